@@ -1,0 +1,74 @@
+"""The optimizer's options, and the rules that they obey."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+VARIANTS = ("practical", "theory")
+HESSIANS = ("auto", "autograd", "layered", "matrix-free")
+
+
+class Options(NamedTuple):
+    """The options that all parameter groups share."""
+
+    lr: float
+    variant: str
+    hessian: str
+    eps: float
+    eta: float
+    theta: float
+    max_backtracks: int
+    patience: int | None
+
+
+def is_number(value: object) -> bool:
+    """Whether ``value`` is one finite real number."""
+    if isinstance(value, Tensor):
+        return value.numel() == 1 and math.isfinite(value)
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def is_count(value: object) -> bool:
+    """Whether ``value`` is an integer, zero or more."""
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+_POSITIVE = (lambda value: is_number(value) and value > 0, "a finite number above 0")
+_NON_NEGATIVE = (lambda value: is_number(value) and value >= 0, "a finite number, 0 or more")
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "lr": _NON_NEGATIVE,  # Warm-up and cosine schedules pass through zero.
+    "variant": (lambda value: value in VARIANTS, f"one of {VARIANTS}"),
+    "hessian": (lambda value: value in HESSIANS, f"one of {HESSIANS}"),
+    "eps": _POSITIVE,
+    "eta": _POSITIVE,
+    "theta": (lambda value: is_number(value) and 0 < value < 1, "strictly between 0 and 1"),
+    "max_backtracks": (is_count, "an integer, 0 or more"),
+    "patience": (lambda value: value is None or is_count(value), "None or an integer, 0 or more"),
+    "weight_decay": _NON_NEGATIVE,
+}
+
+
+def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
+    """Validate parameter groups, and return the options that they share."""
+    for group in groups:
+        for name, (is_valid, expected) in _RULES.items():
+            if not is_valid(group[name]):
+                raise ValueError(f"{name} must be {expected}, but is {group[name]!r}.")
+    shared = {name: groups[0][name] for name in Options._fields}
+    for group in groups[1:]:
+        for name, value in shared.items():
+            if group[name] != value:
+                raise ValueError(
+                    f"{name} differs between parameter groups: {value!r} and {group[name]!r}. "
+                    "ALAS takes one joint step, so give every group the same value; only "
+                    "weight_decay may differ."
+                )
+    # Built-in numbers, because a checkpoint with NumPy's needs weights_only=False.
+    for name in ("lr", "eps", "eta", "theta"):
+        shared[name] = float(shared[name])
+    for name in ("max_backtracks", "patience"):
+        shared[name] = None if shared[name] is None else int(shared[name])
+    return Options(**shared)
