@@ -1,0 +1,85 @@
+"""Checks that a closure is what the method assumes, and the words for when it is not."""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from torch_alas.closures.graph import Graph
+from torch_alas.parameters import random_vector
+
+NO_CLOSURE = (
+    "ALAS.step needs a closure that computes the loss, because it evaluates the loss several "
+    "times: optimizer.step(lambda: loss_fn(model(x), y)). GradScaler, Lightning's "
+    "precision='16-mixed' and ignite's create_supervised_trainer call step() without one: use "
+    "bfloat16 or float32 with no scaler, or write the training step yourself."
+)
+ACCUMULATION = (
+    "The parameters already held gradients when the closure called backward(), as they do under "
+    "gradient accumulation. ALAS ignores those and sees only the closure's own batch. Use one "
+    "larger batch, or loop over the micro-batches inside the closure."
+)
+
+_DOMAIN_ERRORS = {"LinAlgError", "_LinAlgError", "NotPSDError", "NanError"}
+_DOMAIN_MESSAGES = ("to satisfy the constraint", "within the support", "between 0 and 1")
+
+
+def is_domain_error(error: Exception) -> bool:
+    """Whether ``error`` means that a trial went too far, not that the closure is broken.
+
+    These are the factorisation errors of torch, NumPy and GPyTorch, and the range checks of
+    ``torch.distributions`` and binary cross-entropy.
+    """
+    named = any(kind.__name__ in _DOMAIN_ERRORS for kind in type(error).__mro__)
+    return named or any(text in str(error) for text in _DOMAIN_MESSAGES)
+
+
+def unrepeatable(first: float, again: float, precision: float) -> str | None:
+    """What to tell the user if two calls at one point differ by more than rounding."""
+    if math.isclose(first, again, rel_tol=precision**0.6):
+        return None
+    return (
+        f"The closure is not repeatable: at the same parameters it gave {first:.8g} and then "
+        f"{again:.8g}. ALAS compares several calls on one batch. Draw the batch, and any NumPy, "
+        "Python or torch.Generator random numbers, outside the closure."
+    )
+
+
+def refuse_loss_scaling(root: Tensor, returned: object) -> None:
+    """A ``GradScaler`` shows as a backward pass on a large power of two times the loss."""
+    if isinstance(returned, Tensor) and returned.numel() == 1:
+        returned = returned.item()
+    if isinstance(returned, Real) and returned != 0:
+        ratio = root.item() / float(returned)
+        if ratio >= 2**15 and math.frexp(ratio)[0] == 0.5:
+            raise RuntimeError(
+                f"The closure calls backward() on {ratio:,.0f} times the loss that it returns, as "
+                "a GradScaler does. ALAS cannot use loss scaling: remove the scaler, and use "
+                "bfloat16 or float32."
+            )
+
+
+def wrong_curvature(graph: Graph, x: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> str | None:
+    """What to tell the user if a custom function's second derivative is wrong.
+
+    A ``backward`` that uses NumPy or a detached value drops curvature without any error. Only
+    differences of gradients can show that. Kinks can spoil those, so this is not an error.
+    """
+    functions = [f for f in graph.custom_functions() if not f.__module__.startswith("torch.")]
+    if not functions:
+        return None
+    vector = random_vector(x, seed=0)
+    product = graph.multiply(vector)
+    for power in (1 / 3, 1 / 2, 1 / 5):
+        width = torch.finfo(x.dtype).eps ** power
+        change = (gradient_at(x + width * vector) - gradient_at(x - width * vector)) / (2 * width)
+        if (change - product).norm() <= 0.01 * change.norm():
+            return None
+    names = ", ".join(sorted({function.__name__ for function in functions}))
+    return (
+        "The Hessian disagrees with differences of the gradient. The likely cause is a custom "
+        f"autograd.Function with no correct second derivative ({names}). Write its backward with "
+        "torch operations on the saved inputs or outputs."
+    )

@@ -1,0 +1,138 @@
+"""A closure's side effects, random draws and buffer updates, made to happen once a step."""
+
+import re
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.parallel import DistributedDataParallel
+
+# Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
+_COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
+
+
+class _Buffer(NamedTuple):
+    """The tensor that a module held under a name, and a copy of its values."""
+
+    module: nn.Module
+    name: str
+    tensor: Tensor | None
+    values: Tensor | None
+
+    @staticmethod
+    def save(module: nn.Module, name: str) -> "_Buffer":
+        tensor = module._buffers[name]
+        if tensor is None or tensor.layout != torch.strided or nn.parameter.is_lazy(tensor):
+            return _Buffer(module, name, tensor, None)
+        return _Buffer(module, name, tensor, tensor.detach().clone())
+
+    def restore(self) -> None:
+        self.module._buffers[self.name] = self.tensor
+        if self.tensor is None or self.values is None:
+            return
+        if self.tensor.shape == self.values.shape:
+            self.tensor.detach().copy_(self.values)
+        else:
+            self.tensor.data = self.values.clone()
+
+    def differs(self) -> Tensor | bool:
+        """By value, since batch norm updates its statistics without a version bump."""
+        if self.module._buffers[self.name] is not self.tensor:
+            return True
+        if self.tensor is None or self.values is None:
+            return False
+        return self.tensor.shape != self.values.shape or (self.tensor != self.values).any()
+
+
+def _changed(buffers: list[_Buffer]) -> list[_Buffer]:
+    flags = [buffer.differs() for buffer in buffers]
+    pending = [flag for flag in flags if isinstance(flag, Tensor)]
+    # One host synchronisation for all the buffers.
+    answers = iter(
+        torch.stack([flag.to(pending[0].device) for flag in pending]).tolist() if pending else []
+    )
+    return [
+        buffer
+        for buffer, flag in zip(buffers, flags, strict=True)
+        if (next(answers) if isinstance(flag, Tensor) else flag)
+    ]
+
+
+class Replay:
+    """Lets the first call of a closure advance the world, and later calls see what it saw."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device = device
+        backend = getattr(torch, device.type, None)
+        self._backend: Any = backend if hasattr(backend, "get_rng_state") else None
+        self._random_start = self._random_end = self._read_random()
+        self._modules: set[int] = set()
+        self._saved: list[_Buffer] = []
+        self._before: list[_Buffer] = []
+        self._after: list[_Buffer] | None = None
+        self.wrappers: dict[DistributedDataParallel, tuple[bool, bool]] = {}
+
+    @contextmanager
+    def first_call(self) -> Iterator[None]:
+        """Watch a closure's first call. Buffers keep the updates of the first closure watched."""
+        thread = threading.get_ident()
+
+        def notice(module: nn.Module, _: object) -> None:
+            if id(module) not in self._modules and threading.get_ident() == thread:
+                self._save(module)
+
+        if ("ignore", _COMPILE_WARNING, UserWarning, None, 0) not in warnings.filters:
+            warnings.filterwarnings("ignore", _COMPILE_WARNING.pattern, UserWarning)
+        if self._after is not None:
+            self._restore(self._random_end)
+        try:
+            with register_module_forward_pre_hook(notice):
+                yield
+        finally:
+            self._random_end = self._read_random()
+            self._before += [b for b in _changed(self._saved) if not self._tracks(b)]
+            if self._after is None:
+                self._after = [_Buffer.save(old.module, old.name) for old in self._before]
+
+    def rewind(self) -> None:
+        """Go back to just before the first call."""
+        self._restore(self._random_start)
+
+    def finish(self, keep_buffers: bool) -> None:
+        """Leave the world as after one call, or with its buffers as before any."""
+        self._restore(self._random_end)
+        if keep_buffers:
+            for buffer in self._after or []:
+                buffer.restore()
+        for wrapper, flags in self.wrappers.items():
+            wrapper.require_backward_grad_sync, wrapper.require_forward_param_sync = flags
+
+    def _tracks(self, buffer: _Buffer) -> bool:
+        return any(buffer is known for known in self._before)
+
+    def _save(self, module: nn.Module) -> None:
+        self._modules.add(id(module))
+        if module._buffers:
+            self._saved += [_Buffer.save(module, name) for name in module._buffers]
+        if isinstance(module, DistributedDataParallel):
+            # The wrapper's own collectives would hang if one rank's closure raised or returned
+            # early, and its reducer would wait for a backward pass that never comes.
+            flags = module.require_backward_grad_sync, module.require_forward_param_sync
+            self.wrappers[module] = flags
+            module.require_backward_grad_sync = module.require_forward_param_sync = False
+
+    def _read_random(self) -> tuple[Tensor, Tensor | None]:
+        on_device = self._backend.get_rng_state(self._device) if self._backend else None
+        return torch.get_rng_state(), on_device
+
+    def _restore(self, random: tuple[Tensor, Tensor | None]) -> None:
+        torch.set_rng_state(random[0])
+        if self._backend:
+            self._backend.set_rng_state(random[1], self._device)
+        for buffer in self._before:
+            buffer.restore()
