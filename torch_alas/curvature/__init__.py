@@ -1,0 +1,1 @@
+"""The Hessian behind one interface, whichever way it is computed."""

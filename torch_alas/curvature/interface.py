@@ -1,0 +1,34 @@
+"""What the direction rules may ask of a Hessian."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+
+class NonFiniteCurvature(ArithmeticError):
+    """The Hessian holds NaN or inf. The optimizer turns this into a ``nonfinite`` step."""
+
+
+class Spectrum(NamedTuple):
+    """Ascending eigenvalues, and orthonormal eigenvectors as columns, perhaps of a subspace."""
+
+    values: Tensor
+    vectors: Tensor
+
+
+class Curvature(Protocol):
+    """A symmetric matrix H. Vectors go in and come out in the gradient's dtype and device."""
+
+    method: str
+
+    def multiply(self, vector: Tensor) -> Tensor:
+        """H times ``vector``."""
+
+    def min_eigenvalue(self) -> float:
+        """The smallest eigenvalue."""
+
+    def min_eigenvector(self) -> Tensor:
+        """A unit eigenvector for `min_eigenvalue`."""
+
+    def solve(self, right_side: Tensor, shift: float) -> Tensor:
+        """(H + shift·I)⁻¹ ``right_side``, for a shift that makes the matrix positive definite."""

@@ -1,0 +1,135 @@
+"""Curvature from Hessian-vector products alone, in time and memory linear in the parameters."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_alas.curvature.interface import NonFiniteCurvature, Spectrum
+from torch_alas.parameters import narrow, random_vector, widen
+
+Product = Callable[[Tensor], Tensor]
+
+_MAX_PRODUCTS = 200  # For one eigenpair, and again for one solve.
+_BASIS_BYTES = 2**28  # A Lanczos basis is cut short to fit in this, but not below _MIN_BASIS.
+_MIN_BASIS = 32
+_CHECK_EVERY = 8  # Products between convergence tests, each of which waits for the device.
+
+
+class KrylovCurvature:
+    """A `Curvature` that is only ever multiplied by.
+
+    Its tolerance follows from the dtype, and is tight enough that small problems take the dense
+    steps. On large ones the cap on products binds first, and the smallest eigenvalue is an
+    estimate from above.
+    """
+
+    method = "matrix-free"
+
+    def __init__(self, multiply: Product, like: Tensor, seed: int) -> None:
+        self.multiply = multiply
+        self._like, self._seed = like, seed
+        self._tolerance = torch.finfo(like.dtype).eps ** 0.75
+
+    def min_eigenvalue(self) -> float:
+        return self._min_eigenpair[0]
+
+    def min_eigenvector(self) -> Tensor:
+        return self._min_eigenpair[1]
+
+    @cached_property
+    def _min_eigenpair(self) -> tuple[float, Tensor]:
+        # A start from the gradient would miss curvature that is orthogonal to it.
+        start = random_vector(self._like, self._seed)
+        fitting = max(_MIN_BASIS, _BASIS_BYTES // (start.numel() * start.element_size()))
+        basis = start.new_empty(min(len(start), _MAX_PRODUCTS, fitting), len(start))
+        for projected, remainder in _lanczos(self.multiply, start, basis):
+            values, vectors = torch.linalg.eigh(projected)
+            lowest, highest, last = torch.stack([values[0], values[-1], vectors[-1, 0]]).tolist()
+            if remainder * abs(last) <= self._tolerance * max(-lowest, highest):
+                break
+        return lowest, narrow(vectors[:, 0], start) @ basis[: len(values)]
+
+    def solve(self, right_side: Tensor, shift: float) -> Tensor:
+        """Conjugate gradients. Every iterate descends, so stopping early is safe."""
+        scale = right_side.norm()
+        residual = direction = right_side / scale  # Unit size, so that squares do not underflow.
+        solution, square = torch.zeros_like(residual), residual.dot(residual)
+        running = square > 0
+        for count in range(1, _MAX_PRODUCTS + 1):
+            product = self.multiply(direction).add(direction, alpha=shift)
+            curvature = direction.dot(product)
+            # Curvature that is not positive means that the eigenvalue estimate was too high.
+            running = running & (curvature > 0)
+            length = torch.where(running, square / curvature, 0.0)
+            solution = solution + length * direction
+            residual = residual - length * product
+            previous, square = square, residual.dot(residual)
+            running = running & (square > self._tolerance**2)
+            direction = torch.where(running, residual + square / previous * direction, 0.0)
+            if count % _CHECK_EVERY == 0:
+                going_on, size = torch.stack([running.to(square.dtype), square]).tolist()
+                if not math.isfinite(size):
+                    raise NonFiniteCurvature
+                if not going_on:
+                    break
+        return solution * scale
+
+    def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> Spectrum:
+        """The Hessian restricted to ``steps`` Krylov vectors of ``gradient``, and ``extra``."""
+        steps = min(steps, len(gradient))
+        basis = gradient.new_empty(steps + 1, len(gradient))
+        *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps])
+        size = len(projected)
+        if extra is not None and size < len(gradient):
+            rest, _ = _orthogonalise(extra / extra.norm(), basis[:size])
+            if rest.norm() > math.sqrt(self._tolerance):
+                basis[size] = rest / rest.norm()
+                size += 1
+                row = widen(basis[:size] @ self.multiply(basis[size - 1]))
+                if not row.sum().isfinite():
+                    raise NonFiniteCurvature
+                projected = torch.cat([torch.nn.functional.pad(projected, (0, 1)), row[None]])
+        values, vectors = torch.linalg.eigh(projected)  # Reads the lower triangle only.
+        return Spectrum(values, (narrow(vectors, gradient).T @ basis[:size]).T)
+
+
+def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """Gram-Schmidt against the rows of ``basis``, twice, since once leaves rounding along them."""
+    weights = basis @ vector
+    vector = vector - weights @ basis
+    return vector - (basis @ vector) @ basis, weights
+
+
+def _lanczos(multiply: Product, start: Tensor, basis: Tensor) -> Iterator[tuple[Tensor, float]]:
+    """Fill the rows of ``basis`` with an orthonormal Krylov basis.
+
+    Every few products, yield the tridiagonal projection so far and the norm of what it leaves
+    out. Ends early at a breakdown, where the subspace is invariant and the projection exact.
+    """
+    noise = 16 * torch.finfo(start.dtype).eps
+    vector = start / start.abs().max()
+    vector, largest = vector / vector.norm(), start.new_zeros(())
+    diagonal, below = [], []
+    for count in range(1, len(basis) + 1):
+        basis[count - 1] = vector
+        product = multiply(vector)
+        largest = torch.maximum(largest, product.norm())
+        rest, weights = _orthogonalise(product, basis[:count])
+        norm = rest.norm()
+        alive = norm > noise * largest
+        vector = torch.where(alive, rest / norm, 0.0)
+        diagonal.append(weights[-1])
+        below.append(norm * alive)
+        if count % _CHECK_EVERY and count < len(basis):
+            continue
+        bands = widen(torch.stack(diagonal + below)).view(2, -1)
+        norms = bands[1].tolist()
+        if not math.isfinite(sum(norms)):
+            raise NonFiniteCurvature
+        size = norms.index(0.0) + 1 if 0.0 in norms else count
+        yield bands[0, :size].diag() + bands[1, : size - 1].diag(-1), norms[size - 1]
+        if norms[size - 1] == 0:
+            return

@@ -1,0 +1,75 @@
+"""Choosing a Hessian method for an objective, and averaging its result over ranks."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_alas.curvature.autograd import autograd_hessian
+from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.krylov import KrylovCurvature
+from torch_alas.curvature.layered import NotLayered, layered_hessian
+from torch_alas.curvature.memory import dense_fits
+from torch_alas.objective import Objective
+
+# The parameter counts past which "auto" goes matrix-free. docs/scaling.md has the measurements.
+AUTOGRAD_LIMIT = 400
+LAYERED_LIMIT = 1500
+
+
+def build_curvature(
+    objective: Objective, method: str, own: bool, seed: int
+) -> DenseCurvature | KrylovCurvature:
+    """The Hessian at the step's start: the batch's ``own``, or else the curvature sample's."""
+    size, device = objective.parameters.size, objective.parameters.device
+    if method == "auto" and (size > LAYERED_LIMIT or not dense_fits(size, device)):
+        method = "matrix-free"
+    dense = None if method == "matrix-free" else _dense(objective, method, own, seed)
+    return dense or _matrix_free(objective, own, seed)
+
+
+def _dense(objective: Objective, method: str, own: bool, seed: int) -> DenseCurvature | None:
+    """None if "auto" finds that products are cheaper than the general dense path."""
+    parameters = objective.parameters
+    general = method == "autograd" or parameters.size <= AUTOGRAD_LIMIT
+
+    def compute() -> Sequence[Tensor] | None:
+        graph = objective.graph(own)
+        if graph is None:
+            return None
+        if method != "autograd":
+            try:
+                return layered_hessian(graph, seed), parameters.zeros()
+            except NotLayered as reason:
+                if method == "layered":
+                    raise ValueError(
+                        f"hessian='layered' does not apply here: {reason}. Use hessian='auto', "
+                        "which falls back by itself."
+                    ) from None
+        size = parameters.size
+        matrix = autograd_hessian(graph) if general else parameters.zeros(size, size)
+        return matrix, parameters.zeros() + 1
+
+    mean = objective.ranks.mean(compute, (parameters.size, parameters.size), ())
+    assert mean is not None
+    matrix, fell_back = mean[0], bool(mean[1])  # On any rank.
+    if fell_back and not general:
+        return None
+    if parameters.decay is not None:
+        matrix = matrix + torch.diag(parameters.decay)
+    return DenseCurvature(matrix, "autograd" if fell_back else "layered")
+
+
+def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
+    parameters = objective.parameters
+
+    def multiply(vector: Tensor) -> Tensor:
+        def compute() -> Sequence[Tensor] | None:
+            graph = objective.graph(own)
+            return None if graph is None else [graph.multiply(vector)]
+
+        mean = objective.ranks.mean(compute, (parameters.size,))
+        assert mean is not None
+        return mean[0] if parameters.decay is None else mean[0].addcmul(parameters.decay, vector)
+
+    return KrylovCurvature(multiply, parameters.zeros(parameters.size), seed)
