@@ -1,0 +1,28 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+
+DATA = Path(os.environ.get("TORCH_ALAS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
+def device(request):
+    """Makes the test's tensors on each device that this machine has."""
+    torch.set_default_device(None if request.param == "cpu" else request.param)
+    yield torch.device(request.param)
+    torch.set_default_device(None)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip("needs the real data sets: set TORCH_ALAS_DATA to their folder")
+    return DATA

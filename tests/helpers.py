@@ -1,0 +1,73 @@
+"""Small problems, and slow references that share no code with the package."""
+
+import warnings
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+from torch_alas.options import VARIANTS as VARIANTS
+
+METHODS = ("autograd", "layered", "matrix-free")
+
+
+def mlp(*widths, activation=nn.Tanh, dtype=torch.float64):
+    layers = []
+    for inputs, outputs in zip(widths, widths[1:], strict=False):
+        layers += [nn.Linear(inputs, outputs), activation()]
+    return nn.Sequential(*layers[:-1]).to(dtype)
+
+
+def regression(rows=40, inputs=3, dtype=torch.float64):
+    x = torch.randn(rows, inputs, dtype=dtype)
+    return x, torch.sin(x.sum(1, keepdim=True)) + 0.1 * torch.randn(rows, 1, dtype=dtype)
+
+
+def mse(model, x, y):
+    return lambda: nn.functional.mse_loss(model(x), y)
+
+
+def point(*values):
+    return torch.tensor(values, dtype=torch.float64, requires_grad=True)
+
+
+def flat(model):
+    return torch.cat([p.detach().reshape(-1) for p in model.parameters()])
+
+
+def snapshot(model):
+    return {name: value.clone() for name, value in model.state_dict().items()}
+
+
+def assert_unchanged(model, before):
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+
+
+def train(optimizer, closure, steps):
+    """The records of ``steps`` steps."""
+    records = []
+    for _ in range(steps):
+        optimizer.step(closure)
+        records.append(optimizer.last_step)
+    return records
+
+
+@contextmanager
+def quiet():
+    """For runs that may go on to the limit of their precision."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ALAS")
+        yield
+
+
+def reference_derivatives(closure, parameters):
+    """The gradient and the Hessian, one entry's backward pass at a time."""
+
+    def slopes(value):
+        if not value.requires_grad:
+            return torch.cat([torch.zeros_like(p).reshape(-1) for p in parameters])
+        parts = torch.autograd.grad(value, parameters, create_graph=True, materialize_grads=True)
+        return torch.cat([part.reshape(-1) for part in parts])
+
+    gradient = slopes(closure())
+    return gradient.detach(), torch.stack([slopes(entry).detach() for entry in gradient])

@@ -1,0 +1,18 @@
+"""ALAS, a second-order optimizer for PyTorch.
+
+After Bergou, Diouane, Kunc, Kungurtsev and Royer, "A Subsampling Line-Search Method with
+Second-Order Results". The names below are public; other modules are not, unless the docs say so.
+"""
+
+from torch_alas.optimizer import ALAS
+from torch_alas.report import StepKind, StepRecord, StepStatus
+from torch_alas.sampling import PartitionSampler, UniformSampler
+
+__all__ = [
+    "ALAS",
+    "PartitionSampler",
+    "StepKind",
+    "StepRecord",
+    "StepStatus",
+    "UniformSampler",
+]

@@ -1,0 +1,91 @@
+"""One step's problem as the mathematics sees it, and the answer that it gives back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.krylov import KrylovCurvature
+from torch_alas.curvature.memory import require_room
+from torch_alas.curvature.selection import build_curvature
+from torch_alas.objective import Objective, Point
+from torch_alas.options import Options
+from torch_alas.report import ADVICE, StepKind, StepRecord, StepStatus
+
+
+class Trial(NamedTuple):
+    """A point that a search accepted."""
+
+    x: Tensor
+    loss: float
+    step_size: float
+
+
+class Outcome(NamedTuple):
+    """What an iteration decided. The parameters move only if there is a ``trial``."""
+
+    kind: StepKind
+    status: StepStatus
+    min_eigenvalue: float | None = None
+    trial: Trial | None = None
+    backtracks: int = 0
+
+
+class Batch:
+    """The sampled function f̂ around the current point, with its curvature made on demand.
+
+    Attributes:
+        hessian: The method behind the latest curvature, or None before any.
+    """
+
+    def __init__(self, objective: Objective, point: Point, method: str, seed: int) -> None:
+        self.point = point
+        self.has_loss = objective.closure_loss is not None
+        self.loss_at: Callable[[Tensor], float] = objective.loss_at
+        self.grad_norm_at: Callable[[Tensor], float] = objective.grad_norm_at
+        self.is_subsampled = objective.is_subsampled
+        self.hessian: str | None = None
+        self._objective, self._method, self._seed = objective, method, seed
+        self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
+
+    def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
+        """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
+        own = own or not self.is_subsampled
+        if own not in self._built:
+            self._built[own] = build_curvature(self._objective, self._method, own, self._seed)
+            self.hessian = self._built[own].method
+        return self._built[own]
+
+    def conclude(self, outcome: Outcome) -> StepRecord:
+        """Make ``outcome`` final, note anything that the user should hear, and give its record."""
+        objective, status, trial = self._objective, outcome.status, outcome.trial
+        complaint = objective.unrepeatable() if status is StepStatus.NO_DECREASE else None
+        if complaint:
+            objective.notes["unrepeatable"] = complaint
+        elif status in ADVICE:
+            objective.notes[status] = ADVICE[status]
+        if status is not StepStatus.NONFINITE:  # A NaN batch must not reach running statistics.
+            objective.commit(trial.x if trial else None)
+        return StepRecord(
+            kind=outcome.kind,
+            status=status,
+            loss=self.point.loss,
+            new_loss=trial.loss if trial else self.point.loss,
+            grad_norm=self.point.grad_norm,
+            min_eigenvalue=outcome.min_eigenvalue,
+            step_size=trial.step_size if trial else 0.0,
+            backtracks=outcome.backtracks,
+            closure_calls=objective.calls,
+            hessian=self.hessian,
+        )
+
+
+@contextmanager
+def sampled_batch(objective: Objective, options: Options, seed: int) -> Iterator[Batch]:
+    """Step 1. The model changes only if the block concludes the batch and then ends normally."""
+    require_room(options.hessian, objective.parameters.size, objective.parameters.device)
+    with objective.transaction():
+        point = objective.expand(second_order=not objective.is_subsampled)
+        yield Batch(objective, point, options.hessian, seed)

@@ -1,0 +1,59 @@
+"""The published choice of direction. Step numbers are those of the paper's algorithm boxes."""
+
+from math import isfinite, sqrt
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.curvature.interface import Curvature, NonFiniteCurvature
+from torch_alas.report import StepKind
+
+
+class Direction(NamedTuple):
+    kind: StepKind
+    vector: Tensor
+    min_eigenvalue: float | None = None
+
+
+def theory_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: float) -> Direction:
+    """Algorithm 1, Steps 2 to 5. ``norm`` is the gradient's."""
+    return _eigenvalue_direction(gradient, norm, hessian, eps, negative=-sqrt(eps))
+
+
+def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: float) -> Direction:
+    """Algorithm 2, Steps 2 to 8. ``norm`` is the gradient's."""
+    if norm > 0:  # R is undefined at a zero gradient.
+        unit = gradient / norm
+        rayleigh = unit.dot(hessian.multiply(unit)).item()  # Step 2
+        if not isfinite(rayleigh):
+            raise NonFiniteCurvature
+        if rayleigh < -sqrt(norm):  # Step 3
+            return Direction(StepKind.GRADIENT_CURVATURE, rayleigh * unit)
+        if rayleigh < sqrt(norm) and norm >= eps:  # Step 4
+            return Direction(StepKind.GRADIENT, -sqrt(norm) * unit)
+    return _eigenvalue_direction(gradient, norm, hessian, eps, negative=-sqrt(norm))
+
+
+def _eigenvalue_direction(
+    gradient: Tensor, norm: float, hessian: Curvature, eps: float, negative: float
+) -> Direction:
+    """Steps 2 to 5 of Algorithm 1, which are 5 to 8 of Algorithm 2 but for the threshold."""
+    lowest = hessian.min_eigenvalue()
+    if lowest >= -sqrt(eps) and norm == 0:
+        return Direction(StepKind.ZERO, torch.zeros_like(gradient), lowest)
+    if lowest < negative:
+        return negative_curvature_direction(gradient, hessian)
+    if lowest > sqrt(norm):
+        return Direction(StepKind.NEWTON, hessian.solve(-gradient, 0.0), lowest)
+    shift = sqrt(norm) + sqrt(eps)
+    return Direction(StepKind.REGULARIZED_NEWTON, hessian.solve(-gradient, shift), lowest)
+
+
+def negative_curvature_direction(gradient: Tensor, hessian: Curvature) -> Direction:
+    """The v with Hv = λv, ‖v‖ = −λ and vᵀg ≤ 0, for the smallest eigenvalue λ."""
+    lowest, unit = hessian.min_eigenvalue(), hessian.min_eigenvector()
+    # Where vᵀg = 0 both signs qualify. Fix one, so that all Hessian methods take the same step.
+    unit = torch.where(unit.max() + unit.min() < 0, -unit, unit)
+    unit = torch.where(unit.dot(gradient) > 0, -unit, unit)
+    return Direction(StepKind.NEGATIVE_CURVATURE, -lowest * unit, lowest)

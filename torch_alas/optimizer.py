@@ -1,0 +1,187 @@
+"""The iteration of the paper's algorithm boxes, inside the `torch.optim` contract."""
+
+import math
+import warnings
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+from torch.optim.optimizer import ParamsT
+
+from torch_alas import distributed, stopping
+from torch_alas.batch import Batch, Outcome, sampled_batch
+from torch_alas.closures.diagnostics import NO_CLOSURE
+from torch_alas.closures.runner import Closure
+from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.directions import practical_direction, theory_direction
+from torch_alas.line_search import backtrack
+from torch_alas.objective import Objective
+from torch_alas.options import Options, read_options
+from torch_alas.parameters import FlatParameters
+from torch_alas.report import StepKind, StepRecord, StepStatus
+from torch_alas.state import KEY, State, pack, unpack
+
+
+def _published_iteration(batch: Batch, options: Options, streak: int) -> Outcome:
+    """One pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
+    point, eps = batch.point, options.eps
+    choose = theory_direction if options.variant == "theory" else practical_direction
+    direction = choose(point.gradient, point.grad_norm, batch.curvature(), eps)
+    if direction.kind is StepKind.ZERO:  # Which only the batch's own Hessian can confirm.
+        direction = choose(point.gradient, point.grad_norm, batch.curvature(own=True), eps)
+
+    if direction.kind is StepKind.ZERO or (
+        options.patience is not None and stopping.is_stationary(batch, point.grad_norm, eps)
+    ):
+        return stopping.hold(batch, Outcome(direction.kind, StepStatus.STATIONARY))
+
+    outcome = backtrack(batch, direction, options)
+    if outcome.trial is None and stopping.is_stationary(batch, point.grad_norm, eps):
+        return stopping.hold(batch, outcome)  # What is left to gain is lost in rounding.
+    if options.patience is None:
+        return outcome
+    return stopping.step_seven_prime(batch, outcome, eps, is_last=streak >= options.patience)
+
+
+class ALAS(Optimizer):
+    """A subsampled Newton-type method with negative-curvature steps and a line search.
+
+    It suits many samples and few trainable parameters. The loss must be twice differentiable, and
+    the parameters on one device. Each step calls its closure several times on one batch::
+
+        optimizer = ALAS(model.parameters())
+        for x, y in loader:
+            loss = optimizer.step(lambda: loss_fn(model(x), y))
+
+    Args:
+        params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` only.
+        lr: The first trial's step size. There is no need to tune it.
+        variant: ``"practical"`` is the paper's Algorithm 2 and ``"theory"`` its Algorithm 1.
+        hessian: ``"autograd"``, ``"layered"``, ``"matrix-free"``, or ``"auto"`` for the cheapest
+            that is right for the closure and the size.
+        eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε.
+        eta: The η of the published decrease conditions.
+        theta: The factor θ by which the published search shortens a step.
+        max_backtracks: After this many shortenings, the step is given up.
+        weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to the objective.
+        patience: The paper's J. `converged` turns true after J + 1 stationary steps in a row.
+        process_group: The ranks to average over. A ``DistributedDataParallel`` model supplies
+            its own.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        variant: str = "practical",
+        hessian: str = "auto",
+        eps: float = 1e-5,
+        eta: float = 1e-2,
+        theta: float = 0.9,
+        max_backtracks: int = 50,
+        weight_decay: float = 0.0,
+        patience: int | None = None,
+        process_group: Any = None,
+    ) -> None:
+        options = Options(lr, variant, hessian, eps, eta, theta, max_backtracks, patience)
+        defaults = {**options._asdict(), "weight_decay": weight_decay}
+        read_options([defaults])
+        distributed.check_group(process_group)
+        super().__init__(params, defaults)
+        if self.param_groups[0]["lr"] == 0:
+            raise ValueError("lr must be above 0, or no step can move. Leave it at 1.")
+        self._process_group = process_group
+        self._state = State()
+        self._warned: set[str] = set()
+
+    @property
+    def last_step(self) -> StepRecord | None:
+        """The record of the latest step, or None before the first."""
+        return self._state.last_step
+
+    @property
+    def converged(self) -> bool:
+        """Whether the stopping rule has fired. It needs ``patience``."""
+        return self._state.converged
+
+    def step(  # type: ignore[override]
+        self,
+        closure: Closure | None = None,
+        hessian_closure: Closure | None = None,
+        *,
+        weight: float = 1.0,
+    ) -> Tensor | None:
+        """Do one iteration. If it raises, parameters and buffers are as they were before.
+
+        Args:
+            closure: Computes this batch's loss, and returns it or calls ``backward()`` on it.
+            hessian_closure: The same loss on a smaller sample, used for curvature only.
+            weight: This rank's share of the batch, such as its row count.
+
+        Returns:
+            The detached loss before the step, without weight decay. None if there was no loss.
+        """
+        if closure is None:
+            raise RuntimeError(NO_CLOSURE)
+        options = read_options(self.param_groups)
+        parameters = FlatParameters(self.param_groups)
+        state = self._state.for_layout(parameters.layout)
+        ranks = distributed.Ranks(self._process_group, weight, parameters)
+        objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
+        with sampled_batch(objective, options, seed=state.steps) as batch:
+            outcome = _iterate(batch, options, state)
+            record = batch.conclude(outcome)
+            self._warn_once(objective.notes)
+        self._state = state.after(record, options.patience, objective.audited)
+        return objective.closure_loss
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group. Shared options that it leaves out take the other groups' values."""
+        if isinstance(param_group, dict):
+            current = self.param_groups[0] if self.param_groups else self.defaults
+            for name in Options._fields:
+                param_group.setdefault(name, current[name])
+            read_options([*self.param_groups, {**self.defaults, **param_group}])
+        super().add_param_group(param_group)
+        group = self.param_groups[-1]
+        group.update(read_options([group])._asdict(), weight_decay=float(group["weight_decay"]))
+
+    def state_dict(self) -> dict[str, Any]:
+        packed = super().state_dict()
+        packed["state"] = {KEY: pack(self._state)}
+        return packed
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        state = unpack(state_dict.get("state", {}).get(KEY))
+        super().load_state_dict({**state_dict, "state": {}})
+        self._state = state
+
+    def __getstate__(self) -> dict[str, Any]:
+        group = distributed.portable(self._process_group)
+        return {**super().__getstate__(), KEY: pack(self._state), "group": group}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
+            self._state = unpack(state.pop(KEY))
+            self._process_group = distributed.resolve(state.pop("group"))
+            self._warned = set()
+        super().__setstate__(state)
+
+    def _warn_once(self, notes: dict[str, str]) -> None:
+        for cause, message in notes.items():
+            if cause not in self._warned:
+                self._warned.add(cause)
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _iterate(batch: Batch, options: Options, state: State) -> Outcome:
+    if not batch.has_loss or options.lr == 0:
+        return Outcome(StepKind.ZERO, StepStatus.SKIPPED)
+    try:
+        if math.isfinite(batch.point.loss) and math.isfinite(batch.point.grad_norm):
+            return _published_iteration(batch, options, state.streak)
+    except NonFiniteCurvature:
+        pass
+    return Outcome(StepKind.ZERO, StepStatus.NONFINITE)

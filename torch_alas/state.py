@@ -1,0 +1,76 @@
+"""What the optimizer remembers between steps, and its checkpoint format."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import Any, NamedTuple
+
+from torch_alas.report import StepKind, StepRecord, StepStatus
+
+FORMAT_VERSION = 1
+# Torch casts and garbles what is stored under a parameter's key, so the state has its own.
+KEY = "alas"
+
+
+class State(NamedTuple):
+    """Replaced whole at the end of a step, so that a step which raises changes nothing.
+
+    Attributes:
+        steps: Steps so far. It also seeds the optimizer's own random vectors.
+        layout: The position and size of each trained parameter. When it changes, so does the
+            problem, and everything below it here starts again.
+        audited: Whether the closure has passed the checks of a first step.
+        streak: Model-stationary iterations in a row.
+    """
+
+    steps: int = 0
+    last_step: StepRecord | None = None
+    layout: tuple[tuple[int, int], ...] = ()
+    audited: bool = False
+    streak: int = 0
+    converged: bool = False
+
+    def for_layout(self, layout: tuple[tuple[int, int], ...]) -> "State":
+        return self if layout == self.layout else State(self.steps, self.last_step, layout)
+
+    def after(self, record: StepRecord, patience: int | None, audited: bool) -> "State":
+        """Count the step, and apply the stopping rule."""
+        streak = self.streak + 1 if record.status is StepStatus.STATIONARY else 0
+        if record.status is StepStatus.SKIPPED:
+            streak = self.streak
+        converged = self.converged or (patience is not None and streak > patience)
+        return self._replace(
+            steps=self.steps + 1,
+            last_step=record,
+            audited=audited,
+            streak=streak,
+            converged=converged,
+        )
+
+
+def pack(state: State) -> dict[str, Any]:
+    """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
+    packed = {"version": FORMAT_VERSION, **state._asdict()}
+    if state.last_step is not None:
+        names = {"kind": str(state.last_step.kind), "status": str(state.last_step.status)}
+        packed["last_step"] = {**asdict(state.last_step), **names}
+    return copy.deepcopy(packed)
+
+
+def unpack(packed: Mapping[str, Any] | None) -> State:
+    if packed is None or "version" not in packed:
+        raise ValueError(
+            "This state_dict was not saved by ALAS. Load the model's weights alone, and start "
+            "with a new optimizer."
+        )
+    if packed["version"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This checkpoint has format version {packed['version']}, but this torch_alas reads "
+            f"up to version {FORMAT_VERSION}. Upgrade torch_alas to load it."
+        )
+    fields = copy.deepcopy({name: packed[name] for name in State._fields})
+    fields["layout"] = tuple(map(tuple, fields["layout"]))
+    if record := fields["last_step"]:
+        names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}
+        fields["last_step"] = StepRecord(**{**record, **names})
+    return State(**fields)

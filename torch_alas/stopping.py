@@ -1,0 +1,29 @@
+"""Model stationarity, and the paper's Step 7′."""
+
+from math import sqrt
+
+from torch_alas.batch import Batch, Outcome
+from torch_alas.report import StepStatus
+
+
+def is_stationary(batch: Batch, grad_norm: float, eps: float) -> bool:
+    """Whether ‖g‖ < ε and λ > −√ε, where λ is always of the batch's own Hessian."""
+    return grad_norm < eps and batch.curvature(own=True).min_eigenvalue() > -sqrt(eps)
+
+
+def hold(batch: Batch, outcome: Outcome) -> Outcome:
+    """``outcome`` as a stationary iteration, which does not move."""
+    lowest = batch.curvature(own=True).min_eigenvalue()
+    return outcome._replace(status=StepStatus.STATIONARY, min_eigenvalue=lowest, trial=None)
+
+
+def step_seven_prime(batch: Batch, outcome: Outcome, eps: float, is_last: bool) -> Outcome:
+    """Stay at x if the accepted point is stationary.
+
+    If this iteration ``is_last`` of the J + 1, go to that point instead: it passed the test, and
+    x did not.
+    """
+    trial = outcome.trial
+    if trial is None or not is_stationary(batch, batch.grad_norm_at(trial.x), eps):
+        return outcome
+    return hold(batch, outcome)._replace(trial=trial if is_last else None)
