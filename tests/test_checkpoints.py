@@ -1,0 +1,78 @@
+import copy
+import io
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from helpers import VARIANTS, flat, mlp, mse, point, regression
+
+from torch_alas import ALAS
+
+
+def through_file(model, optimizer):
+    file = io.BytesIO()
+    torch.save([model.state_dict(), optimizer.state_dict()], file)
+    file.seek(0)
+    weights, state = torch.load(file, weights_only=True)
+    model = mlp(3, 3, 1, dtype=torch.float32)
+    model.load_state_dict(weights)
+    optimizer = ALAS(model.parameters())
+    optimizer.load_state_dict(state)
+    return model, optimizer
+
+
+def in_memory(model, optimizer):
+    model = copy.deepcopy(model)
+    twin = ALAS(model.parameters())
+    twin.load_state_dict(optimizer.state_dict())
+    return model, twin
+
+
+COPIES = {
+    "file": through_file,
+    "memory": in_memory,
+    "pickle": lambda *both: pickle.loads(pickle.dumps(both)),
+    "deepcopy": lambda *both: copy.deepcopy(both),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("hessian, whole", [("auto", 0), ("auto", 1), ("matrix-free", 1)])
+@pytest.mark.parametrize("route", COPIES)
+def test_resumes_bit_for_bit(route, hessian, whole, variant, device):
+    model = mlp(3, 3, 1, dtype=torch.float32)
+    optimizer = ALAS(
+        model.parameters(), np.float64(1), variant=variant, hessian=hessian, patience=3
+    )
+    batches = [regression(dtype=torch.float32) for _ in range(28)]
+    batches = batches[:1] * 10 if whole else batches
+    for batch in batches[:-5]:
+        optimizer.step(mse(model, *batch))
+    twin, resumed = COPIES[route](model, optimizer)
+    for batch in batches[-5:]:
+        assert resumed.last_step == optimizer.last_step
+        optimizer.step(mse(model, *batch))
+        resumed.step(mse(twin, *batch))
+        assert torch.equal(flat(model), flat(twin))
+
+
+def test_the_stopping_rule_resumes():
+    x = point(0)
+    optimizer, resumed = ALAS([x], patience=1), ALAS([x])
+    optimizer.step(lambda: (x**2).sum())
+    resumed.load_state_dict(optimizer.state_dict())
+    assert not resumed.converged
+    resumed.step(lambda: (x**2).sum())
+    assert resumed.converged
+
+
+def test_newer_and_foreign_checkpoints_are_refused():
+    optimizer = ALAS([point(0)], eta=0.5)
+    state = ALAS([point(0)]).state_dict()
+    state["state"]["alas"]["version"] += 1
+    with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        optimizer.load_state_dict(state)
+    with pytest.raises(ValueError, match="not saved by ALAS"):
+        optimizer.load_state_dict(torch.optim.Adam([point(0)]).state_dict())
+    assert optimizer.param_groups[0]["eta"] == 0.5
