@@ -1,5 +1,6 @@
 """Small problems, and slow references that share no code with the package."""
 
+import sys
 import warnings
 from contextlib import contextmanager
 
@@ -9,6 +10,7 @@ from torch import nn
 from torch_alas.options import VARIANTS as VARIANTS
 
 METHODS = ("autograd", "layered", "matrix-free")
+LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 
 def mlp(*widths, activation=nn.Tanh, dtype=torch.float64):

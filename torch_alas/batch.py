@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.memory import require_room
+from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.selection import build_curvature
 from torch_alas.objective import Objective, Point
 from torch_alas.options import Options
@@ -44,7 +44,7 @@ class Batch:
         self.point = point
         self.has_loss = objective.closure_loss is not None
         self.loss_at: Callable[[Tensor], float] = objective.loss_at
-        self.grad_norm_at: Callable[[Tensor], float] = objective.grad_norm_at
+        self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
         self.hessian: str | None = None
         self._objective, self._method, self._seed = objective, method, seed
@@ -87,5 +87,6 @@ def sampled_batch(objective: Objective, options: Options, seed: int) -> Iterator
     """Step 1. The model changes only if the block concludes the batch and then ends normally."""
     require_room(options.hessian, objective.parameters.size, objective.parameters.device)
     with objective.transaction():
-        point = objective.expand(second_order=not objective.is_subsampled)
+        curvature_follows = options.variant != "adaptive" and not objective.is_subsampled
+        point = objective.expand(second_order=curvature_follows)
         yield Batch(objective, point, options.hessian, seed)

@@ -154,12 +154,12 @@ class Objective:
         mean = self.ranks.mean(lambda: self._local_loss(x), ())
         return math.nan if mean is None else self._penalised(mean[0], x).item()
 
-    def grad_norm_at(self, x: Tensor) -> float:
+    def gradient_at(self, x: Tensor) -> Tensor:
         def compute() -> Sequence[Tensor] | None:
             return [self._local_gradient(x)] if self.ranks.weight else None
 
         mean = self.ranks.mean(compute, (self.parameters.size,))
-        return math.nan if mean is None else widen(self._decayed(mean[0], x)).norm().item()
+        return x * math.nan if mean is None else self._decayed(mean[0], x)
 
     def unrepeatable(self) -> str | None:
         """Call the closure at the start again; if it disagrees with itself, say so."""

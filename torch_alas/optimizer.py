@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_alas import distributed, stopping
+from torch_alas.adaptive import adaptive_iteration
 from torch_alas.batch import Batch, Outcome, sampled_batch
 from torch_alas.closures.diagnostics import NO_CLOSURE
 from torch_alas.closures.runner import Closure
@@ -57,6 +59,7 @@ class ALAS(Optimizer):
         params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` only.
         lr: The first trial's step size. There is no need to tune it.
         variant: ``"practical"`` is the paper's Algorithm 2 and ``"theory"`` its Algorithm 1.
+            ``"adaptive"`` tunes its own damping and step length, and is usually much faster.
         hessian: ``"autograd"``, ``"layered"``, ``"matrix-free"``, or ``"auto"`` for the cheapest
             that is right for the closure and the size.
         eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε.
@@ -130,7 +133,7 @@ class ALAS(Optimizer):
         ranks = distributed.Ranks(self._process_group, weight, parameters)
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
         with sampled_batch(objective, options, seed=state.steps) as batch:
-            outcome = _iterate(batch, options, state)
+            outcome, state = _iterate(batch, options, state)
             record = batch.conclude(outcome)
             self._warn_once(objective.notes)
         self._state = state.after(record, options.patience, objective.audited)
@@ -176,12 +179,13 @@ class ALAS(Optimizer):
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def _iterate(batch: Batch, options: Options, state: State) -> Outcome:
+def _iterate(batch: Batch, options: Options, state: State) -> tuple[Outcome, State]:
     if not batch.has_loss or options.lr == 0:
-        return Outcome(StepKind.ZERO, StepStatus.SKIPPED)
-    try:
-        if math.isfinite(batch.point.loss) and math.isfinite(batch.point.grad_norm):
-            return _published_iteration(batch, options, state.streak)
-    except NonFiniteCurvature:
-        pass
-    return Outcome(StepKind.ZERO, StepStatus.NONFINITE)
+        return Outcome(StepKind.ZERO, StepStatus.SKIPPED), state
+    if math.isfinite(batch.point.loss) and math.isfinite(batch.point.grad_norm):
+        with suppress(NonFiniteCurvature):
+            if options.variant != "adaptive":
+                return _published_iteration(batch, options, state.streak), state
+            outcome, memory = adaptive_iteration(batch, options, state.memory)
+            return outcome, state._replace(memory=memory)
+    return Outcome(StepKind.ZERO, StepStatus.NONFINITE), state

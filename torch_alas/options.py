@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-VARIANTS = ("practical", "theory")
+VARIANTS = ("practical", "theory", "adaptive")
 HESSIANS = ("auto", "autograd", "layered", "matrix-free")
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
+from torch_alas.memory import Memory
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 FORMAT_VERSION = 1
@@ -21,6 +22,7 @@ class State(NamedTuple):
             problem, and everything below it here starts again.
         audited: Whether the closure has passed the checks of a first step.
         streak: Model-stationary iterations in a row.
+        memory: The adaptive variant's own state.
     """
 
     steps: int = 0
@@ -29,6 +31,7 @@ class State(NamedTuple):
     audited: bool = False
     streak: int = 0
     converged: bool = False
+    memory: Memory = Memory()
 
     def for_layout(self, layout: tuple[tuple[int, int], ...]) -> "State":
         return self if layout == self.layout else State(self.steps, self.last_step, layout)
@@ -50,7 +53,7 @@ class State(NamedTuple):
 
 def pack(state: State) -> dict[str, Any]:
     """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
-    packed = {"version": FORMAT_VERSION, **state._asdict()}
+    packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": state.memory._asdict()}
     if state.last_step is not None:
         names = {"kind": str(state.last_step.kind), "status": str(state.last_step.status)}
         packed["last_step"] = {**asdict(state.last_step), **names}
@@ -70,6 +73,7 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
         )
     fields = copy.deepcopy({name: packed[name] for name in State._fields})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
+    fields["memory"] = Memory(**fields["memory"])
     if record := fields["last_step"]:
         names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}
         fields["last_step"] = StepRecord(**{**record, **names})

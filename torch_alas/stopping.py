@@ -3,12 +3,17 @@
 from math import sqrt
 
 from torch_alas.batch import Batch, Outcome
+from torch_alas.parameters import widen
 from torch_alas.report import StepStatus
 
 
+def has_no_negative_curvature(batch: Batch, eps: float) -> bool:
+    """Whether λ > −√ε, for the batch's own Hessian: never a sample's, an average or an old one."""
+    return batch.curvature(own=True).min_eigenvalue() > -sqrt(eps)
+
+
 def is_stationary(batch: Batch, grad_norm: float, eps: float) -> bool:
-    """Whether ‖g‖ < ε and λ > −√ε, where λ is always of the batch's own Hessian."""
-    return grad_norm < eps and batch.curvature(own=True).min_eigenvalue() > -sqrt(eps)
+    return grad_norm < eps and has_no_negative_curvature(batch, eps)
 
 
 def hold(batch: Batch, outcome: Outcome) -> Outcome:
@@ -24,6 +29,8 @@ def step_seven_prime(batch: Batch, outcome: Outcome, eps: float, is_last: bool) 
     x did not.
     """
     trial = outcome.trial
-    if trial is None or not is_stationary(batch, batch.grad_norm_at(trial.x), eps):
+    if trial is None or not is_stationary(
+        batch, widen(batch.gradient_at(trial.x)).norm().item(), eps
+    ):
         return outcome
     return hold(batch, outcome)._replace(trial=trial if is_last else None)

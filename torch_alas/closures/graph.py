@@ -24,6 +24,13 @@ _REENTRANT = (
 _REWRITE = "Write that step with plain torch operations, or use a first-order optimizer."
 
 
+class GaussNewtonLoss(NamedTuple):
+    """What a curvature closure returns to leave out the model's own second derivatives."""
+
+    loss: Tensor
+    output: Tensor
+
+
 class _Slopes(NamedTuple):
     """First derivatives that can be differentiated again."""
 
@@ -33,13 +40,26 @@ class _Slopes(NamedTuple):
 
 
 class Graph:
-    """A loss with its graph. It is valid until the parameters are next written."""
+    """A loss with its graph. It is valid until the parameters are next written.
+
+    Given the model's ``output``, the graph is that of loss − ⟨∂loss/∂output, output⟩ with the
+    slope held constant, whose Hessian is the Gauss-Newton matrix.
+    """
 
     def __init__(
-        self, loss: Tensor, parameters: FlatParameters, linear_calls: Sequence[LinearCall]
+        self,
+        loss: Tensor,
+        parameters: FlatParameters,
+        linear_calls: Sequence[LinearCall],
+        output: Tensor | None = None,
     ) -> None:
         if not loss.requires_grad:
             raise ValueError(DISCONNECTED)
+        self.output = output
+        if output is not None:
+            with torch.enable_grad():
+                (self.output_slope,) = torch.autograd.grad(loss, output, create_graph=True)
+                loss = loss - (self.output_slope.detach() * output).sum()
         self.loss = loss
         self.parameters = parameters
         self._linear_calls = linear_calls

@@ -136,3 +136,15 @@ class Replay:
             self._backend.set_rng_state(random[1], self._device)
         for buffer in self._before:
             buffer.restore()
+
+
+@contextmanager
+def without_side_effects(device: torch.device) -> Iterator[None]:
+    """Run modules, then put their buffers and the random streams back."""
+    replay = Replay(device)
+    try:
+        with replay.first_call():
+            yield
+    finally:
+        replay.finish(keep_buffers=False)
+        replay.rewind()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures import diagnostics
-from torch_alas.closures.graph import DISCONNECTED, Graph
+from torch_alas.closures.graph import DISCONNECTED, GaussNewtonLoss, Graph
 from torch_alas.closures.interception import Interceptor, scalar
 from torch_alas.closures.replay import Replay
 from torch_alas.parameters import FlatParameters
@@ -53,6 +53,7 @@ class Runner:
             self._replay.rewind()
             returned, seen = self._intercept()
         self._uses_autograd, self.calls_backward = seen.uses_autograd, bool(seen.roots)
+        returned, output = returned if isinstance(returned, GaussNewtonLoss) else (returned, None)
         with torch.enable_grad():
             loss = _loss(returned, seen.roots)
         if loss is None:
@@ -60,7 +61,7 @@ class Runner:
         if audit and seen.roots:
             diagnostics.refuse_loss_scaling(loss, returned)
             self.accumulates = any(grad.to_dense().any() for grad in seen.found_gradients)
-        graph = Graph(loss, self._parameters, seen.linear_calls)
+        graph = Graph(loss, self._parameters, seen.linear_calls, output)
         self.has_custom_functions = bool(graph.custom_functions())
         return graph
 

@@ -88,3 +88,15 @@ def _symmetric_product(weights: Factor, factor: Factor, like: Tensor) -> Tensor:
     place = shift * width + index[:, None]
     place = torch.where(shift < shifts, place, place.T)
     return total.index_select(1, place.flatten()).view(-1, width, width)
+
+
+def weighted_gram(pairs: Sequence[tuple[Factor, Factor]], weights: Tensor, like: Tensor) -> Tensor:
+    """Jᵀ diag(``weights``) J, where a row of J joins that sample's outer product of each pair."""
+    sizes = [left.width * right.width for left, right in pairs]
+    total = like.new_zeros(sum(sizes), sum(sizes))
+    for rows, jacobian in _chunks(len(weights), total):
+        for (left, right), part in zip(pairs, jacobian.split(sizes), strict=True):
+            factors = left.transposed(rows, like.dtype)[:, None], right.transposed(rows, like.dtype)
+            torch.mul(*factors, out=part.view(left.width, right.width, -1))
+        total.addmm_(jacobian * weights[rows], jacobian.t())
+    return total

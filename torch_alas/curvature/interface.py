@@ -1,19 +1,12 @@
 """What the direction rules may ask of a Hessian."""
 
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
 
 class NonFiniteCurvature(ArithmeticError):
     """The Hessian holds NaN or inf. The optimizer turns this into a ``nonfinite`` step."""
-
-
-class Spectrum(NamedTuple):
-    """Ascending eigenvalues, and orthonormal eigenvectors as columns, perhaps of a subspace."""
-
-    values: Tensor
-    vectors: Tensor
 
 
 class Curvature(Protocol):

@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.interface import NonFiniteCurvature, Spectrum
+from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.interface import NonFiniteCurvature
 from torch_alas.parameters import narrow, random_vector, widen
 
 Product = Callable[[Tensor], Tensor]
@@ -77,13 +78,17 @@ class KrylovCurvature:
                     break
         return solution * scale
 
-    def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> Spectrum:
-        """The Hessian restricted to ``steps`` Krylov vectors of ``gradient``, and ``extra``."""
-        steps = min(steps, len(gradient))
+    def dense(self) -> DenseCurvature:
+        """The whole matrix, for a problem no larger than a subspace would be."""
+        matrix = torch.stack([self.multiply(row) for row in torch.ones_like(self._like).diag()])
+        return DenseCurvature((matrix + matrix.T) / 2, self.method)
+
+    def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its basis."""
         basis = gradient.new_empty(steps + 1, len(gradient))
         *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps])
         size = len(projected)
-        if extra is not None and size < len(gradient):
+        if extra is not None:
             rest, _ = _orthogonalise(extra / extra.norm(), basis[:size])
             if rest.norm() > math.sqrt(self._tolerance):
                 basis[size] = rest / rest.norm()
@@ -92,8 +97,7 @@ class KrylovCurvature:
                 if not row.sum().isfinite():
                     raise NonFiniteCurvature
                 projected = torch.cat([torch.nn.functional.pad(projected, (0, 1)), row[None]])
-        values, vectors = torch.linalg.eigh(projected)  # Reads the lower triangle only.
-        return Spectrum(values, (narrow(vectors, gradient).T @ basis[:size]).T)
+        return projected + projected.tril(-1).T, basis[:size]
 
 
 def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,8 +110,8 @@ def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
 def _lanczos(multiply: Product, start: Tensor, basis: Tensor) -> Iterator[tuple[Tensor, float]]:
     """Fill the rows of ``basis`` with an orthonormal Krylov basis.
 
-    Every few products, yield the tridiagonal projection so far and the norm of what it leaves
-    out. Ends early at a breakdown, where the subspace is invariant and the projection exact.
+    Every few products, yield the lower half of the tridiagonal projection, and the norm of what
+    it leaves out. Ends early at a breakdown, where the subspace is invariant.
     """
     noise = 16 * torch.finfo(start.dtype).eps
     vector = start / start.abs().max()

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.interception import LinearCall
-from torch_alas.curvature.contraction import Factor, triple_product
+from torch_alas.curvature.contraction import Factor, triple_product, weighted_gram
 from torch_alas.parameters import random_vector
 
 _STORED_ELEMENTS = 2**23  # Per-sample derivatives held at once; more units wait for their turn.
@@ -40,13 +40,17 @@ class _Layer(NamedTuple):
 def layered_hessian(graph: Graph, seed: int) -> Tensor:
     """The Hessian in the flat parameters' order, confirmed against one autograd product."""
     layers = _describe(graph)
-    # Each block is written once, on one side of the diagonal. The spare row stays zero.
+    # The Hessian will be this plus its transpose. The spare row stays zero.
     size = layers[-1].span.stop
     half = graph.parameters.zeros(size + 1, size + 1)
-    for index, layer in enumerate(layers):
-        _add_delta_terms(half, layer, layers[index:])
-        if index and layer.call.weight is not None:
-            _add_input_terms(half, layer, layers[:index])
+    if graph.output is not None and graph.output.numel() == layers[0].inputs.rows:
+        _add_gauss_newton(half, graph.output, graph.output_slope, layers)
+    else:
+        for index, layer in enumerate(layers):
+            _add_delta_terms(half, layer, layers[index:])
+            # Gauss-Newton graphs have δ = 0.
+            if index and layer.call.weight is not None and graph.output is None:
+                _add_input_terms(half, layer, layers[:index])
     order = _flat_order(graph, layers)
     half = half.index_select(0, order).index_select(1, order)
     hessian = half + half.T
@@ -134,6 +138,22 @@ def _add_input_terms(half: Tensor, layer: _Layer, earlier: Sequence[_Layer]) -> 
         sums = triple_product(Factor(slopes), other.inputs, delta, half)
         sums = sums.unflatten(0, (len(inputs), -1)).permute(1, 2, 3, 0)
         _block(half, other, layer)[..., inputs.start : inputs.stop] += sums
+
+
+def _add_gauss_newton(
+    half: Tensor, output: Tensor, slope: Tensor, layers: Sequence[_Layer]
+) -> None:
+    """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output²."""
+    ones, rows = torch.ones_like(output), output.numel()
+    (weights,) = pull_back(slope, [output], ones) if slope.requires_grad else (None,)
+    if weights is None:
+        return
+    slopes = pull_back(output, [layer.call.output for layer in layers], ones)
+    pairs = [
+        (Factor([(layer.delta.detach() if part is None else part).reshape(rows, -1)]), layer.inputs)
+        for layer, part in zip(layers, slopes, strict=True)
+    ]
+    half[:-1, :-1] = weighted_gram(pairs, weights.reshape(-1) / 2, half)
 
 
 def _flat_order(graph: Graph, layers: Sequence[_Layer]) -> Tensor:

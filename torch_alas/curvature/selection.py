@@ -9,7 +9,7 @@ from torch_alas.curvature.autograd import autograd_hessian
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
-from torch_alas.curvature.memory import dense_fits
+from torch_alas.curvature.capacity import dense_fits
 from torch_alas.objective import Objective
 
 # The parameter counts past which "auto" goes matrix-free. docs/scaling.md has the measurements.

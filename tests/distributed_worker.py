@@ -1,0 +1,146 @@
+"""What each of the two ranks of test_distributed.py runs. It saves one result per scenario."""
+
+import copy
+import math
+import sys
+import warnings
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import torch
+import torch.distributed as dist
+from helpers import METHODS, VARIANTS, flat, mlp, mse, regression, train
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_alas import ALAS
+
+SPLITS = {"equal": 20, "unequal": 7}
+
+
+def shard(tensor, split):
+    return tensor[:split] if dist.get_rank() == 0 else tensor[split:]
+
+
+def minibatches(variant, hessian, split=None):
+    """Without a split, the same run by one process on the joined batches."""
+    model = mlp(3, 3, 1)
+    group = split and dist.group.WORLD
+    options = dict(variant=variant, hessian=hessian, weight_decay=0.01, patience=3)
+    optimizer = ALAS(model.parameters(), process_group=group, **options)
+    for _ in range(4):
+        x, y = (shard(part, split) if split else part for part in regression())
+        loss = optimizer.step(mse(model, x, y), weight=len(x))
+    return flat(model), loss, repr(optimizer.last_step)
+
+
+def wrapped(style, batch_norm):
+    layers = [nn.BatchNorm1d(3).double()] if batch_norm else []
+    model = DistributedDataParallel(nn.Sequential(*layers, mlp(3, 3, 1)))
+    optimizer = ALAS(model.parameters())
+    loss_fn = mse(model, *(shard(part, 20) for part in regression()))
+
+    def backward_style():
+        optimizer.zero_grad()
+        loss_fn().backward()
+        if dist.get_rank() == 0:
+            nn.utils.clip_grad_norm_(model.parameters(), 1)
+
+    train(optimizer, loss_fn if style == "return" else backward_style, 3)
+    end, batches = flat(model), [b.item() for b in model.buffers() if b.dtype == torch.long]
+    model.zero_grad()
+    loss_fn().backward()  # The wrapper must be back at work.
+    return end, batches, next(model.parameters()).grad
+
+
+def trouble(kind, call):
+    """Rank 1 alone meets trouble on its ``call``-th call. A good step follows."""
+    model = DistributedDataParallel(mlp(3, 3, 1))
+    optimizer, start, calls = ALAS(model.parameters()), flat(model), []
+    x, y = (shard(part, 20) for part in regression())
+
+    def closure():
+        calls.append(None)
+        if dist.get_rank() == 0 or len(calls) != call:
+            return mse(model, x, y)()
+        if kind == "exception":
+            raise KeyError("rank 1")
+        return None if kind == "none" else mse(model, x * math.nan, y)()
+
+    try:
+        optimizer.step(closure)
+        first = str(optimizer.last_step.status)
+    except (KeyError, RuntimeError) as error:
+        first = str(error)
+    moved = not torch.equal(start, flat(model))
+    return first, moved, str(train(optimizer, mse(model, x, y), 1)[0].status), flat(model)
+
+
+def fallback(width):
+    model, (x, y) = mlp(3, width, 1), (shard(part, 20) for part in regression())
+    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD)
+    optimizer.step(lambda: mse(model, x, y)().sqrt() if dist.get_rank() else mse(model, x, y)())
+    return optimizer.last_step.hessian, flat(model)
+
+
+def different_starts(together):
+    torch.manual_seed(dist.get_rank())
+    model = mlp(3, 2, 1)
+    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD if together else None)
+    model, optimizer = copy.deepcopy((model, optimizer))
+    train(optimizer, mse(model, *regression()), 2 if together else 1 + dist.get_rank())
+    return flat(model)
+
+
+def collectives():
+    model = mlp(3, 2, 1)
+    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD)
+    closure = mse(model, *regression())
+    optimizer.step(closure)
+    with (
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
+        mock.patch.object(dist, "broadcast", wraps=dist.broadcast) as broadcast,
+    ):
+        optimizer.step(closure)
+    sizes = [call.args[0].numel() for call in reduce.mock_calls + broadcast.mock_calls]
+    return sizes, optimizer.last_step.backtracks
+
+
+def sharded():
+    model = fully_shard(mlp(3, 2, 1), mesh=init_device_mesh("cpu", (2,)))
+    try:
+        ALAS(model.parameters()).step(mse(model, *regression()))
+    except ValueError as error:
+        return str(error)
+
+
+SCENARIOS = {
+    **{
+        ("minibatches", v, h, name): partial(minibatches, v, h, split)
+        for v in VARIANTS
+        for h in METHODS
+        for name, split in SPLITS.items()
+    },
+    **{("ddp", s, b): partial(wrapped, s, b) for s in ("return", "backward") for b in (0, 1)},
+    **{(k, c): partial(trouble, k, c) for k in ("exception", "nan", "none") for c in (1, 3)},
+    **{("fallback", width): partial(fallback, width) for width in (2, 200)},
+    **{("starts", together): partial(different_starts, together) for together in (False, True)},
+    "collectives": collectives,
+    "sharded": sharded,
+}
+
+if __name__ == "__main__":
+    rank, folder = int(sys.argv[1]), Path(sys.argv[2])
+    warnings.filterwarnings("ignore", "ALAS")
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", (folder / "store").as_uri(), timedelta(seconds=60), 2, rank)
+    results = {}
+    for name, scenario in SCENARIOS.items():
+        torch.manual_seed(0)
+        results[name] = scenario()
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
