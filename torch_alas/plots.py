@@ -1,0 +1,134 @@
+"""Pictures of a run, from a `fit` history or a list of ``optimizer.last_step`` records.
+
+Each function draws on the ``ax`` that it is given, or on a new figure, and returns the axes.
+They need matplotlib: install the ``plots`` extra.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from torch_alas.fit import FitRecord
+from torch_alas.report import StepKind, StepRecord
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = [
+    "plot_backtracks",
+    "plot_curves",
+    "plot_grad_norm",
+    "plot_history",
+    "plot_loss",
+    "plot_min_eigenvalue",
+    "plot_step_kinds",
+]
+
+Records = Sequence[StepRecord]
+
+
+def plot_history(records: Records) -> "Figure":
+    """One figure with the loss, gradient norm, smallest eigenvalue, step kinds and backtracks."""
+    _require(records)
+    figure, axes = _pyplot().subplot_mosaic("aabbcc;dddeee", figsize=(12, 7), layout="constrained")
+    plot_loss(records, axes["a"])
+    plot_grad_norm(records, axes["b"])
+    plot_min_eigenvalue(records, axes["c"])
+    plot_step_kinds(records, axes["d"])
+    plot_backtracks(records, axes["e"])
+    return figure
+
+
+def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """Each batch's loss before its step: against time for a `fit` history, else the step."""
+    return _series(records, [r.loss for r in records], "batch loss", ax, style)
+
+
+def plot_grad_norm(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    return _series(records, [r.grad_norm for r in records], "gradient norm", ax, style)
+
+
+def plot_min_eigenvalue(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The smallest eigenvalue, at the steps that needed it."""
+    values = [math.nan if r.min_eigenvalue is None else r.min_eigenvalue for r in records]
+    ax = _series(records, values, "smallest eigenvalue", ax, {"marker": ".", "ls": "", **style})
+    sizes = sorted(abs(value) for value in values if math.isfinite(value) and value)
+    if sizes:
+        linear = max(sizes[0], sizes[-1] * 1e-5)
+        ax.set_yscale("symlog", linthresh=10 ** math.floor(math.log10(linear)))
+        ax.axhline(0, color="grey", linewidth=0.8)
+    elif all(map(math.isnan, values)):
+        ax.text(0.5, 0.5, "no step needed it", ha="center", transform=ax.transAxes)
+    return ax
+
+
+def plot_step_kinds(records: Records | Mapping[str, int], ax: "Axes | None" = None) -> "Axes":
+    """How often each kind of step was chosen. It also takes counts by kind."""
+    _require(records)
+    counts = records if isinstance(records, Mapping) else Counter(str(r.kind) for r in records)
+    ax = _axes(ax)
+    names = [kind.value.replace("_", " ") for kind in StepKind]
+    ax.bar_label(ax.barh(names, [counts.get(kind.value, 0) for kind in StepKind]), padding=2)
+    ax.margins(x=0.18)
+    ax.set_xlabel("steps")
+    return ax
+
+
+def plot_backtracks(records: Records | Mapping[int, int], ax: "Axes | None" = None) -> "Axes":
+    """A histogram of the backtracks in a step. It also takes counts by number of backtracks."""
+    _require(records)
+    counts = records if isinstance(records, Mapping) else Counter(r.backtracks for r in records)
+    ax = _axes(ax)
+    ax.bar(list(counts), list(counts.values()), log=True)
+    ax.set(xlabel="backtracks", ylabel="steps", xlim=(-1, max(5, *counts) + 1))
+    ax.set_ylim(bottom=0.5)
+    ax.locator_params(axis="x", integer=True)
+    return ax
+
+
+def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The median of ``runs``, a seeds × times array, in a band from the lowest to the highest."""
+    ax = _axes(ax)
+    import numpy
+
+    runs = numpy.atleast_2d(runs)
+    (line,) = ax.plot(times, numpy.median(runs, axis=0), **style)
+    ax.fill_between(times, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)
+    ax.set_xlabel("seconds")
+    return ax
+
+
+def _series(
+    records: Records, values: list[float], name: str, ax: "Axes | None", style: dict[str, Any]
+) -> "Axes":
+    _require(records)
+    ax = _axes(ax)
+    times = [record.time for record in records if isinstance(record, FitRecord)]
+    is_timed = len(times) == len(records)
+    ax.plot(times if is_timed else range(1, len(records) + 1), values, **style)
+    ax.set(xlabel="seconds" if is_timed else "step", ylabel=name)
+    if any(value > 0 for value in values) and not any(value < 0 for value in values):
+        ax.set_yscale("log")
+    return ax
+
+
+def _require(records: Any) -> None:
+    if len(records) == 0:
+        raise ValueError(
+            "There are no steps to plot. Pass fit's history, or a list to which you append "
+            "optimizer.last_step after each step."
+        )
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    return ax if ax is not None else _pyplot().subplots(layout="constrained")[1]
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("torch_alas.plots needs matplotlib: pip install matplotlib") from error
+    return pyplot
