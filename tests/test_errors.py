@@ -77,6 +77,16 @@ def test_a_grad_scaler_calls_without_a_closure():
         scaler.step(ALAS([x]))
 
 
+def test_a_loss_computed_outside_the_closure():
+    x = point(1)
+    loss = (x**2).sum()
+    with pytest.raises(RuntimeError, match="needs a closure"):
+        ALAS([x]).step(loss)
+    with pytest.raises(ValueError, match="computed outside"):
+        ALAS([x]).step(lambda: loss)
+    assert x.item() == 1
+
+
 def test_a_custom_function_is_checked_against_differences():
     x = point(1, 2)
     with pytest.warns(RuntimeWarning, match="second derivative.*Cube"):

@@ -6,7 +6,7 @@ import lightning
 import pytest
 import torch
 from accelerate import Accelerator
-from helpers import VARIANTS, flat, mlp, mse, regression
+from helpers import flat, mlp, mse, regression
 from skorch import NeuralNetRegressor
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -68,7 +68,7 @@ def with_accelerate(model, x, y, variant, folder):
     return model
 
 
-@pytest.mark.parametrize("variant", sorted({"practical", VARIANTS[-1]}))
+@pytest.mark.parametrize("variant", ["practical", "adaptive"])
 @pytest.mark.parametrize("run", [with_lightning, with_skorch, with_accelerate])
 def test_same_steps_as_a_plain_loop(run, variant, tmp_path):
     model, (x, y) = mlp(3, 3, 1, dtype=torch.float32), regression(60, dtype=torch.float32)

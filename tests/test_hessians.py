@@ -21,7 +21,7 @@ def curvature(closure, model, method):
     groups = ALAS(model.parameters(), hessian=method).param_groups
     parameters = FlatParameters(groups)
     objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
-    with sampled_batch(objective, read_options(groups), seed=0) as batch:
+    with sampled_batch(objective, read_options(groups), step=0) as batch:
         return batch.curvature()
 
 

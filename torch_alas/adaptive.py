@@ -85,7 +85,6 @@ def _search(
 ) -> tuple[Outcome, Memory, bool]:
     """Raise the damping until ρ is acceptable. The flag says that rounding ended the search."""
     point, same = batch.point, memory.sees_same_batch(batch)
-    is_exact = same and not batch.is_subsampled
     gradient = model.project(point.gradient)
     norm = point.grad_norm if memory.diagonal is None else _dual_norm(gradient, model.weights)
     resolution = point.precision * (abs(point.loss) + point.precision * memory.peak_loss)
@@ -106,11 +105,13 @@ def _search(
         if predicted > 0:
             x = point.x + model.lift(length * step.coordinates, point.x)
             trial = Trial(x, batch.loss_at(x), length)
-            if is_exact and math.isfinite(trial.loss):
+            is_clear = math.isfinite(trial.loss) and predicted > 100 * resolution
+            if same and model.pairs is None and is_clear:
                 trial = _correct(batch, model, step, trial, point.loss - GOOD * predicted)
             ratio = (point.loss - trial.loss) / predicted
             if ACCEPTABLE < ratio < math.inf:
                 memory = memory._replace(damping=damping, scale=scale)
+                is_exact = same and not batch.is_subsampled
                 memory = _retune(memory, None if backtracks else ratio, length, is_exact)
                 kind = StepKind.REGULARIZED_NEWTON
                 return Outcome(kind, StepStatus.ACCEPTED, None, trial, backtracks), memory, False

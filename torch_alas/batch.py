@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.capacity import require_room
-from torch_alas.curvature.selection import build_curvature
+from torch_alas.curvature.selection import build_curvature, resume_method
 from torch_alas.objective import Objective, Point
 from torch_alas.options import Options
 from torch_alas.report import ADVICE, StepKind, StepRecord, StepStatus
@@ -37,17 +37,20 @@ class Batch:
     """The sampled function f̂ around the current point, with its curvature made on demand.
 
     Attributes:
-        hessian: The method behind the latest curvature, or None before any.
+        hessian: The method behind the latest curvature, which may be an earlier step's.
     """
 
-    def __init__(self, objective: Objective, point: Point, method: str, seed: int) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, method: str, step: int, previous: str | None
+    ) -> None:
         self.point = point
         self.has_loss = objective.closure_loss is not None
         self.loss_at: Callable[[Tensor], float] = objective.loss_at
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
-        self.hessian: str | None = None
-        self._objective, self._method, self._seed = objective, method, seed
+        self.hessian = previous
+        self._objective, self._seed = objective, step
+        self._method = resume_method(method, previous, step)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
@@ -83,10 +86,15 @@ class Batch:
 
 
 @contextmanager
-def sampled_batch(objective: Objective, options: Options, seed: int) -> Iterator[Batch]:
-    """Step 1. The model changes only if the block concludes the batch and then ends normally."""
+def sampled_batch(
+    objective: Objective, options: Options, step: int, previous: str | None = None
+) -> Iterator[Batch]:
+    """Step 1. The model changes only if the block concludes the batch and then ends normally.
+
+    ``step`` counts the steps before this one, and ``previous`` is their latest Hessian method.
+    """
     require_room(options.hessian, objective.parameters.size, objective.parameters.device)
     with objective.transaction():
         curvature_follows = options.variant != "adaptive" and not objective.is_subsampled
         point = objective.expand(second_order=curvature_follows)
-        yield Batch(objective, point, options.hessian, seed)
+        yield Batch(objective, point, options.hessian, step, previous)

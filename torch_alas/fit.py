@@ -62,7 +62,7 @@ def fit(
     _check_call(model, max_seconds, max_steps, options)
     if max_seconds is None and max_steps is None:
         max_steps = DEFAULT_STEPS
-    defaults = {"variant": "adaptive", "patience": 0 if "eps" in options else None}
+    defaults: dict[str, Any] = {"variant": "adaptive", "patience": 0 if "eps" in options else None}
     optimizer = ALAS(model.parameters(), **(defaults | options))
     group = optimizer.param_groups[0]
     task = prepare(model, loss_fn, X, y, like=FlatParameters([group]).tensors[0])

@@ -17,7 +17,10 @@ MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
 MAX_FIRST_ROWS = 5000
 HESSIAN_SHARE = 0.2
 LINEAR_HESSIAN_ROWS = 15_000
-CARRY_OVER = 0.3  # The share of a batch's decrease that other rows must confirm.
+# The share of a batch's decrease that other rows must confirm. A net gains from many noisy steps,
+# while a linear model is done with a batch size as soon as noise shows.
+CARRY_OVER = 0.3
+LINEAR_CARRY_OVER = 0.7
 
 Rows = tuple[Tensor, Tensor]
 
@@ -35,6 +38,7 @@ class GrowingBatches:
         self._model, self._loss_fn, self._task, self._subsample = model, loss_fn, task, subsample
         self._generator = torch.Generator().manual_seed(0)
         self._unseen = torch.empty(0, dtype=torch.long)
+        self._witness_loss = math.nan
         self._resize(min(max(FIRST_SHARE * len(task.x), MIN_ROWS), MAX_FIRST_ROWS))
 
     @property
@@ -52,7 +56,7 @@ class GrowingBatches:
         return closure, partial(self._curvature_loss, self._draw(rows))
 
     def update(self, record: StepRecord) -> None:
-        """Grow if too little of the step's decrease carried over to a sample that it did not see."""
+        """Grow if too little of the step's decrease carried over to other rows."""
         if self.is_whole:
             return
         if record.status is not StepStatus.ACCEPTED:
@@ -60,9 +64,10 @@ class GrowingBatches:
             return
         before, self._witness_loss = self._witness_loss, self._measure()
         carried = (before - self._witness_loss) / (record.loss - record.new_loss)
-        if not carried >= CARRY_OVER:
-            growth = math.exp(0.7 * min(1.0, CARRY_OVER - carried))
-            self._resize(self.size * (4 if self._task.is_linear else growth))
+        if self._task.is_linear and not carried >= LINEAR_CARRY_OVER:
+            self._resize(4 * self.size)
+        elif not carried >= CARRY_OVER:
+            self._resize(self.size * math.exp(0.7 * min(1.0, CARRY_OVER - carried)))
 
     def _resize(self, size: float) -> None:
         total = len(self._task.x)

@@ -33,7 +33,7 @@ class Task(NamedTuple):
 
     Attributes:
         is_summed: The loss adds its rows up, so that batches of different sizes need rescaling.
-        is_linear: The output is linear in the parameters, as for a head or a regression.
+        is_linear: The model is linear in its parameters, up to a final softmax or sigmoid.
         has_gauss_newton: The loss, and not the model's last activation, supplies the curvature.
     """
 
@@ -64,8 +64,10 @@ def prepare(model: nn.Module, loss_fn: LossFunction, X: Any, y: Any, like: Tenso
         if not (loss.requires_grad and output.requires_grad):
             return Task(x, y, is_summed, False, False)
         trained = [p for p in model.parameters() if p.requires_grad]
-        has_gauss_newton = _is_curved(loss, [output]) and not _ends_in_link(output)
-        return Task(x, y, is_summed, not _is_curved(output, trained), has_gauss_newton)
+        if _ends_in_link(output):
+            is_one_layer = len(trained) <= 2 and sum(p.dim() == 2 for p in trained) == 1
+            return Task(x, y, is_summed, is_one_layer, False)
+        return Task(x, y, is_summed, not _is_curved(output, trained), _is_curved(loss, [output]))
 
 
 def _is_inexact(tensor: Tensor) -> bool:

@@ -14,7 +14,7 @@ from torch_alas.quadratic import Quadratic, absolute_value
 
 WARM_UP = 20  # Steps with a fresh Hessian each, before reuse begins.
 REFRESH_EVERY = 5
-KRYLOV_STEPS = 30  # Many cheap steps beat few accurate ones.
+SUBSPACE = 30  # Krylov vectors for a matrix-free step; twice as many on a repeated batch.
 MAX_PAIRS = 10
 
 
@@ -26,8 +26,9 @@ class Memory(NamedTuple):
         scale: a, the share of the damped Newton step that the noise allows.
         good_run: Steps in a row that the model predicted well.
         loss, step, gradient: Where the last step ended, what it was, and the gradient before it.
-        hessian, absolute: The averaged Hessian H̄, and |H̄|. ``method`` computed its latest part.
-        diagonal: Each parameter's recent largest curvature, while the batch stays the same.
+        hessian, absolute: The averaged Hessian H̄, and |H̄|.
+        has_varied: Whether the batch has ever changed. Until it does, ``diagonal`` holds each
+            parameter's recent largest curvature.
         peak_loss, peak_grad_norm: The largest seen, which set the scale of "small".
         next_saddle_check: The step from which a small gradient calls for the eigenvalue test.
     """
@@ -42,7 +43,7 @@ class Memory(NamedTuple):
     pairs: Tensor | None = None
     hessian: Tensor | None = None
     absolute: Tensor | None = None
-    method: str | None = None
+    has_varied: bool = False
     diagonal: Tensor | None = None
     peak_loss: float = 0.0
     peak_grad_norm: float = 0.0
@@ -67,12 +68,16 @@ def local_model(batch: Batch, memory: Memory) -> tuple[Quadratic, Memory, float 
     """This step's model, the memory with its curvature updated, and λ_min if that was found."""
     point, same = batch.point, memory.sees_same_batch(batch)
     precision, lowest = torch.finfo(point.x.dtype).eps, None
+    if not same and memory.loss is not None:
+        memory = memory._replace(has_varied=True)
     hessian, absolute = memory.hessian, memory.absolute
     is_due = memory.steps < WARM_UP or memory.steps % REFRESH_EVERY == 0
     if hessian is None or absolute is None or is_due or same or batch.is_subsampled:
         curvature = batch.curvature()
-        if isinstance(curvature, KrylovCurvature) and len(point.x) > KRYLOV_STEPS:
-            fresh, basis = curvature.subspace(point.gradient, KRYLOV_STEPS, memory.step)
+        if isinstance(curvature, KrylovCurvature) and len(point.x) > SUBSPACE:
+            # Early on, many cheap steps beat a few accurate ones.
+            size = min(8 + int(0.7 * memory.steps), 2 * SUBSPACE if same else SUBSPACE)
+            fresh, basis = curvature.subspace(point.gradient, size, memory.step)
             absolute, lowest = absolute_value(fresh, precision)
             return Quadratic(fresh, absolute, torch.ones_like(fresh[0]), basis), memory, lowest
         fresh = (curvature if isinstance(curvature, DenseCurvature) else curvature.dense()).matrix
@@ -80,10 +85,9 @@ def local_model(batch: Batch, memory: Memory) -> tuple[Quadratic, Memory, float 
         beta = 0.35 if batch.is_subsampled else 0.0 if same else 0.9 * math.sqrt(1 - memory.scale)
         hessian = fresh if hessian is None else fresh.lerp(hessian, beta)
         absolute, lowest = absolute_value(hessian, precision)
-        memory = memory._replace(hessian=hessian, absolute=absolute, method=curvature.method)
-    batch.hessian = memory.method
+        memory = memory._replace(hessian=hessian, absolute=absolute)
 
-    is_exact = not batch.is_subsampled and (same or memory.loss is None)
+    is_exact = not batch.is_subsampled and not memory.has_varied
     diagonal = _diagonal(batch, absolute, memory.diagonal) if is_exact else None
     weights = torch.ones_like(hessian[0]) if diagonal is None else diagonal / diagonal.mean()
     pairs = _pairs(batch, memory) if same and batch.is_subsampled else None
@@ -94,11 +98,12 @@ def local_model(batch: Batch, memory: Memory) -> tuple[Quadratic, Memory, float 
 def _diagonal(batch: Batch, absolute: Tensor, previous: Tensor | None) -> Tensor:
     """Scales that make the damping blind to the parameters' units.
 
-    Only an exact Hessian may set them: in a sample, a rare feature would go undamped. The floor
-    and the slow decay keep a parameter from running away where its curvature vanishes.
+    They are for purely full-batch runs: a feature that is rare in a sample, or that one has
+    pushed into saturation, would go undamped. The floor and the slow decay keep a parameter from
+    running away where its curvature vanishes.
     """
     floor = widen(batch.point.gradient).abs() / (1 + widen(batch.point.x).abs())
-    diagonal = torch.maximum(absolute.diagonal(), floor)
+    diagonal = torch.fmax(absolute.diagonal(), floor)
     diagonal = diagonal + 1e-30 * diagonal.mean()
     return diagonal if previous is None else torch.maximum(diagonal, 0.9 * previous)
 

@@ -125,14 +125,14 @@ class ALAS(Optimizer):
         Returns:
             The detached loss before the step, without weight decay. None if there was no loss.
         """
-        if closure is None:
+        if not callable(closure) or not (hessian_closure is None or callable(hessian_closure)):
             raise RuntimeError(NO_CLOSURE)
         options = read_options(self.param_groups)
         parameters = FlatParameters(self.param_groups)
         state = self._state.for_layout(parameters.layout)
         ranks = distributed.Ranks(self._process_group, weight, parameters)
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
-        with sampled_batch(objective, options, seed=state.steps) as batch:
+        with sampled_batch(objective, options, state.steps, state.hessian) as batch:
             outcome, state = _iterate(batch, options, state)
             record = batch.conclude(outcome)
             self._warn_once(objective.notes)

@@ -46,7 +46,7 @@ class StepRecord:
         step_size: The multiple of the direction that was taken; 0 if nothing moved.
         backtracks: How many times the search shortened the step.
         closure_calls: Calls of ``closure`` and ``hessian_closure`` together.
-        hessian: The method behind the curvature, or None if the step ended before using any.
+        hessian: The method behind the latest curvature, or None before any was needed.
     """
 
     kind: StepKind

@@ -21,6 +21,7 @@ class State(NamedTuple):
         layout: The position and size of each trained parameter. When it changes, so does the
             problem, and everything below it here starts again.
         audited: Whether the closure has passed the checks of a first step.
+        hessian: The latest Hessian method used.
         streak: Model-stationary iterations in a row.
         memory: The adaptive variant's own state.
     """
@@ -29,6 +30,7 @@ class State(NamedTuple):
     last_step: StepRecord | None = None
     layout: tuple[tuple[int, int], ...] = ()
     audited: bool = False
+    hessian: str | None = None
     streak: int = 0
     converged: bool = False
     memory: Memory = Memory()
@@ -46,6 +48,7 @@ class State(NamedTuple):
             steps=self.steps + 1,
             last_step=record,
             audited=audited,
+            hessian=record.hessian,
             streak=streak,
             converged=converged,
         )

@@ -16,6 +16,10 @@ NO_CLOSURE = (
     "precision='16-mixed' and ignite's create_supervised_trainer call step() without one: use "
     "bfloat16 or float32 with no scaler, or write the training step yourself."
 )
+STALE_LOSS = (
+    "The closure returns the same tensor on every call, so the loss was computed outside it. Run "
+    "the model inside the closure: optimizer.step(lambda: loss_fn(model(x), y))."
+)
 ACCUMULATION = (
     "The parameters already held gradients when the closure called backward(), as they do under "
     "gradient accumulation. ALAS ignores those and sees only the closure's own batch. Use one "

@@ -15,7 +15,8 @@ from torch_alas.parameters import FlatParameters
 
 DISCONNECTED = (
     "The loss is not connected to the optimizer's parameters. Compute it inside the closure, from "
-    "the model whose parameters ALAS holds, and without detach(), item(), NumPy or no_grad."
+    "the model whose parameters ALAS holds, and without detach(), item(), NumPy, no_grad or "
+    "inference_mode."
 )
 _REENTRANT = (
     "The closure uses reentrant checkpointing, which hides second derivatives. Pass "

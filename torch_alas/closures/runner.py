@@ -1,5 +1,6 @@
 """Calling closures of either style, and reading a loss from what they did."""
 
+import weakref
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
@@ -36,6 +37,7 @@ class Runner:
         self._closure, self._call = closure, call
         self._parameters, self._replay = parameters, replay
         self._uses_autograd = False
+        self._first_result: Callable[[], object] = lambda: None
         self.calls = 0
         self.calls_backward = False
         self.accumulates = False
@@ -61,6 +63,8 @@ class Runner:
         if audit and seen.roots:
             diagnostics.refuse_loss_scaling(loss, returned)
             self.accumulates = any(grad.to_dense().any() for grad in seen.found_gradients)
+        if audit and isinstance(returned, Tensor) and returned.grad_fn is not None:
+            self._first_result = weakref.ref(returned)
         graph = Graph(loss, self._parameters, seen.linear_calls, output)
         self.has_custom_functions = bool(graph.custom_functions())
         return graph
@@ -74,7 +78,10 @@ class Runner:
         else:
             self.calls += 1
             with torch.no_grad():
-                loss = _loss(self._call(self._closure), [])
+                returned = self._call(self._closure)
+            loss = _loss(returned, [])
+        if returned is not None and returned is self._first_result():
+            raise ValueError(diagnostics.STALE_LOSS)
         return None if loss is None else loss.detach()
 
     def _intercept(self) -> tuple[Any, Interceptor]:

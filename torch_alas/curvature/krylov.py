@@ -44,8 +44,7 @@ class KrylovCurvature:
     def _min_eigenpair(self) -> tuple[float, Tensor]:
         # A start from the gradient would miss curvature that is orthogonal to it.
         start = random_vector(self._like, self._seed)
-        fitting = max(_MIN_BASIS, _BASIS_BYTES // (start.numel() * start.element_size()))
-        basis = start.new_empty(min(len(start), _MAX_PRODUCTS, fitting), len(start))
+        basis = start.new_empty(_basis_size(start, _MAX_PRODUCTS), len(start))
         for projected, remainder in _lanczos(self.multiply, start, basis):
             values, vectors = torch.linalg.eigh(projected)
             lowest, highest, last = torch.stack([values[0], values[-1], vectors[-1, 0]]).tolist()
@@ -85,10 +84,11 @@ class KrylovCurvature:
 
     def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> tuple[Tensor, Tensor]:
         """The Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its basis."""
+        steps = _basis_size(gradient, steps)
         basis = gradient.new_empty(steps + 1, len(gradient))
         *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps])
         size = len(projected)
-        if extra is not None:
+        if extra is not None and size < len(gradient):
             rest, _ = _orthogonalise(extra / extra.norm(), basis[:size])
             if rest.norm() > math.sqrt(self._tolerance):
                 basis[size] = rest / rest.norm()
@@ -98,6 +98,11 @@ class KrylovCurvature:
                     raise NonFiniteCurvature
                 projected = torch.cat([torch.nn.functional.pad(projected, (0, 1)), row[None]])
         return projected + projected.tril(-1).T, basis[:size]
+
+
+def _basis_size(vector: Tensor, wanted: int) -> int:
+    fitting = max(_MIN_BASIS, _BASIS_BYTES // (len(vector) * vector.element_size()))
+    return min(wanted, fitting, len(vector))
 
 
 def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:

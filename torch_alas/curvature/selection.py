@@ -6,15 +6,25 @@ import torch
 from torch import Tensor
 
 from torch_alas.curvature.autograd import autograd_hessian
+from torch_alas.curvature.capacity import dense_fits
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
-from torch_alas.curvature.capacity import dense_fits
 from torch_alas.objective import Objective
 
 # The parameter counts past which "auto" goes matrix-free. docs/scaling.md has the measurements.
-AUTOGRAD_LIMIT = 400
-LAYERED_LIMIT = 1500
+AUTOGRAD_LIMIT = 200
+LAYERED_LIMIT = 1000
+_RETRY_EVERY = 50
+
+
+def resume_method(method: str, previous: str | None, step: int) -> str:
+    """Once "auto" has fallen back to products, retry seldom: a failed attempt costs a step."""
+    return (
+        previous
+        if method == "auto" and previous == "matrix-free" and step % _RETRY_EVERY
+        else method
+    )
 
 
 def build_curvature(
