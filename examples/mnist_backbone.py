@@ -1,0 +1,114 @@
+"""The frozen half of the transfer task: the paper's CNN, pretrained on digits 0 to 7."""
+
+import hashlib
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from sklearn.datasets import load_digits
+from torch import Tensor, nn
+from torchvision.datasets import MNIST
+from torchvision.transforms import v2
+from tqdm import tqdm
+
+FILTERS = (16, 32, 64, 64, 64, 64, 64, 64, 64)
+MIN_PRETRAINING_STEPS = 200
+
+
+class Digits(NamedTuple):
+    images: Tensor  # rows × 1 × height × width, in [0, 1]
+    labels: Tensor
+
+    def between(self, lowest: int, highest: int) -> "Digits":
+        keep = (self.labels >= lowest) & (self.labels <= highest)
+        return Digits(self.images[keep], self.labels[keep])
+
+
+def load_mnist(folder: Path, download: bool = False) -> tuple[Digits, Digits]:
+    """The training and test sets. Only ``download`` touches the network."""
+    try:
+        sets = [MNIST(str(folder), train=train, download=download) for train in (True, False)]
+    except RuntimeError as error:
+        raise FileNotFoundError(
+            f"No MNIST in {folder / 'MNIST' / 'raw'} ({error}). To fetch it, run "
+            f"examples/mnist_transfer.py --mnist {folder} --download."
+        ) from None
+    train, test = (Digits(part.data[:, None] / 255, part.targets) for part in sets)
+    return train, test
+
+
+def load_small_digits() -> tuple[Digits, Digits]:
+    """The 8×8 digits that scikit-learn ships, with every fourth held out."""
+    digits = load_digits()
+    images, labels = torch.tensor(digits.images).float()[:, None] / 16, torch.tensor(digits.target)
+    held = torch.arange(len(labels)) % 4 == 0
+    return Digits(images[~held], labels[~held]), Digits(images[held], labels[held])
+
+
+def build_cnn(image_size: int) -> nn.Sequential:
+    padding = 0 if image_size > 2 * len(FILTERS) else 1  # Unpadded, each layer trims two pixels.
+    layers: list[nn.Module] = []
+    for inputs, outputs in zip((1, *FILTERS), FILTERS, strict=False):
+        convolution = nn.Conv2d(inputs, outputs, 3, padding=padding)
+        nn.init.kaiming_normal_(convolution.weight)  # Torch's default fades over nine layers.
+        layers += [convolution, nn.ReLU(inplace=True)]
+    return nn.Sequential(
+        *layers, nn.AdaptiveMaxPool2d(1), nn.Flatten(), nn.Dropout(0.25), nn.Linear(FILTERS[-1], 8)
+    )
+
+
+def pretrained_cnn(
+    train: Digits, cache: Path, device: torch.device, steps: int | None = None
+) -> nn.Sequential:
+    """The CNN, frozen. By default it trains for one epoch, or longer on a small set."""
+    images, labels = train.between(0, 7)
+    steps = steps or max(MIN_PRETRAINING_STEPS, math.ceil(len(labels) / 64))
+    fingerprint = hashlib.sha256(images.numpy().tobytes()).hexdigest()[:8]
+    path = cache / f"cnn-v1-{fingerprint}-{steps}.pt"
+    torch.manual_seed(0)
+    cnn = build_cnn(images.shape[-1]).to(device)
+    if path.exists():
+        cnn.load_state_dict(torch.load(path, map_location=device, weights_only=True))
+    else:
+        _pretrain(cnn, Digits(images.to(device), labels.to(device)), steps)
+        cache.mkdir(parents=True, exist_ok=True)
+        torch.save(cnn.state_dict(), path.with_suffix(".part"))
+        path.with_suffix(".part").replace(path)  # An interrupted save must not look finished.
+    return cnn.eval().requires_grad_(False)
+
+
+def _pretrain(cnn: nn.Module, train: Digits, steps: int) -> None:
+    optimizer = torch.optim.Adam(cnn.parameters())
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=steps)
+    epochs = math.ceil(64 * steps / len(train.labels))
+    order = torch.cat([torch.randperm(len(train.labels)) for _ in range(epochs)])
+    for rows in (bar := tqdm(order.split(64)[:steps], desc="Pretraining on digits 0-7")):
+        optimizer.zero_grad()
+        loss = nn.functional.cross_entropy(cnn(train.images[rows]), train.labels[rows])
+        loss.backward()
+        optimizer.step()
+        schedule.step()
+        bar.set_postfix(loss=f"{loss.item():.3f}", refresh=False)
+
+
+class Features:
+    """Images to standardised features: the CNN's 8 class outputs, or its 64 pooled values."""
+
+    def __init__(self, cnn: nn.Sequential, width: int, images: Tensor) -> None:
+        self._layers = cnn if width == 8 else cnn[:-1]
+        self._device = next(cnn.parameters()).device
+        self._augment = v2.RandomAffine(10, (0.07, 0.07), (0.9, 1.1))
+        raw = self._raw(images)
+        self._mean, self._scale = raw.mean(0), raw.std(0).clamp(min=1e-3)
+        self.train = (raw - self._mean) / self._scale
+
+    def __call__(self, images: Tensor) -> Tensor:
+        return (self._raw(images) - self._mean) / self._scale
+
+    def augmented(self, images: Tensor) -> Tensor:
+        """The features after a fresh rotation, shift and scaling of each image."""
+        return self(torch.stack([self._augment(image) for image in images]))
+
+    def _raw(self, images: Tensor) -> Tensor:
+        return torch.cat([self._layers(part.to(self._device)) for part in images.split(64)])

@@ -1,0 +1,62 @@
+"""A physics-informed net for the 1-D Poisson equation −u″ = f on [−1, 1], with u(±1) = 0."""
+
+import argparse
+from math import pi
+
+import torch
+from torch import Tensor, nn
+from tqdm import trange
+
+from torch_alas import ALAS
+
+
+def exact(x: Tensor) -> Tensor:
+    return torch.sin(pi * x) + 0.2 * torch.sin(4 * pi * x)
+
+
+def source(x: Tensor) -> Tensor:
+    return pi**2 * (torch.sin(pi * x) + 3.2 * torch.sin(4 * pi * x))
+
+
+class Poisson(nn.Module):
+    """Maps x to −u″(x), for a u that meets the boundary conditions by construction."""
+
+    def __init__(self, width: int = 32) -> None:
+        super().__init__()
+        self.net = nn.Sequential(
+            nn.Linear(1, width), nn.Tanh(), nn.Linear(width, width), nn.Tanh(), nn.Linear(width, 1)
+        ).double()  # Second derivatives leave too few of float32's digits.
+
+    def solution(self, x: Tensor) -> Tensor:
+        return (1 - x**2) * self.net(x)
+
+    @torch.enable_grad()
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.detach().requires_grad_()
+        (slope,) = torch.autograd.grad(self.solution(x).sum(), x, create_graph=True)
+        (bend,) = torch.autograd.grad(slope.sum(), x, create_graph=True)
+        return -bend
+
+
+def grid(points: int) -> Tensor:
+    return torch.linspace(-1, 1, points, dtype=torch.float64)[:, None]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    arguments = parser.parse_args()
+    torch.manual_seed(0)
+    model, x = Poisson().to(arguments.device), grid(256).to(arguments.device)
+    optimizer = ALAS(model.parameters(), variant="adaptive")
+    for _ in (bar := trange(arguments.steps)):
+        loss = optimizer.step(lambda: (model(x) - source(x)).square().mean())
+        bar.set_postfix_str(f"residual={loss:.3e}", refresh=False)
+    between = grid(1001).to(arguments.device)
+    error = (model.solution(between) - exact(between)).abs().max()
+    print(f"Largest error against the exact solution: {error:.2e}")
+
+
+if __name__ == "__main__":
+    main()
