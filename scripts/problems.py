@@ -1,0 +1,132 @@
+"""The data sets and models that the race and the paper's experiments share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import count, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+from sklearn.datasets import load_svmlight_file
+from torch import Tensor, nn
+
+from examples.mnist_backbone import Features, load_mnist, pretrained_cnn
+
+LIBSVM = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary.html"
+_LIBSVM_FEATURES = {"ijcnn1": 22, "a9a": 123}
+_TEACHERS = {"nn1": (2, 4, 2, 1), "nn2": (4, 4, 4, 2, 1)}
+
+
+class Folders(NamedTuple):
+    data: Path
+    cache: Path
+
+
+class Data(NamedTuple):
+    """``redraw`` gives fresh features for some training rows, where they are not fixed."""
+
+    x: Tensor
+    y: Tensor
+    test: tuple[Tensor, Tensor] | None = None
+    redraw: Callable[[Tensor], Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A net on a data set. By default it is the paper's: tanh on every layer, and MSE."""
+
+    name: str
+    data: Data
+    widths: tuple[int, ...]
+    loss_fn: Callable[[Tensor, Tensor], Tensor] = nn.functional.mse_loss
+    activation: type[nn.Module] = nn.Tanh
+    squash_output: bool = True
+    build: Callable[[], nn.Module] | None = None  # For a model that is not a plain net.
+
+    def model(self, seed: int) -> nn.Module:
+        torch.manual_seed(seed)
+        return self.build() if self.build else mlp(self.widths, self.activation, self.squash_output)
+
+
+def mlp(
+    widths: Sequence[int], activation: type[nn.Module] = nn.Tanh, squash_output: bool = True
+) -> nn.Sequential:
+    layers = [part for pair in pairwise(widths) for part in (nn.Linear(*pair), activation())]
+    return nn.Sequential(*(layers if squash_output else layers[:-1]))
+
+
+@cache
+def libsvm(name: str, folder: Path) -> Data:
+    """IJCNN1 or A9A with 0/1 labels, which are the ones that reproduce the paper's tables."""
+
+    def read(stem: str) -> tuple[Tensor, Tensor] | None:
+        places = (folder / "libsvm", folder)
+        for path in (place / (stem + end) for place in places for end in ("", ".gz", ".bz2")):
+            if path.is_file():
+                x, y = load_svmlight_file(str(path), n_features=_LIBSVM_FEATURES[name])
+                return torch.tensor(x.toarray()).float(), torch.tensor(y > 0).float()[:, None]
+        return None
+
+    train = read(name)
+    if train is None:
+        raise FileNotFoundError(
+            f"No {name}, {name}.gz or {name}.bz2 in {folder / 'libsvm'}. Download it from "
+            f"{LIBSVM}, or point --data at the folder that has it."
+        )
+    return Data(*train, test=read(f"{name}.t"))
+
+
+@cache
+def teacher(name: str) -> Data:
+    """NN1 or NN2: 50,000 uniform points, labelled by a random tanh net with N(0, 3) weights."""
+    widths = _TEACHERS[name]
+    for seed in count():
+        generator = torch.Generator().manual_seed(seed)
+        net = mlp(widths).requires_grad_(False)
+        for parameter in net.parameters():
+            parameter.normal_(0, 3**0.5, generator=generator)
+        x = torch.rand(60_000, widths[0], generator=generator)
+        y = net(x)
+        if y[:50_000].std() > 0.3:  # Many teachers saturate to a constant.
+            break
+    return Data(x[:50_000], y[:50_000], (x[50_000:], y[50_000:]))
+
+
+@cache
+def transfer(where: Folders, width: int, pretraining_steps: int | None = None) -> Data:
+    """MNIST's 8s (label −1) and 9s (+1), through the CNN pretrained on the other digits."""
+    train, test = load_mnist(where.data)
+    cnn = pretrained_cnn(train, where.cache, torch.device("cpu"), pretraining_steps)
+    train, test = train.between(8, 9), test.between(8, 9)
+    features = Features(cnn, width, train.images)
+    y, test_y = (2.0 * part.labels[:, None] - 17 for part in (train, test))
+    return Data(
+        features.train,
+        y,
+        (features(test.images), test_y),
+        lambda rows: features.augmented(train.images[rows]),
+    )
+
+
+def as_classes(data: Data) -> Data:
+    """Binary targets as integer labels, on fixed features."""
+    test = data.test and (data.test[0], (data.test[1][:, 0] > 0).long())
+    return Data(data.x, (data.y[:, 0] > 0).long(), test)
+
+
+@cache
+def mnist(folder: Path, pooling: int = 1) -> Data:
+    """All ten digits, as flat images averaged over ``pooling`` × ``pooling`` pixels."""
+    train, test = (
+        (nn.functional.avg_pool2d(part.images, pooling).flatten(1), part.labels)
+        for part in load_mnist(folder)
+    )
+    return Data(*train, test)
+
+
+def smooth_surface(rows: int, inputs: int) -> Data:
+    """A noiseless smooth function on [−1, 1]ⁿ."""
+    x = 2 * torch.rand(2 * rows, inputs, generator=torch.Generator().manual_seed(0)) - 1
+    y = (torch.sin(3 * x[:, 0]) * torch.cos(2 * x[:, 1]) + torch.exp(-x.square().sum(1)))[:, None]
+    return Data(x[:rows], y[:rows], (x[rows:], y[rows:]))

@@ -1,0 +1,113 @@
+"""Beyond small problems: the dense/matrix-free crossover, a million parameters, and large races."""
+
+import argparse
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+from examples import pinn
+from scripts import trainers
+from scripts.command import add_folder_arguments, positive, run_command
+from scripts.contest import contest, plot_contests
+from scripts.problems import Data, Problem, mlp, mnist, smooth_surface
+from scripts.reporting import markdown_table
+from scripts.timing import median_seconds, peak_growth, timed_run
+from torch_alas import ALAS
+
+
+def crossover(arguments: argparse.Namespace) -> None:
+    """The published variants compete on time per step, as their steps agree; adaptive on loss."""
+    rows = []
+    for width in (6, 10, 14, 20, 28, 36):
+        small, large = (
+            Problem("", smooth_surface(count, 4), (4, width, width, 1), squash_output=False)
+            for count in (2000, 20_000)
+        )
+        cells = []
+        for method in ("autograd", "layered", "matrix-free"):
+            run = timed_run(small, trainers.alas(1, hessian=method), 0, 0, min_steps=5)
+            whole = timed_run(small, trainers.alas(1, hessian=method, variant="adaptive"), 0, 2)
+            loop = timed_run(large, trainers.alas(0.05, hessian=method, variant="adaptive"), 0, 2)
+            step = f"{1e3 * (run.times[5] - run.times[1]) / 4:.0f}"
+            cells.append([step, f"{min(whole.losses):.0e}", f"{min(loop.losses):.0e}"])
+        count = sum(p.numel() for p in small.model(0).parameters())
+        rows.append([f"{count:,}", *(" / ".join(column) for column in zip(*cells, strict=True))])
+    print("Each cell: autograd / layered / matrix-free\n")
+    header = ["Published step, ms", "Adaptive loss at 2 s, full batch", "The same, 5% batches"]
+    print(markdown_table(["Parameters", *header], rows))
+
+
+def size(arguments: argparse.Namespace) -> None:
+    """Time and memory of a step, with the subspace at its full size."""
+
+    def loss(model: nn.Module, x: Tensor) -> Tensor:
+        return (model(x) - x[:, :1].sin()).square().mean()
+
+    rows = []
+    for inputs, variant in (
+        (100, "adaptive"),
+        (330, "adaptive"),
+        (1000, "adaptive"),
+        (1000, "practical"),
+    ):
+        torch.manual_seed(0)
+        model, x = mlp((inputs, 1000, 1), squash_output=False), torch.randn(64, inputs)
+        optimizer = ALAS(model.parameters(), variant=variant)
+        step = partial(optimizer.step, partial(loss, model, x))
+        step()
+        checkpoint = optimizer.state_dict()
+        checkpoint["state"]["alas"]["memory"]["steps"] = 100
+        optimizer.load_state_dict(checkpoint)
+        memory, (seconds,) = peak_growth(step), median_seconds([step], 1)
+        count = sum(p.numel() for p in model.parameters())
+        rows.append([f"{count:,}", variant, f"{seconds:.2f}", f"{memory:.0f}"])
+    print(markdown_table(["Parameters", "Variant", "Step, s", "Peak, MiB"], rows))
+
+
+def races(arguments: argparse.Namespace) -> None:
+    points, surface = pinn.grid(256), smooth_surface(2000, 2)
+    digits = mnist(arguments.data)
+    problems = [
+        Problem("Surface 2-48-48-1", surface, (2, 48, 48, 1), squash_output=False),
+        Problem(
+            "Poisson PINN 1-32-32-1", Data(points, pinn.source(points)), (), build=pinn.Poisson
+        ),
+        Problem(
+            "MNIST 784-32-10",
+            digits,
+            (784, 32, 10),
+            nn.functional.cross_entropy,
+            squash_output=False,
+        ),
+    ]
+    results, folder = {}, arguments.output / "scaling"
+    for problem in problems:
+        fraction = 0.01 if problem.data is digits else 1
+        grids = {
+            "ALAS full batch": {"adaptive": trainers.alas(1, variant="adaptive")},
+            "ALAS fit": {"defaults": trainers.alas_fit()},
+            "Adam": {f"lr {r}, {fraction:.0%}": trainers.adam(r, fraction) for r in (0.01, 0.003)},
+            "L-BFGS": {f"history {history}": trainers.lbfgs(history) for history in (20, 100)},
+        }
+        results[problem.name] = contest(
+            problem, grids, arguments.seeds, arguments.seconds, folder / "runs", list(grids)
+        )
+    plot_contests(results, arguments.seconds, folder / "scaling.png")
+    rows = [[name, *(f"{e.lowest():.2g}" for e in row.values())] for name, row in results.items()]
+    print(markdown_table([f"Lowest loss in {arguments.seconds:g} s", *grids], rows))
+
+
+def main() -> None:
+    parts = {"crossover": crossover, "size": size, "races": races}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=list(parts))
+    add_folder_arguments(parser)
+    parser.add_argument("--seconds", type=positive(float), default=16.0, help="for races")
+    parser.add_argument("--seeds", type=positive(int), default=3, help="for races")
+    arguments = parser.parse_args()
+    parts[arguments.part](arguments)
+
+
+if __name__ == "__main__":
+    run_command(main)
