@@ -70,6 +70,14 @@ def test_badly_scaled_least_squares_converges_in_a_few_steps(dtype, device):
     assert mse(model, x, y)().item() == pytest.approx(best.item(), rel=1e-5)
 
 
+def test_one_enormous_loss_does_not_blunt_later_steps(device):
+    x = torch.zeros(1, requires_grad=True)
+    optimizer = adaptive([x])
+    optimizer.step(lambda: 1e20 * ((x - 5) ** 2).sum())
+    train(optimizer, lambda: ((x - 1) ** 2).sum(), 15)
+    assert x.item() == pytest.approx(1, abs=1e-5)
+
+
 def test_goes_on_after_the_model_changes_dtype():
     model, (x, y) = mlp(3, 2, 1, dtype=torch.float32), regression(dtype=torch.float32)
     optimizer = adaptive(model.parameters())

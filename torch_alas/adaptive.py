@@ -87,7 +87,8 @@ def _search(
     point, same = batch.point, memory.sees_same_batch(batch)
     gradient = model.project(point.gradient)
     norm = point.grad_norm if memory.diagonal is None else _dual_norm(gradient, model.weights)
-    resolution = point.precision * (abs(point.loss) + point.precision * memory.peak_loss)
+    # The second term ends the chase of a loss that tends to zero. One huge loss must not raise it.
+    resolution = point.precision * (abs(point.loss) + point.precision * min(1.0, memory.peak_loss))
 
     damping = memory.damping
     step = _damped_step(model, gradient, damping, norm)

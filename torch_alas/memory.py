@@ -55,7 +55,7 @@ class Memory(NamedTuple):
 
     def beside(self, x: Tensor) -> "Memory":
         """With its tensors where ``x`` needs them, in case the model has been moved."""
-        if self.step is None or (self.step.device, self.step.dtype) == (x.device, x.dtype):
+        if self.step is not None and (self.step.device, self.step.dtype) == (x.device, x.dtype):
             return self
         wide, moved = widen(x[:0]), self._asdict()
         for name, value in moved.items():
