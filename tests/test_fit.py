@@ -152,3 +152,10 @@ def test_a_loss_that_reshapes_for_itself_is_accepted():
     model = nn.Linear(1, 1)
     run(model, np.eye(2, 1), np.array([3.0, 1.0]), lambda p, t: (p[:, 0] - t).square().mean())
     assert (model.weight.item(), model.bias.item()) == pytest.approx((2, 1), abs=1e-4)
+
+
+def test_a_small_fit_may_weight_its_rows():
+    model, y, weights = nn.Linear(1, 1, bias=False), np.arange(30.0)[:, None], torch.zeros(30, 1)
+    weights[[10, 20]] = 1
+    run(model, np.ones((30, 1)), y, lambda p, t: (weights * (p - t).square()).sum())
+    assert model.weight.item() == pytest.approx(15, abs=0.01)

@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from torch_alas.closures.graph import GaussNewtonLoss
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.runner import Closure
-from torch_alas.fit_data import LossFunction, Task
+from torch_alas.fit_data import MIN_ROWS, LossFunction, Task
 from torch_alas.report import StepRecord, StepStatus
 
 FIRST_SHARE = 0.05
-MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
 MAX_FIRST_ROWS = 5000
 HESSIAN_SHARE = 0.2
 LINEAR_HESSIAN_ROWS = 15_000

@@ -25,6 +25,7 @@ _REAL_TARGET_LOSSES = {
 _ARITHMETIC = {"add", "sub", "mul", "div", "__rsub__", "__rdiv__", "__rtruediv__"}
 _LINKS = ("Softmax", "LogSoftmax", "Sigmoid", "Log")
 _RESHAPES = ("View", "Reshape", "Squeeze", "Unsqueeze", "Select")
+MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
 _PROBE_ROWS = 17
 
 
@@ -51,16 +52,20 @@ def prepare(model: nn.Module, loss_fn: LossFunction, X: Any, y: Any, like: Tenso
         raise ValueError(f"X has {len(x)} rows but y has {len(y)}. Give one target for each row.")
     if len(x) == 0:
         raise ValueError("X and y are empty. Give at least one row.")
+    # A small set is never split, so its loss may hold per-row weights of its own.
+    rows = len(x) if len(x) <= MIN_ROWS else _PROBE_ROWS
     with torch.enable_grad(), without_side_effects(like.device):
-        x, output = _run_model(model, x, like.dtype)
-        target = y[:_PROBE_ROWS]
+        x, output = _run_model(model, x, rows, like.dtype)
+        target = y[:rows]
         with _TargetWatch(target, y.shape) as watch:
             loss = scalar(loss_fn(output, target))
         y = y.to(like.dtype) if watch.wants_reals and not _is_inexact(y) else y
         if not isinstance(output, Tensor) or output.shape[:1] != target.shape[:1]:
             return Task(x, y, getattr(loss_fn, "reduction", "") == "sum", False, False)
-        twice = loss_fn(torch.cat([output] * 2), torch.cat([y[:_PROBE_ROWS]] * 2))
-        is_summed = bool((twice - 2 * loss).abs() < (twice - loss).abs())
+        is_summed = False
+        if rows < len(x):
+            twice = loss_fn(torch.cat([output] * 2), torch.cat([y[:rows]] * 2))
+            is_summed = bool((twice - 2 * loss).abs() < (twice - loss).abs())
         if not (loss.requires_grad and output.requires_grad):
             return Task(x, y, is_summed, False, False)
         trained = [p for p in model.parameters() if p.requires_grad]
@@ -97,14 +102,14 @@ def _as_tensor(name: str, data: Any, like: Tensor) -> Tensor:
     return tensor
 
 
-def _run_model(model: nn.Module, x: Tensor, dtype: torch.dtype) -> tuple[Tensor, Any]:
+def _run_model(model: nn.Module, x: Tensor, rows: int, dtype: torch.dtype) -> tuple[Tensor, Any]:
     """Whole numbers in X are measurements, unless the model takes them only as indices."""
     if _is_inexact(x):
-        return x, model(x[:_PROBE_ROWS])
+        return x, model(x[:rows])
     try:
-        output = model(x[:_PROBE_ROWS].to(dtype))
+        output = model(x[:rows].to(dtype))
     except (RuntimeError, IndexError):
-        return x, model(x[:_PROBE_ROWS])
+        return x, model(x[:rows])
     return x.to(dtype), output
 
 
