@@ -112,7 +112,7 @@ class Objective:
                 self.ranks.weight = 0.0
                 return None
             dtype = graph.loss.dtype
-            return graph.loss.detach(), graph.gradient(second_order)
+            return graph.loss.detach().clone(), graph.gradient(second_order)
 
         mean = self.ranks.mean(compute, (), (self.parameters.size,))
         if mean is None:
