@@ -1,6 +1,7 @@
 import copy
 import io
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -65,6 +66,17 @@ def test_the_stopping_rule_resumes():
     assert not resumed.converged
     resumed.step(lambda: (x**2).sum())
     assert resumed.converged
+
+
+def test_a_version_1_checkpoint_still_resumes():
+    # Saved after three adaptive steps on this loss; "next" is where the fourth went.
+    saved = torch.load(Path(__file__).parent / "fixtures" / "checkpoint-v1.pt", weights_only=True)
+    x = saved["x"].requires_grad_()
+    optimizer = ALAS([x])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.last_step.kind == "regularized_newton"
+    optimizer.step(lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    torch.testing.assert_close(x.detach(), saved["next"])
 
 
 def test_newer_and_foreign_checkpoints_are_refused():

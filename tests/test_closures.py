@@ -1,6 +1,7 @@
 """Closures and models that must work unchanged."""
 
 import copy
+from unittest import mock
 
 import pytest
 import torch
@@ -178,6 +179,16 @@ def test_architectures_train_and_agree_across_methods(name, variant):
     if variant != "adaptive":  # Whose matrix-free step keeps to a subspace.
         assert losses[0] == pytest.approx(losses[1], rel=0.02)
     assert torch.backends.cuda.flash_sdp_enabled()
+
+
+def test_rnns_run_without_cudnn_on_every_call():
+    model, forward = recurrent(nn.LSTM)
+    optimizer = ALAS(model.parameters())
+    with mock.patch.object(
+        torch.backends.cudnn, "flags", wraps=torch.backends.cudnn.flags
+    ) as flags:
+        optimizer.step(lambda: forward().square().mean())
+    assert flags.call_args_list == [mock.call(enabled=False)] * optimizer.last_step.closure_calls
 
 
 @every_variant

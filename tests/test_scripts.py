@@ -29,6 +29,10 @@ def test_speed_up_compares_median_curves():
 def test_saved_runs_are_reused_and_versioned(tmp_path):
     run = made_up([0.0], [1.0])
     assert saved_run(tmp_path, ["a"], lambda: run) == saved_run(tmp_path, ["a"], pytest.fail) == run
+    released = dict(times=[0.0], steps=[0], losses=[1.0], accuracies=[], test_loss=None)
+    version_1 = {"version": 1, "run": {**released, "kinds": {}, "backtracks": {}}}
+    (tmp_path / "a.json").write_text(json.dumps(version_1))
+    assert saved_run(tmp_path, ["a"], pytest.fail) == run
     (tmp_path / "a.json").write_text('{"version": 2}')
     with pytest.raises(UnreadableRun, match="newer format"):
         saved_run(tmp_path, ["a"], pytest.fail)
@@ -52,17 +56,7 @@ def test_teachers_are_not_saturated(name):
 
 
 def test_the_race_writes_its_three_files(tmp_path, monkeypatch):
-    flags = [
-        "--problems",
-        "nn1",
-        "--peers",
-        "L-BFGS",
-        "--seconds",
-        "0.05",
-        "--seeds",
-        "1",
-        "--output",
-    ]
+    flags = ["--problems=nn1", "--peers=L-BFGS", "--seconds=0.05", "--seeds=1", "--output"]
     monkeypatch.setattr(sys, "argv", ["race", *flags, str(tmp_path)])
     race.main()
     results = json.loads((tmp_path / "race" / "race.json").read_text())["results"]
