@@ -1,6 +1,7 @@
 """ALAS and its peers as training loops, each with the settings that are worth trying."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -114,7 +115,8 @@ def torchmin(method: str) -> Trainer:
         optimizer = Minimizer(
             model.parameters(), method, tol=1e-12, max_iter=10**6, callback=report
         )
-        optimizer.step(closure)
+        with suppress(RuntimeError, ValueError):  # It raises once rounding stops its progress.
+            optimizer.step(closure)
 
     return train
 
