@@ -1,6 +1,6 @@
 """The paper's bounds, as functions of a problem's constants. They hold for ``variant="theory"``.
 
-docs/theory.md says which formula is followed where the paper gives two.
+docs/reference.md says which formula is followed where the paper gives two.
 """
 
 import math
