@@ -159,3 +159,13 @@ def test_a_small_fit_may_weight_its_rows():
     weights[[10, 20]] = 1
     run(model, np.ones((30, 1)), y, lambda p, t: (weights * (p - t).square()).sum())
     assert model.weight.item() == pytest.approx(15, abs=0.01)
+
+
+@pytest.mark.parametrize("spoil", [(0, 4), (0, -1), (1, 2), (1, -1)])
+def test_one_index_out_of_range_is_refused_before_any_step(spoil):
+    model, data = nn.Embedding(4, 2), [torch.randint(4, (30_000,)), torch.randint(2, (30_000,))]
+    before = model.weight.clone()
+    data[spoil[0]][29_000] = spoil[1]
+    with pytest.raises(ValueError, match="number classes and embedding rows from 0"):
+        run(model, *data, nn.functional.cross_entropy)
+    assert torch.equal(model.weight, before)

@@ -53,18 +53,24 @@ def prepare(model: nn.Module, loss_fn: LossFunction, X: Any, y: Any, like: Tenso
     if len(x) == 0:
         raise ValueError("X and y are empty. Give at least one row.")
     # A small set is never split, so its loss may hold per-row weights of its own.
-    rows = len(x) if len(x) <= MIN_ROWS else _PROBE_ROWS
+    rows = slice(None) if len(x) <= MIN_ROWS else _probe_rows(x, y)
     with torch.enable_grad(), without_side_effects(like.device):
-        x, output = _run_model(model, x, rows, like.dtype)
-        target = y[:rows]
-        with _TargetWatch(target, y.shape) as watch:
-            loss = scalar(loss_fn(output, target))
+        target = y[rows]
+        try:
+            x, output = _run_model(model, x, rows, like.dtype)
+            with _TargetWatch(target, y.shape) as watch:
+                loss = scalar(loss_fn(output, target))
+        except IndexError as error:
+            raise ValueError(
+                f"The model or the loss cannot index this data ({error}). Check the shapes, and "
+                "number classes and embedding rows from 0 to one less than the model has."
+            ) from error
         y = y.to(like.dtype) if watch.wants_reals and not _is_inexact(y) else y
         if not isinstance(output, Tensor) or output.shape[:1] != target.shape[:1]:
             return Task(x, y, getattr(loss_fn, "reduction", "") == "sum", False, False)
         is_summed = False
-        if rows < len(x):
-            twice = loss_fn(torch.cat([output] * 2), torch.cat([y[:rows]] * 2))
+        if len(target) < len(y):
+            twice = loss_fn(torch.cat([output] * 2), torch.cat([y[rows]] * 2))
             is_summed = bool((twice - 2 * loss).abs() < (twice - loss).abs())
         if not (loss.requires_grad and output.requires_grad):
             return Task(x, y, is_summed, False, False)
@@ -102,14 +108,25 @@ def _as_tensor(name: str, data: Any, like: Tensor) -> Tensor:
     return tensor
 
 
-def _run_model(model: nn.Module, x: Tensor, rows: int, dtype: torch.dtype) -> tuple[Tensor, Any]:
+def _probe_rows(x: Tensor, y: Tensor) -> list[int]:
+    """With the extreme targets and indices, so that one out of range fails before any step."""
+    rows = []
+    for data in (y,) if _is_inexact(x) else (x, y):
+        if data.numel() and not data.is_complex():
+            rows += [int(place) // data[0].numel() for place in (data.argmin(), data.argmax())]
+    return [*range(_PROBE_ROWS - len(rows)), *rows]
+
+
+def _run_model(
+    model: nn.Module, x: Tensor, rows: slice | list[int], dtype: torch.dtype
+) -> tuple[Tensor, Any]:
     """Whole numbers in X are measurements, unless the model takes them only as indices."""
     if _is_inexact(x):
-        return x, model(x[:rows])
+        return x, model(x[rows])
     try:
-        output = model(x[:rows].to(dtype))
+        output = model(x[rows].to(dtype))
     except (RuntimeError, IndexError):
-        return x, model(x[:rows])
+        return x, model(x[rows])
     return x.to(dtype), output
 
 
