@@ -61,16 +61,24 @@ def test_data_parallel():
 
 
 def code_in(page):
-    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S))
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
 
 
 def test_the_readme():
-    names = {}
-    exec(code_in("README.md"), names)
-    assert torch.nn.functional.mse_loss(names["model"](names["X"]), names["y"]) < 1e-4
+    loop, program = code_in("README.md")
+    names, loss_fn = {}, torch.nn.MSELoss()
+    exec(program, names)
+    model, x, y = names["model"], names["X"], names["y"]
+    assert loss_fn(model(x), y) < 1e-4
+
+    for layer in model[::2]:
+        layer.reset_parameters()
+    loader = 5 * list(zip(x.split(1000), y.split(1000), strict=True))
+    exec(loop, {"model": model, "loss_fn": loss_fn, "loader": loader})
+    assert loss_fn(model(x), y) < 1e-4
 
 
 def test_the_reference(capsys):
-    code = code_in("docs/reference.md")
+    (code,) = code_in("docs/reference.md")
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall("  # (.*)", code)
