@@ -86,6 +86,22 @@ def test_budgets_callback_variant_and_progress(capsys):
     assert history[0].kind == "negative_curvature" and "loss=" in capsys.readouterr().err
 
 
+def test_set_up_does_not_use_the_time_budget(monkeypatch):
+    clock, build = [0.0], torch.optim.Optimizer.__init__
+
+    def slow_build(*arguments):
+        clock[0] += 100
+        build(*arguments)
+
+    def one_second_passes(record):
+        clock[0] += 1
+
+    monkeypatch.setattr("time.perf_counter", lambda: clock[0])
+    monkeypatch.setattr(torch.optim.Optimizer, "__init__", slow_build)
+    history = run(mlp(3, 4, 1), *regression(), max_seconds=3, callback=one_second_passes)
+    assert [record.time for record in history] == [0, 1, 2]
+
+
 def test_a_tolerance_stops_it_sooner():
     model, (x, y) = mlp(3, 2, 1), regression()
     loose, tight = run(copy.deepcopy(model), x, y, eps=1e-2), run(model, x, y)

@@ -21,7 +21,7 @@ _STALL_STEPS, _STALL_SHARE = 10, 1e-3
 
 @dataclass(frozen=True)
 class FitRecord(StepRecord):
-    """A `StepRecord`, with the seconds since `fit` began and the rows in the step's batch."""
+    """A `StepRecord`, with the seconds since training began and the rows in the step's batch."""
 
     time: float
     batch_size: int
@@ -49,7 +49,7 @@ def fit(
         loss_fn: Maps outputs and targets to their mean or summed loss.
         X: A tensor or array, with one row for each sample.
         y: The targets. Class labels stay integers.
-        max_seconds: No step starts after this time.
+        max_seconds: No step starts this long after the first did.
         max_steps: The most steps to take. With no budget at all, it is 1,000.
         progress: Whether to show a progress bar.
         callback: Called with each step's record. It can return True to stop.
@@ -58,7 +58,6 @@ def fit(
     Returns:
         The record of each step.
     """
-    start = time.perf_counter()
     _check_call(model, max_seconds, max_steps, options)
     if max_seconds is None and max_steps is None:
         max_steps = DEFAULT_STEPS
@@ -72,6 +71,8 @@ def fit(
 
     history: list[FitRecord] = []
     with tqdm(total=max_steps, desc="ALAS", unit="step", disable=not progress) as bar:
+        # Not sooner: a process's first optimizer spends seconds on torch's own imports.
+        start = time.perf_counter()
         while len(history) != max_steps:
             size, was_whole = batches.size, batches.is_whole
             optimizer.step(*batches.closures())
