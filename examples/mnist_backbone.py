@@ -2,13 +2,16 @@
 
 import hashlib
 import math
+import shutil
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import torch
 from sklearn.datasets import load_digits
 from torch import Tensor, nn
 from torchvision.datasets import MNIST
+from torchvision.datasets.utils import extract_archive
 from torchvision.transforms import v2
 from tqdm import tqdm
 
@@ -26,9 +29,11 @@ class Digits(NamedTuple):
 
 
 def load_mnist(folder: Path, download: bool = False) -> tuple[Digits, Digits]:
-    """The training and test sets. Only ``download`` touches the network."""
+    """The training and test sets, gzipped or not. Only ``download`` touches the network."""
     try:
-        sets = [MNIST(str(folder), train=train, download=download) for train in (True, False)]
+        with TemporaryDirectory() as spare:  # The data folder may be read-only.
+            root = folder if download else _unpacked(folder, Path(spare))
+            sets = [MNIST(str(root), train=train, download=download) for train in (True, False)]
     except RuntimeError as error:
         raise FileNotFoundError(
             f"No MNIST in {folder / 'MNIST' / 'raw'} ({error}). To fetch it, run "
@@ -36,6 +41,20 @@ def load_mnist(folder: Path, download: bool = False) -> tuple[Digits, Digits]:
         ) from None
     train, test = (Digits(part.data[:, None] / 255, part.targets) for part in sets)
     return train, test
+
+
+def _unpacked(folder: Path, spare: Path) -> Path:
+    """A root with MNIST's plain files: ``folder``, or ``spare`` if some had to be unpacked."""
+    raw, copy = folder / "MNIST" / "raw", spare / "MNIST" / "raw"
+    packed = [path for path in raw.glob("*-ubyte.gz") if not path.with_suffix("").exists()]
+    if not packed:
+        return folder
+    copy.mkdir(parents=True)
+    for path in raw.glob("*-ubyte"):
+        shutil.copyfile(path, copy / path.name)
+    for path in packed:
+        extract_archive(path, copy)
+    return spare
 
 
 def load_small_digits() -> tuple[Digits, Digits]:

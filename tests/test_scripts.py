@@ -1,8 +1,10 @@
 """The benchmarks' arithmetic and plumbing, and the paper's figures on real data. No speeds."""
 
 import bz2
+import gzip
 import json
 import statistics
+import struct
 import sys
 
 import pytest
@@ -10,7 +12,7 @@ import pytest
 from scripts import paper, race, trainers
 from scripts.contest import Entry, speed_up
 from scripts.paper_plan import Setup, problem_for, published
-from scripts.problems import Folders, libsvm, teacher
+from scripts.problems import Folders, libsvm, mnist, teacher
 from scripts.reporting import UnreadableRun, saved_run
 from scripts.timing import Run, timed_run
 
@@ -48,6 +50,25 @@ def test_libsvm_files_are_read_packed_or_not(tmp_path, name, pack):
     (tmp_path / name).write_bytes(pack(b"-1 2:0.5\n+1 1:1\n"))
     data = libsvm("a9a", tmp_path)
     assert data.x.shape == (2, 123) and data.x[0, 1] == 0.5 and data.y.tolist() == [[0], [1]]
+
+
+@pytest.mark.parametrize("packed", [(), ("labels",), ("images", "labels")])
+def test_mnist_files_are_read_packed_or_not(tmp_path, packed):
+    with pytest.raises(FileNotFoundError, match="--download"):
+        mnist(tmp_path)
+    raw = tmp_path / "MNIST" / "raw"
+    raw.mkdir(parents=True)
+    files = {
+        ("images", 3): struct.pack(">4i", 0x803, 2, 28, 28) + bytes(784) + bytes([255] * 784),
+        ("labels", 1): struct.pack(">2i", 0x801, 2) + bytes([7, 3]),
+    }
+    for part in ("train", "t10k"):
+        for (kind, rank), content in files.items():
+            end, pack = (".gz", gzip.compress) if kind in packed else ("", bytes)
+            (raw / f"{part}-{kind}-idx{rank}-ubyte{end}").write_bytes(pack(content))
+    data = mnist(tmp_path)
+    assert data.x.mean(1).tolist() == [0, 1] and data.y.tolist() == [7, 3]
+    assert len(list(raw.iterdir())) == 4
 
 
 @pytest.mark.parametrize("name", ["nn1", "nn2"])
