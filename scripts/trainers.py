@@ -136,13 +136,8 @@ def peers() -> dict[str, dict[str, Trainer]]:
         "SGD": {f"lr {rate}": sgd(rate, 0.05) for rate in (1.0, 0.3, 0.1)},
         "Adam": {
             f"lr {rate}, {fraction:.0%}": adam(rate, fraction)
-            for rate, fraction in (
-                (0.1, 0.05),
-                (0.03, 0.05),
-                (0.01, 0.05),
-                (0.003, 0.05),
-                (0.01, 0.01),
-            )
+            for fraction, rates in ((0.05, (0.3, 0.1, 0.03, 0.01, 0.003)), (0.01, (0.01,)))
+            for rate in rates
         },
         "L-BFGS": {f"history {history}": lbfgs(history) for history in (20, 100)},
     }
