@@ -1,6 +1,7 @@
 import pytest
 import torch
 from helpers import VARIANTS, flat, mlp, mse, regression, train
+from torch import nn
 
 from scripts.timing import peak_growth
 from torch_alas import ALAS
@@ -59,6 +60,26 @@ def test_finds_negative_curvature_that_the_gradient_does_not_show(variant, start
     records = train(optimizer, lambda: (stiffness * x[1:] ** 2).sum() + (x[0] ** 2 - 1) ** 2, 22)
     assert records[0].hessian == "matrix-free"
     assert x[0].abs().item() == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "widths, activation, published, adaptive",
+    [
+        ((3, 99, 1), nn.Tanh, "layered", "layered"),  # 496 parameters
+        ((3, 100, 1), nn.Tanh, "layered", "matrix-free"),
+        ((999, 1), nn.Tanh, "layered", "layered"),
+        ((1000, 1), nn.Tanh, "matrix-free", "matrix-free"),
+        ((3, 19, 1), nn.PReLU, "autograd", "autograd"),  # 97
+        ((3, 20, 1), nn.PReLU, "autograd", "matrix-free"),
+        ((3, 40, 1), nn.PReLU, "matrix-free", "matrix-free"),
+    ],
+)
+def test_auto_switches_at_the_documented_sizes(widths, activation, published, adaptive):
+    for variant, expected in (("theory", published), ("adaptive", adaptive)):
+        model = mlp(*widths, activation=activation)
+        optimizer = ALAS(model.parameters(), variant=variant)
+        optimizer.step(mse(model, *regression(inputs=widths[0])))
+        assert optimizer.last_step.hessian == expected
 
 
 @pytest.mark.parametrize("variant", ["practical", "adaptive"])

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.selection import build_curvature, resume_method
+from torch_alas.curvature.selection import build_curvature, dense_limits, resume_method
 from torch_alas.objective import Objective, Point
 from torch_alas.options import Options
 from torch_alas.report import ADVICE, StepKind, StepRecord, StepStatus
@@ -41,7 +41,7 @@ class Batch:
     """
 
     def __init__(
-        self, objective: Objective, point: Point, method: str, step: int, previous: str | None
+        self, objective: Objective, point: Point, options: Options, step: int, previous: str | None
     ) -> None:
         self.point = point
         self.has_loss = objective.closure_loss is not None
@@ -50,14 +50,17 @@ class Batch:
         self.is_subsampled = objective.is_subsampled
         self.hessian = previous
         self._objective, self._seed = objective, step
-        self._method = resume_method(method, previous, step)
+        self._method = resume_method(options.hessian, previous, step)
+        self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
         """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
         own = own or not self.is_subsampled
         if own not in self._built:
-            self._built[own] = build_curvature(self._objective, self._method, own, self._seed)
+            self._built[own] = build_curvature(
+                self._objective, self._method, self._limits, own, self._seed
+            )
             self.hessian = self._built[own].method
         return self._built[own]
 
@@ -97,4 +100,4 @@ def sampled_batch(
     with objective.transaction():
         curvature_follows = options.variant != "adaptive" and not objective.is_subsampled
         point = objective.expand(second_order=curvature_follows)
-        yield Batch(objective, point, options.hessian, step, previous)
+        yield Batch(objective, point, options, step, previous)

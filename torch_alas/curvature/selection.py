@@ -1,6 +1,7 @@
 """Choosing a Hessian method for an objective, and averaging its result over ranks."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,11 +12,26 @@ from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
 from torch_alas.objective import Objective
+from torch_alas.parameters import FlatParameters
 
-# The parameter counts past which "auto" goes matrix-free. docs/scaling.md has the measurements.
-AUTOGRAD_LIMIT = 200
-LAYERED_LIMIT = 1000
 _RETRY_EVERY = 50
+
+
+class Limits(NamedTuple):
+    """The parameter counts past which "auto" goes matrix-free."""
+
+    autograd: int
+    layered: int
+
+
+def dense_limits(variant: str, parameters: FlatParameters) -> Limits:
+    """docs/scaling.md has the measurements.
+
+    The published variants stay dense past the crossover, to keep their steps exact. So does a
+    single layer, where the two tie on time and exact Newton steps end in a handful.
+    """
+    at_crossover = variant == "adaptive" and len(parameters.tensors) > 2
+    return Limits(100, 500) if at_crossover else Limits(200, 1000)
 
 
 def resume_method(method: str, previous: str | None, step: int) -> str:
@@ -28,20 +44,22 @@ def resume_method(method: str, previous: str | None, step: int) -> str:
 
 
 def build_curvature(
-    objective: Objective, method: str, own: bool, seed: int
+    objective: Objective, method: str, limits: Limits, own: bool, seed: int
 ) -> DenseCurvature | KrylovCurvature:
     """The Hessian at the step's start: the batch's ``own``, or else the curvature sample's."""
     size, device = objective.parameters.size, objective.parameters.device
-    if method == "auto" and (size > LAYERED_LIMIT or not dense_fits(size, device)):
+    if method == "auto" and (size > limits.layered or not dense_fits(size, device)):
         method = "matrix-free"
-    dense = None if method == "matrix-free" else _dense(objective, method, own, seed)
+    dense = None if method == "matrix-free" else _dense(objective, method, limits, own, seed)
     return dense or _matrix_free(objective, own, seed)
 
 
-def _dense(objective: Objective, method: str, own: bool, seed: int) -> DenseCurvature | None:
+def _dense(
+    objective: Objective, method: str, limits: Limits, own: bool, seed: int
+) -> DenseCurvature | None:
     """None if "auto" finds that products are cheaper than the general dense path."""
     parameters = objective.parameters
-    general = method == "autograd" or parameters.size <= AUTOGRAD_LIMIT
+    general = method == "autograd" or parameters.size <= limits.autograd
 
     def compute() -> Sequence[Tensor] | None:
         graph = objective.graph(own)
