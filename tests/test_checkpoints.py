@@ -8,7 +8,7 @@ import pytest
 import torch
 from helpers import VARIANTS, flat, mlp, mse, point, regression
 
-from torch_alas import ALAS
+from torch_alas import ALAS, FitRecord
 
 
 def through_file(model, optimizer):
@@ -88,3 +88,30 @@ def test_newer_and_foreign_checkpoints_are_refused():
     with pytest.raises(ValueError, match="not saved by ALAS"):
         optimizer.load_state_dict(torch.optim.Adam([point(0)]).state_dict())
     assert optimizer.param_groups[0]["eta"] == 0.5
+
+
+@pytest.fixture
+def released(request):
+    """Pickled by the first release, after three steps; "next" is where the fourth went."""
+    return torch.load(request.config.rootpath / "tests/fixtures/pickles-v1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("variant", ["practical", "adaptive"])
+@pytest.mark.parametrize("route", ["pickle", "state_dict"])
+def test_released_optimizers_resume(released, variant, route):
+    saved, model = released[variant], mlp(2, 2, 1)
+    optimizer = saved["optimizer"]
+    model[0].weight, model[0].bias, model[2].weight, model[2].bias = optimizer.param_groups[0][
+        "params"
+    ]
+    if route == "state_dict":
+        optimizer = ALAS(model.parameters())
+        optimizer.load_state_dict(saved["state_dict"])
+    optimizer.step(mse(model, released["x"], released["y"]))
+    torch.testing.assert_close(flat(model), saved["next"])
+
+
+def test_a_released_history_opens(released):
+    history = released["history"]
+    assert [(type(r), r.batch_size, r.status) for r in history] == [(FitRecord, 12, "accepted")] * 2
+    assert pickle.loads(pickle.dumps(history)) == history and "loss=" in repr(history)
