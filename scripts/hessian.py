@@ -8,10 +8,10 @@ from statistics import geometric_mean
 import torch
 from torch import Tensor, nn
 
-from scripts.command import positive, run_command
-from scripts.problems import mlp
-from scripts.reporting import markdown_table
-from scripts.timing import median_seconds, peak_growth
+from scripts.harness.command import positive, run_command
+from scripts.harness.problems import mlp
+from scripts.harness.reporting import markdown_table
+from scripts.harness.timing import median_seconds, peak_growth
 from torch_alas import ALAS
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.interception import Interceptor

@@ -12,9 +12,9 @@ from scipy.optimize import minimize
 from torch import Tensor
 from tqdm import tqdm
 
-from scripts.command import add_folder_arguments, run_command
-from scripts.nist_problems import MODELS, Regression, load
-from scripts.reporting import markdown_table
+from scripts.harness.command import add_folder_arguments, run_command
+from scripts.harness.nist_problems import MODELS, Regression, load
+from scripts.harness.reporting import markdown_table
 from torch_alas import ALAS
 
 MAX_STEPS = 500

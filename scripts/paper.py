@@ -10,9 +10,11 @@ from typing import NamedTuple
 import torch
 from tqdm import tqdm
 
-from scripts import trainers
-from scripts.command import add_folder_arguments, folders, positive, run_command
-from scripts.paper_plan import (
+from scripts.harness import trainers
+from scripts.harness.command import add_folder_arguments, folders, positive, run_command
+from scripts.harness.reporting import saved_run
+from scripts.harness.timing import Run, timed_run
+from scripts.paper_parts.plan import (
     EXPERIMENTS,
     FEATURED,
     PAPER_AUGMENTED_SECONDS,
@@ -24,9 +26,7 @@ from scripts.paper_plan import (
     problem_for,
     published,
 )
-from scripts.paper_report import Result, save_figures, save_sensitivity, tables
-from scripts.reporting import saved_run
-from scripts.timing import Run, timed_run
+from scripts.paper_parts.report import Result, save_figures, save_sensitivity, tables
 
 QUICK_PRETRAINING_STEPS = 60
 

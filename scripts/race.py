@@ -6,10 +6,10 @@ from statistics import geometric_mean
 
 from torch import nn
 
-from scripts import trainers
-from scripts.command import add_folder_arguments, folders, positive, run_command
-from scripts.contest import Entry, contest, plot_contests, speed_up
-from scripts.problems import (
+from scripts.harness import trainers
+from scripts.harness.command import add_folder_arguments, folders, positive, run_command
+from scripts.harness.contest import Entry, contest, plot_contests, speed_up
+from scripts.harness.problems import (
     Folders,
     Problem,
     as_classes,
@@ -19,7 +19,7 @@ from scripts.problems import (
     teacher,
     transfer,
 )
-from scripts.reporting import markdown_table, write_json
+from scripts.harness.reporting import markdown_table, write_json
 
 CROSS_ENTROPY = nn.functional.cross_entropy
 LOGISTIC = nn.functional.binary_cross_entropy_with_logits

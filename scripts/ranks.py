@@ -7,10 +7,10 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from scripts.command import positive, run_command
-from scripts.problems import mlp
-from scripts.reporting import markdown_table
-from scripts.timing import median_seconds
+from scripts.harness.command import positive, run_command
+from scripts.harness.problems import mlp
+from scripts.harness.reporting import markdown_table
+from scripts.harness.timing import median_seconds
 from torch_alas import ALAS
 
 

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from examples import pinn
-from scripts import trainers
-from scripts.command import add_folder_arguments, positive, run_command
-from scripts.contest import contest, plot_contests
-from scripts.problems import Data, Problem, mlp, mnist, smooth_surface
-from scripts.reporting import markdown_table
-from scripts.timing import median_seconds, peak_growth, timed_run
+from scripts.harness import trainers
+from scripts.harness.command import add_folder_arguments, positive, run_command
+from scripts.harness.contest import contest, plot_contests
+from scripts.harness.problems import Data, Problem, mlp, mnist, smooth_surface
+from scripts.harness.reporting import markdown_table
+from scripts.harness.timing import median_seconds, peak_growth, timed_run
 from torch_alas import ALAS
 
 

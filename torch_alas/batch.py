@@ -10,7 +10,8 @@ from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.selection import build_curvature, dense_limits, resume_method
-from torch_alas.objective import Objective, Point
+from torch_alas.objective import audit
+from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.options import Options
 from torch_alas.report import ADVICE, StepKind, StepRecord, StepStatus
 
@@ -45,7 +46,6 @@ class Batch:
     ) -> None:
         self.point = point
         self.has_loss = objective.closure_loss is not None
-        self.loss_at: Callable[[Tensor], float] = objective.loss_at
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
         self.hessian = previous
@@ -53,6 +53,12 @@ class Batch:
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
+
+    def loss_at(self, x: Tensor) -> float:
+        """The objective at a trial point, or NaN where the model is not defined."""
+        if not self._objective.audited:
+            audit.first_step(self._objective, self.point)
+        return self._objective.loss_at(x)
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
         """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
@@ -67,7 +73,8 @@ class Batch:
     def conclude(self, outcome: Outcome) -> StepRecord:
         """Make ``outcome`` final, note anything that the user should hear, and give its record."""
         objective, status, trial = self._objective, outcome.status, outcome.trial
-        complaint = objective.unrepeatable() if status is StepStatus.NO_DECREASE else None
+        has_failed = status is StepStatus.NO_DECREASE
+        complaint = audit.unrepeatable(objective, self.point) if has_failed else None
         if complaint:
             objective.notes["unrepeatable"] = complaint
         elif status in ADVICE:
@@ -97,7 +104,7 @@ def sampled_batch(
     ``step`` counts the steps before this one, and ``previous`` is their latest Hessian method.
     """
     require_room(options.hessian, objective.parameters.size, objective.parameters.device)
-    with objective.transaction():
+    with objective.opened():
         curvature_follows = options.variant != "adaptive" and not objective.is_subsampled
         point = objective.expand(second_order=curvature_follows)
         yield Batch(objective, point, options, step, previous)

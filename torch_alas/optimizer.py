@@ -1,48 +1,23 @@
-"""The iteration of the paper's algorithm boxes, inside the `torch.optim` contract."""
+"""The `torch.optim` contract."""
 
-import math
 import warnings
-from contextlib import suppress
 from typing import Any
 
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_alas import distributed, stopping
-from torch_alas.adaptive import adaptive_iteration
-from torch_alas.batch import Batch, Outcome, sampled_batch
+from torch_alas.batch import sampled_batch
 from torch_alas.closures.diagnostics import NO_CLOSURE
 from torch_alas.closures.runner import Closure
-from torch_alas.curvature.interface import NonFiniteCurvature
-from torch_alas.directions import practical_direction, theory_direction
-from torch_alas.line_search import backtrack
-from torch_alas.objective import Objective
+from torch_alas.iteration import iterate
+from torch_alas.objective import groups
+from torch_alas.objective.evaluation import Objective
+from torch_alas.objective.ranks import Ranks
 from torch_alas.options import Options, read_options
 from torch_alas.parameters import FlatParameters
-from torch_alas.report import StepKind, StepRecord, StepStatus
+from torch_alas.report import StepRecord
 from torch_alas.state import KEY, State, pack, unpack
-
-
-def _published_iteration(batch: Batch, options: Options, streak: int) -> Outcome:
-    """One pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
-    point, eps = batch.point, options.eps
-    choose = theory_direction if options.variant == "theory" else practical_direction
-    direction = choose(point.gradient, point.grad_norm, batch.curvature(), eps)
-    if direction.kind is StepKind.ZERO:  # Which only the batch's own Hessian can confirm.
-        direction = choose(point.gradient, point.grad_norm, batch.curvature(own=True), eps)
-
-    if direction.kind is StepKind.ZERO or (
-        options.patience is not None and stopping.is_stationary(batch, point.grad_norm, eps)
-    ):
-        return stopping.hold(batch, Outcome(direction.kind, StepStatus.STATIONARY))
-
-    outcome = backtrack(batch, direction, options)
-    if outcome.trial is None and stopping.is_stationary(batch, point.grad_norm, eps):
-        return stopping.hold(batch, outcome)  # What is left to gain is lost in rounding.
-    if options.patience is None:
-        return outcome
-    return stopping.step_seven_prime(batch, outcome, eps, is_last=streak >= options.patience)
 
 
 class ALAS(Optimizer):
@@ -90,7 +65,7 @@ class ALAS(Optimizer):
         options = Options(lr, variant, hessian, eps, eta, theta, max_backtracks, patience)
         defaults = {**options._asdict(), "weight_decay": weight_decay}
         read_options([defaults])
-        distributed.check_group(process_group)
+        groups.check_group(process_group)
         super().__init__(params, defaults)
         if self.param_groups[0]["lr"] == 0:
             raise ValueError("lr must be above 0, or no step can move. Leave it at 1.")
@@ -130,10 +105,10 @@ class ALAS(Optimizer):
         options = read_options(self.param_groups)
         parameters = FlatParameters(self.param_groups)
         state = self._state.for_layout(parameters.layout)
-        ranks = distributed.Ranks(self._process_group, weight, parameters)
+        ranks = Ranks(self._process_group, weight, parameters)
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
         with sampled_batch(objective, options, state.steps, state.hessian) as batch:
-            outcome, state = _iterate(batch, options, state)
+            outcome, state = iterate(batch, options, state)
             record = batch.conclude(outcome)
             self._warn_once(objective.notes)
         self._state = state.after(record, options.patience, objective.audited)
@@ -161,14 +136,14 @@ class ALAS(Optimizer):
         self._state = state
 
     def __getstate__(self) -> dict[str, Any]:
-        group = distributed.portable(self._process_group)
+        group = groups.portable(self._process_group)
         return {**super().__getstate__(), KEY: pack(self._state), "group": group}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
             self._state = unpack(state.pop(KEY))
-            self._process_group = distributed.resolve(state.pop("group"))
+            self._process_group = groups.resolve(state.pop("group"))
             self._warned = set()
         super().__setstate__(state)
 
@@ -177,15 +152,3 @@ class ALAS(Optimizer):
             if cause not in self._warned:
                 self._warned.add(cause)
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-
-def _iterate(batch: Batch, options: Options, state: State) -> tuple[Outcome, State]:
-    if not batch.has_loss or options.lr == 0:
-        return Outcome(StepKind.ZERO, StepStatus.SKIPPED), state
-    if math.isfinite(batch.point.loss) and math.isfinite(batch.point.grad_norm):
-        with suppress(NonFiniteCurvature):
-            if options.variant != "adaptive":
-                return _published_iteration(batch, options, state.streak), state
-            outcome, memory = adaptive_iteration(batch, options, state.memory)
-            return outcome, state._replace(memory=memory)
-    return Outcome(StepKind.ZERO, StepStatus.NONFINITE), state

@@ -5,10 +5,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, NamedTuple
 
-from torch_alas.memory import Memory
+from torch_alas.adaptive.memory import Memory
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Torch casts and garbles what is stored under a parameter's key, so the state has its own.
 KEY = "alas"
 
@@ -76,8 +76,16 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
         )
     fields = copy.deepcopy({name: packed[name] for name in State._fields})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
+    if packed["version"] == 1:
+        fields["memory"] = _memory_from_version_1(fields["memory"])
     fields["memory"] = Memory(**fields["memory"])
     if record := fields["last_step"]:
         names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}
         fields["last_step"] = StepRecord(**{**record, **names})
     return State(**fields)
+
+
+def _memory_from_version_1(memory: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 kept the dense model's tensors beside the fields that all models share."""
+    dense = {name: memory.pop(name) for name in ("hessian", "absolute", "diagonal", "pairs")}
+    return {**memory, "carried": {"dense": dense}}

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.closures.graph import Graph
 from torch_alas.curvature.autograd import autograd_hessian
 from torch_alas.curvature.capacity import dense_fits
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
-from torch_alas.objective import Objective
+from torch_alas.objective.evaluation import Objective
 from torch_alas.parameters import FlatParameters
 
 _RETRY_EVERY = 50
@@ -61,10 +62,7 @@ def _dense(
     parameters = objective.parameters
     general = method == "autograd" or parameters.size <= limits.autograd
 
-    def compute() -> Sequence[Tensor] | None:
-        graph = objective.graph(own)
-        if graph is None:
-            return None
+    def measure(graph: Graph) -> Sequence[Tensor]:
         if method != "autograd":
             try:
                 return layered_hessian(graph, seed), parameters.zeros()
@@ -78,9 +76,8 @@ def _dense(
         matrix = autograd_hessian(graph) if general else parameters.zeros(size, size)
         return matrix, parameters.zeros() + 1
 
-    mean = objective.ranks.mean(compute, (parameters.size, parameters.size), ())
-    assert mean is not None
-    matrix, fell_back = mean[0], bool(mean[1])  # On any rank.
+    mean = objective.total(own, measure, (parameters.size, parameters.size), ())
+    matrix, fell_back = mean[0], bool(mean[1])  # In any part.
     if fell_back and not general:
         return None
     if parameters.decay is not None:
@@ -92,12 +89,7 @@ def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
     parameters = objective.parameters
 
     def multiply(vector: Tensor) -> Tensor:
-        def compute() -> Sequence[Tensor] | None:
-            graph = objective.graph(own)
-            return None if graph is None else [graph.multiply(vector)]
-
-        mean = objective.ranks.mean(compute, (parameters.size,))
-        assert mean is not None
-        return mean[0] if parameters.decay is None else mean[0].addcmul(parameters.decay, vector)
+        (product,) = objective.total(own, lambda graph: [graph.multiply(vector)], (len(vector),))
+        return product if parameters.decay is None else product.addcmul(parameters.decay, vector)
 
     return KrylovCurvature(multiply, parameters.zeros(parameters.size), seed)

@@ -1,0 +1,1 @@
+"""What the benchmark commands share: problems, trainers, timing and reports."""

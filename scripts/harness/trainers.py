@@ -1,0 +1,160 @@
+"""ALAS and its peers as training loops, each with the settings that are worth trying."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from scripts.harness.problems import Data, Problem
+from scripts.harness.timing import Tick, Trainer
+from torch_alas import ALAS, fit
+
+
+def batches(data: Data, fraction: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """A fresh partition each epoch, for ever, without a ``DataLoader``'s cost per row."""
+    while True:
+        if fraction == 1 and data.redraw is None:
+            yield data.x, data.y
+            continue
+        for rows in torch.randperm(len(data.x)).tensor_split(round(1 / fraction)):
+            x = data.redraw(rows) if data.redraw else data.x.index_select(0, rows)
+            yield x, data.y.index_select(0, rows)
+
+
+def _loss(problem: Problem, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
+    return problem.loss_fn(model(x), y)
+
+
+def alas(fraction: float, **options: Any) -> Trainer:
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        optimizer = ALAS(model.parameters(), **options)
+        for x, y in batches(problem.data, fraction):
+            optimizer.step(partial(_loss, problem, model, x, y))
+            tick(optimizer.last_step)
+
+    return train
+
+
+def alas_fit() -> Trainer:
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        x, y = problem.data.x, problem.data.y
+        fit(model, problem.loss_fn, x, y, max_steps=10**9, progress=False, callback=tick)
+
+    return train
+
+
+def torch_style(make: Callable[[Any], Any], fraction: float) -> Trainer:
+    """An optimizer whose closure calls ``backward``: torch's own, and torchzero's."""
+
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        optimizer = make(model.parameters())
+
+        def closure(x: Tensor, y: Tensor, backward: bool = True) -> Tensor:
+            loss = _loss(problem, model, x, y)
+            if backward:
+                optimizer.zero_grad()
+                loss.backward()
+            return loss
+
+        for x, y in batches(problem.data, fraction):
+            optimizer.step(partial(closure, x, y))
+            tick()
+
+    return train
+
+
+def sgd(rate: float, fraction: float) -> Trainer:
+    return torch_style(partial(torch.optim.SGD, lr=rate), fraction)
+
+
+def adam(rate: float, fraction: float) -> Trainer:
+    return torch_style(partial(torch.optim.Adam, lr=rate, fused=True), fraction)
+
+
+def lbfgs(history: int) -> Trainer:
+    """With its tolerances off, since the defaults stop it early on small losses."""
+    settings: dict[str, Any] = dict(max_iter=10, max_eval=40, line_search_fn="strong_wolfe")
+    settings.update(history_size=history, tolerance_grad=0, tolerance_change=0)
+    return torch_style(partial(torch.optim.LBFGS, **settings), 1)
+
+
+def levenberg_marquardt(fraction: float, damping: str) -> Trainer:
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        import torch_levenberg_marquardt as tlm
+
+        is_regression = problem.loss_fn is nn.functional.mse_loss
+        module = tlm.training.LevenbergMarquardtModule(
+            model,
+            tlm.loss.MSELoss() if is_regression else tlm.loss.CrossEntropyLoss(),
+            tlm.damping.StandardDampingStrategy(damping_mode=damping, auto_reset=True),
+            solve_method="solve",
+        )
+        for x, y in batches(problem.data, fraction):
+            module.training_step(x, y)
+            tick()
+
+    return train
+
+
+def torchmin(method: str) -> Trainer:
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        from torchmin import Minimizer
+
+        def closure() -> Tensor:
+            optimizer.zero_grad()
+            return _loss(problem, model, problem.data.x, problem.data.y)
+
+        def report(x: Tensor) -> None:  # The model itself may be at a rejected trial.
+            nn.utils.vector_to_parameters(x.clone(), model.parameters())
+            tick()
+
+        optimizer = Minimizer(
+            model.parameters(), method, tol=1e-12, max_iter=10**6, callback=report
+        )
+        with suppress(RuntimeError, ValueError):  # It raises once rounding stops its progress.
+            optimizer.step(closure)
+
+    return train
+
+
+def torchzero(modules: Callable[[Any], list[Any]]) -> Trainer:
+    def make(parameters: Any) -> Any:
+        import torchzero as tz
+
+        return tz.Optimizer(parameters, *modules(tz.m))
+
+    return torch_style(make, 1)
+
+
+def peers() -> dict[str, dict[str, Trainer]]:
+    """Each installed peer's grid of settings."""
+    grids = {
+        "SGD": {f"lr {rate}": sgd(rate, 0.05) for rate in (1.0, 0.3, 0.1)},
+        "Adam": {
+            f"lr {rate}, {fraction:.0%}": adam(rate, fraction)
+            for fraction, rates in ((0.05, (0.3, 0.1, 0.03, 0.01, 0.003)), (0.01, (0.01,)))
+            for rate in rates
+        },
+        "L-BFGS": {f"history {history}": lbfgs(history) for history in (20, 100)},
+    }
+    if find_spec("torch_levenberg_marquardt"):
+        grids["LM"] = {
+            f"{fraction:.0%}, {damping}": levenberg_marquardt(fraction, damping)
+            for fraction, damping in ((0.05, "standard"), (1, "standard"), (1, "adaptive"))
+        }
+    if find_spec("torchmin"):
+        methods = ("newton-cg", "trust-ncg", "trust-exact")
+        grids["pytorch-minimize"] = {method: torchmin(method) for method in methods}
+    if find_spec("torchzero"):
+        grids["torchzero"] = {
+            "Newton": torchzero(
+                lambda m: [m.Newton(eigval_fn=lambda w: w.abs().clip(min=1e-4)), m.Backtracking()]
+            ),
+            "NewtonCG": torchzero(lambda m: [m.NewtonCG(), m.Backtracking()]),
+            "NewtonCGSteihaug": torchzero(lambda m: [m.NewtonCGSteihaug()]),
+        }
+    return grids

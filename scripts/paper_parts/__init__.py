@@ -1,0 +1,1 @@
+"""The paper's experiments: their plan, published figures and report."""

@@ -1,0 +1,119 @@
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import VARIANTS, flat, mlp, mse, point, regression
+
+from torch_alas import ALAS, FitRecord
+
+
+def through_file(model, optimizer):
+    file = io.BytesIO()
+    torch.save([model.state_dict(), optimizer.state_dict()], file)
+    file.seek(0)
+    weights, state = torch.load(file, weights_only=True)
+    model = mlp(3, 3, 1, dtype=torch.float32)
+    model.load_state_dict(weights)
+    optimizer = ALAS(model.parameters())
+    optimizer.load_state_dict(state)
+    return model, optimizer
+
+
+def in_memory(model, optimizer):
+    model = copy.deepcopy(model)
+    twin = ALAS(model.parameters())
+    twin.load_state_dict(optimizer.state_dict())
+    return model, twin
+
+
+COPIES = {
+    "file": through_file,
+    "memory": in_memory,
+    "pickle": lambda *both: pickle.loads(pickle.dumps(both)),
+    "deepcopy": lambda *both: copy.deepcopy(both),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("hessian, whole", [("auto", 0), ("auto", 1), ("matrix-free", 1)])
+@pytest.mark.parametrize("route", COPIES)
+def test_resumes_bit_for_bit(route, hessian, whole, variant, device):
+    model = mlp(3, 3, 1, dtype=torch.float32)
+    optimizer = ALAS(
+        model.parameters(), np.float64(1), variant=variant, hessian=hessian, patience=3
+    )
+    batches = [regression(dtype=torch.float32) for _ in range(28)]
+    batches = batches[:1] * 10 if whole else batches
+    for batch in batches[:-5]:
+        optimizer.step(mse(model, *batch))
+    twin, resumed = COPIES[route](model, optimizer)
+    for batch in batches[-5:]:
+        assert resumed.last_step == optimizer.last_step
+        optimizer.step(mse(model, *batch))
+        resumed.step(mse(twin, *batch))
+        assert torch.equal(flat(model), flat(twin))
+
+
+def test_the_stopping_rule_resumes():
+    x = point(0)
+    optimizer, resumed = ALAS([x], patience=1), ALAS([x])
+    optimizer.step(lambda: (x**2).sum())
+    resumed.load_state_dict(optimizer.state_dict())
+    assert not resumed.converged
+    resumed.step(lambda: (x**2).sum())
+    assert resumed.converged
+
+
+def test_a_version_1_checkpoint_still_resumes():
+    # Saved after three adaptive steps on this loss; "next" is where the fourth went.
+    saved = torch.load(
+        Path(__file__).parents[1] / "fixtures" / "checkpoint-v1.pt", weights_only=True
+    )
+    x = saved["x"].requires_grad_()
+    optimizer = ALAS([x])
+    optimizer.load_state_dict(saved["optimizer"])
+    assert optimizer.last_step.kind == "regularized_newton"
+    optimizer.step(lambda: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    torch.testing.assert_close(x.detach(), saved["next"])
+
+
+def test_newer_and_foreign_checkpoints_are_refused():
+    optimizer = ALAS([point(0)], eta=0.5)
+    state = ALAS([point(0)]).state_dict()
+    state["state"]["alas"]["version"] += 1
+    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+        optimizer.load_state_dict(state)
+    with pytest.raises(ValueError, match="not saved by ALAS"):
+        optimizer.load_state_dict(torch.optim.Adam([point(0)]).state_dict())
+    assert optimizer.param_groups[0]["eta"] == 0.5
+
+
+@pytest.fixture
+def released(request):
+    """Pickled by the first release, after three steps; "next" is where the fourth went."""
+    return torch.load(request.config.rootpath / "tests/fixtures/pickles-v1.pt", weights_only=False)
+
+
+@pytest.mark.parametrize("variant", ["practical", "adaptive"])
+@pytest.mark.parametrize("route", ["pickle", "state_dict"])
+def test_released_optimizers_resume(released, variant, route):
+    saved, model = released[variant], mlp(2, 2, 1)
+    optimizer = saved["optimizer"]
+    model[0].weight, model[0].bias, model[2].weight, model[2].bias = optimizer.param_groups[0][
+        "params"
+    ]
+    if route == "state_dict":
+        optimizer = ALAS(model.parameters())
+        optimizer.load_state_dict(saved["state_dict"])
+    optimizer.step(mse(model, released["x"], released["y"]))
+    torch.testing.assert_close(flat(model), saved["next"])
+
+
+def test_a_released_history_opens(released):
+    history = released["history"]
+    assert [(type(r), r.batch_size, r.status) for r in history] == [(FitRecord, 12, "accepted")] * 2
+    assert pickle.loads(pickle.dumps(history)) == history and "loss=" in repr(history)

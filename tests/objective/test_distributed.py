@@ -1,0 +1,90 @@
+"""Two real gloo processes on loopback. They run once, and each test reads its scenario."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from distributed_worker import SPLITS, minibatches
+from helpers import LOOPBACK, METHODS, VARIANTS, flat, mlp, mse, regression, train
+
+from torch_alas import ALAS
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    folder, script = (
+        tmp_path_factory.mktemp("ranks"),
+        Path(__file__).parent / "distributed_worker.py",
+    )
+    path = os.pathsep.join(map(str, list(script.parents)[1:3]))
+    env = os.environ | LOOPBACK | {"PYTHONPATH": path}
+    workers = [subprocess.Popen([sys.executable, script, str(r), folder], env=env) for r in (0, 1)]
+    try:
+        assert [worker.wait(150) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    results = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    return {name: (results[0][name], results[1][name]) for name in results[0]}
+
+
+@pytest.mark.parametrize("split", SPLITS)
+@pytest.mark.parametrize("hessian", METHODS)
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_shards_match_one_process_on_the_joined_batch(ranks, variant, hessian, split):
+    first, second = ranks["minibatches", variant, hessian, split]
+    assert torch.equal(first[0], second[0]) and first[1:] == second[1:]
+    torch.testing.assert_close(first[:2], minibatches(variant, hessian)[:2], rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("style", ["return", "backward"])
+def test_a_ddp_model_needs_no_argument(ranks, style):
+    model = mlp(3, 3, 1)
+    train(ALAS(model.parameters()), mse(model, *regression()), 3)
+    torch.testing.assert_close(ranks["ddp", style, 0][0][0], flat(model))
+    first, second = ranks["ddp", style, 1]
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert first[1] == [3]
+
+
+@pytest.mark.parametrize(
+    "kind, call, outcomes, moved",
+    [
+        ("exception", 1, ("another rank", "rank 1"), False),
+        ("exception", 3, ("another rank", "rank 1"), False),
+        ("nan", 1, ("nonfinite", "nonfinite"), False),
+        ("nan", 3, ("accepted", "accepted"), True),
+        ("none", 1, ("accepted", "accepted"), True),
+        ("none", 3, ("accepted", "accepted"), True),
+    ],
+)
+def test_trouble_on_one_rank_neither_hangs_nor_splits(ranks, kind, call, outcomes, moved):
+    results = ranks[kind, call]
+    for result, outcome in zip(results, outcomes, strict=True):
+        assert outcome in result[0] and result[1:3] == (moved, "accepted")
+    assert torch.equal(results[0][3], results[1][3])
+
+
+@pytest.mark.parametrize("width, method", [(2, "autograd"), (200, "matrix-free")])
+def test_a_fallback_on_one_rank(ranks, width, method):
+    first, second = ranks["fallback", width]
+    assert first[0] == second[0] == method and torch.equal(first[1], second[1])
+
+
+def test_separate_models_are_left_alone_and_a_group_starts_from_rank_zero(ranks):
+    assert not torch.equal(*ranks["starts", False])
+    assert torch.equal(*ranks["starts", True])
+
+
+def test_collectives_are_as_documented(ranks):
+    (sizes, backtracks), n = ranks["collectives"][0], 11
+    assert sizes == [n + 3, n * n + 3, *[3] * (1 + backtracks), n]
+
+
+def test_sharded_parameters_are_refused(ranks):
+    assert all(
+        "FSDP" in message and "DistributedDataParallel" in message for message in ranks["sharded"]
+    )

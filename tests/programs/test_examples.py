@@ -1,0 +1,84 @@
+"""Every example, and the code in the README and the docs, runs and does what it says."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import LOOPBACK
+
+ROOT = Path(__file__).parents[2]
+pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|LeafSpec)")
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    def run(name, *flags):
+        monkeypatch.setattr(sys, "argv", [name, *flags])
+        runpy.run_path(str(ROOT / "examples" / name), run_name="__main__")
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    return run
+
+
+def last_number(text):
+    return float(text.split()[-1])
+
+
+def test_mnist_transfer(example, tmp_path):
+    output = example("mnist_transfer.py", "--quick")
+    assert "scikit-learn" in output and output.count("layered") == 4 and output.count("SGD") == 8
+    assert (tmp_path / "output" / "mnist_transfer.png").exists()
+    assert len(list((tmp_path / "output" / "cache").iterdir())) == 1
+    with pytest.raises(SystemExit, match="No MNIST.*--download"):
+        example("mnist_transfer.py", "--mnist", "nowhere")
+
+
+def test_curve_fit(example):
+    fitted = re.search("Fitted: (.*)", example("curve_fit.py"))[1].split()
+    assert list(map(float, fitted)) == pytest.approx([250, 0.4, 3], rel=0.02)
+
+
+def test_pinn(example):
+    assert last_number(example("pinn.py", "--steps", "35")) < 0.05
+
+
+def test_lightning(example):
+    assert last_number(example("lightning_regression.py")) < 1e-3
+
+
+def test_data_parallel():
+    flags = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
+    command = [sys.executable, "-m", "torch.distributed.run", *flags, "examples/data_parallel.py"]
+    output = subprocess.check_output(command, cwd=ROOT, env=os.environ | LOOPBACK, timeout=120)
+    assert b"2 ranks" in output and last_number(output) < 1e-3
+
+
+def code_in(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)
+
+
+def test_the_readme():
+    loop, program = code_in("README.md")
+    names, loss_fn = {}, torch.nn.MSELoss()
+    exec(program, names)
+    model, x, y = names["model"], names["X"], names["y"]
+    assert loss_fn(model(x), y) < 1e-4
+
+    for layer in model[::2]:
+        layer.reset_parameters()
+    loader = 5 * list(zip(x.split(1000), y.split(1000), strict=True))
+    exec(loop, {"model": model, "loss_fn": loss_fn, "loader": loader})
+    assert loss_fn(model(x), y) < 1e-4
+
+
+def test_the_reference(capsys):
+    (code,) = code_in("docs/reference.md")
+    exec(code, {})
+    assert capsys.readouterr().out.splitlines() == re.findall("  # (.*)", code)

@@ -1,0 +1,112 @@
+"""The benchmarks' arithmetic and plumbing, and the paper's figures on real data. No speeds."""
+
+import bz2
+import gzip
+import json
+import statistics
+import struct
+import sys
+
+import pytest
+
+from scripts import paper, race
+from scripts.harness import trainers
+from scripts.harness.contest import Entry, speed_up
+from scripts.harness.problems import Folders, libsvm, mnist, teacher
+from scripts.harness.reporting import UnreadableRun, saved_run
+from scripts.harness.timing import Run, timed_run
+from scripts.paper_parts.plan import Setup, problem_for, published
+
+
+def made_up(times, losses):
+    return Run(times, list(range(len(times))), losses, [], None, {}, {})
+
+
+def test_speed_up_compares_median_curves():
+    peer = Entry("", [made_up([0, 2, 4], [9, 1.004, 1])])
+    ours = Entry("", [made_up([0, t], [9, 1]) for t in (0.1, 0.5, 3)])
+    assert speed_up(ours, peer) == 4
+    assert speed_up(Entry("", [made_up([0, 1], [9, 1.006])]), peer) == 0.25
+
+
+def test_saved_runs_are_reused_and_versioned(tmp_path):
+    run = made_up([0.0], [1.0])
+    assert saved_run(tmp_path, ["a"], lambda: run) == saved_run(tmp_path, ["a"], pytest.fail) == run
+    released = dict(times=[0.0], steps=[0], losses=[1.0], accuracies=[], test_loss=None)
+    version_1 = {"version": 1, "run": {**released, "kinds": {}, "backtracks": {}}}
+    (tmp_path / "a.json").write_text(json.dumps(version_1))
+    assert saved_run(tmp_path, ["a"], pytest.fail) == run
+    (tmp_path / "a.json").write_text('{"version": 2}')
+    with pytest.raises(UnreadableRun, match="newer format"):
+        saved_run(tmp_path, ["a"], pytest.fail)
+    (tmp_path / "a.json").write_text("{")
+    with pytest.raises(UnreadableRun, match="a.json is damaged"):
+        saved_run(tmp_path, ["a"], pytest.fail)
+
+
+@pytest.mark.parametrize("name, pack", [("a9a", bytes), ("a9a.bz2", bz2.compress)])
+def test_libsvm_files_are_read_packed_or_not(tmp_path, name, pack):
+    with pytest.raises(FileNotFoundError, match="Download it from https"):
+        libsvm("a9a", tmp_path)
+    (tmp_path / name).write_bytes(pack(b"-1 2:0.5\n+1 1:1\n"))
+    data = libsvm("a9a", tmp_path)
+    assert data.x.shape == (2, 123) and data.x[0, 1] == 0.5 and data.y.tolist() == [[0], [1]]
+
+
+@pytest.mark.parametrize("packed", [(), ("labels",), ("images", "labels")])
+def test_mnist_files_are_read_packed_or_not(tmp_path, packed):
+    with pytest.raises(FileNotFoundError, match="--download"):
+        mnist(tmp_path)
+    raw = tmp_path / "MNIST" / "raw"
+    raw.mkdir(parents=True)
+    files = {
+        ("images", 3): struct.pack(">4i", 0x803, 2, 28, 28) + bytes(784) + bytes([255] * 784),
+        ("labels", 1): struct.pack(">2i", 0x801, 2) + bytes([7, 3]),
+    }
+    for part in ("train", "t10k"):
+        for (kind, rank), content in files.items():
+            end, pack = (".gz", gzip.compress) if kind in packed else ("", bytes)
+            (raw / f"{part}-{kind}-idx{rank}-ubyte{end}").write_bytes(pack(content))
+    data = mnist(tmp_path)
+    assert data.x.mean(1).tolist() == [0, 1] and data.y.tolist() == [7, 3]
+    assert len(list(raw.iterdir())) == 4
+
+
+@pytest.mark.parametrize("name", ["nn1", "nn2"])
+def test_teachers_are_not_saturated(name):
+    assert len(teacher(name).y) == 50_000 and teacher(name).y.std() > 0.3
+
+
+def test_the_race_writes_its_three_files(tmp_path, monkeypatch):
+    flags = ["--problems=nn1", "--peers=L-BFGS", "--seconds=0.05", "--seeds=1", "--output"]
+    monkeypatch.setattr(sys, "argv", ["race", *flags, str(tmp_path)])
+    race.main()
+    results = json.loads((tmp_path / "race" / "race.json").read_text())["results"]
+    assert list(results["NN1 2-4-2-1"]) == ["ALAS fit", "ALAS 5% loop", "L-BFGS"]
+    assert "Geometric mean" in (tmp_path / "race" / "race.md").read_text()
+    assert (tmp_path / "race" / "race.png").stat().st_size > 1000
+
+
+def test_the_paper_script_reports_and_resumes(tmp_path, monkeypatch):
+    flags = ["--quick", "--experiments", "nn2", "--seconds", "0.03", "--seeds", "1", "--output"]
+    monkeypatch.setattr(sys, "argv", ["paper", *flags, str(tmp_path)])
+    paper.main()
+    table = (tmp_path / "paper-quick" / "tables.md").read_text()
+    assert "shortened" in table and "(0.015) |" in table and "(1,046) |" in table
+    monkeypatch.setattr(paper, "timed_run", pytest.fail)
+    paper.main()
+    assert (tmp_path / "paper-quick" / "tables.md").read_text() == table
+
+
+@pytest.mark.parametrize(
+    "setup",
+    [Setup("ijcnn1", "22-4-1", p) for p in (1, 5, 20)]
+    + [Setup("a9a", "123-1", p) for p in (5, 100)],
+    ids=str,
+)
+def test_within_15_percent_of_the_paper_at_its_iteration_counts(setup, data, tmp_path):
+    problem, row = problem_for(setup, Folders(data, tmp_path), None), published(setup, sgd=False)
+    trainer = trainers.alas(setup.percent / 100)
+    runs = [timed_run(problem, trainer, seed, 0, row.iterations) for seed in range(3)]
+    assert {run.steps[-1] for run in runs} == {row.iterations}
+    assert statistics.median(min(run.losses) for run in runs) == pytest.approx(row.min_loss, 0.15)

@@ -1,0 +1,64 @@
+"""One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
+
+import math
+
+from torch_alas.adaptive.choice import local_model
+from torch_alas.adaptive.memory import Memory
+from torch_alas.adaptive.model import Setting
+from torch_alas.adaptive.regime import regime_of
+from torch_alas.adaptive.search import search
+from torch_alas.batch import Batch, Outcome
+from torch_alas.options import Options
+from torch_alas.published import stopping
+from torch_alas.published.directions import negative_curvature_direction
+from torch_alas.published.line_search import backtrack
+from torch_alas.report import StepKind, StepStatus
+
+SADDLE_CHECK_EVERY = 10
+
+
+def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
+    point = batch.point
+    memory = memory.beside(point.x)._replace(
+        peak_loss=max(memory.peak_loss, abs(point.loss)),
+        peak_grad_norm=max(memory.peak_grad_norm, point.grad_norm),
+    )
+    outcome, memory = _decide(batch, options, memory)
+    if outcome.trial is None or outcome.kind is StepKind.NEGATIVE_CURVATURE:
+        memory = memory._replace(gradient=None, good_run=0)  # No pair comes of such a step.
+    else:
+        memory = memory._replace(gradient=point.gradient)
+    if outcome.trial is None:
+        return outcome, memory._replace(steps=memory.steps + 1, loss=point.loss)
+    step, loss = outcome.trial.x - point.x, outcome.trial.loss
+    return outcome, memory._replace(steps=memory.steps + 1, loss=loss, step=step)
+
+
+def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
+    norm, eps = batch.point.grad_norm, options.eps
+    must_stop = norm == 0 or options.patience is not None
+    if norm < eps and (must_stop or memory.steps >= memory.next_saddle_check):
+        memory = memory._replace(next_saddle_check=memory.steps + SADDLE_CHECK_EVERY)
+        if stopping.is_stationary(batch, norm, eps):
+            if must_stop:
+                return stopping.hold(batch, Outcome(StepKind.ZERO, StepStatus.STATIONARY)), memory
+        elif (escape := _escape(batch, options)).trial or norm == 0:
+            return escape, memory
+
+    regime = regime_of(batch, memory)
+    setting = Setting(batch, regime, memory._replace(has_varied=not regime.is_fixed), options.lr)
+    outcome, memory, hit_rounding = search(local_model(setting), setting, options.max_backtracks)
+    if outcome.trial:
+        return outcome, memory
+    if not stopping.has_no_negative_curvature(batch, eps):
+        return _escape(batch, options), memory
+    # Rounding can hide the last decreases before ‖g‖ reaches ε, above all in float32.
+    if norm < (math.sqrt(eps) * max(1.0, memory.peak_grad_norm) if hit_rounding else eps):
+        return stopping.hold(batch, outcome), memory
+    return outcome, memory
+
+
+def _escape(batch: Batch, options: Options) -> Outcome:
+    """The published negative-curvature step."""
+    direction = negative_curvature_direction(batch.point.gradient, batch.curvature(own=True))
+    return backtrack(batch, direction, options)

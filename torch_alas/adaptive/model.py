@@ -1,0 +1,88 @@
+"""What the search asks of a local model of the loss."""
+
+import math
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from torch_alas.adaptive.memory import Memory
+from torch_alas.adaptive.regime import Regime
+from torch_alas.batch import Batch, Trial
+
+_MIN_SCALE = 1e-3
+_SCALE_RATE = 0.2
+
+
+class Setting(NamedTuple):
+    """All that a model is built from."""
+
+    batch: Batch
+    regime: Regime
+    memory: Memory
+    lr: float
+
+    @property
+    def resolution(self) -> float:
+        """The least decrease that rounding would not hide.
+
+        The second term ends the chase of a loss that tends to zero. One huge loss must not raise
+        it.
+        """
+        precision, loss = self.batch.point.precision, self.batch.point.loss
+        return precision * (abs(loss) + precision * min(1.0, self.memory.peak_loss))
+
+
+class Step(NamedTuple):
+    """A proposal to add ``vector``, which is ``length`` times the model's whole step.
+
+    Attributes:
+        gain: The decrease to first order, −gᵀ``vector``.
+        predicted: The decrease that the model predicts.
+    """
+
+    vector: Tensor
+    length: float
+    gain: float
+    predicted: float
+
+
+class LocalModel(Protocol):
+    """One step's model. It has its own damping, and says how that responds to ρ."""
+
+    min_eigenvalue: float | None
+
+    def propose(self) -> Step:
+        """The step at the present damping."""
+
+    def retreat(self, backtracks: int) -> Step:
+        """A more careful step, after ``backtracks`` + 1 rejections."""
+
+    def correct(self, step: Step, trial: Trial) -> Trial:
+        """``trial``, or a better point near it."""
+
+    def after_success(self, ratio: float, backtracks: int) -> Memory:
+        """What to carry on, given ρ, the accepted decrease over the predicted."""
+
+    def after_failure(self, hit_rounding: bool) -> Memory:
+        """What to carry on if rounding, or else the cap on trials, ended the search."""
+
+
+def noise_scale(scale: float, inner: float, squares: float) -> float:
+    """Shorten the steps while each undoes the last, and lengthen them while they agree.
+
+    ``inner`` is the two steps' inner product in the model's metric, and ``squares`` the product
+    of their squared lengths.
+    """
+    if not squares > 0:
+        return scale
+    cosine = max(-1.0, min(1.0, inner / math.sqrt(squares)))
+    return max(_MIN_SCALE, min(1.0, scale * math.exp(_SCALE_RATE * cosine)))
+
+
+def whole_ratio(ratio: float, length: float) -> float:
+    """The ρ that the whole step would have had.
+
+    A short step always looks well predicted. If its own ρ judged the damping, that would fall
+    until one batch's noise had free rein.
+    """
+    return 1 - (1 - ratio) / min(1.0, length)

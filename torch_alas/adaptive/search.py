@@ -1,0 +1,42 @@
+"""The adaptive search: retreat until the batch confirms enough of the predicted decrease."""
+
+import math
+from typing import NamedTuple
+
+from torch_alas.adaptive.memory import Memory
+from torch_alas.adaptive.model import LocalModel, Setting
+from torch_alas.batch import Outcome, Trial
+from torch_alas.report import StepKind, StepStatus
+
+ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.
+_CLEAR_OF_ROUNDING = 100  # Resolutions that a decrease must span to be worth a correction.
+
+
+class Search(NamedTuple):
+    outcome: Outcome
+    memory: Memory
+    hit_rounding: bool
+
+
+def search(model: LocalModel, setting: Setting, max_backtracks: int) -> Search:
+    batch, resolution = setting.batch, setting.resolution
+    point, kind = batch.point, StepKind.REGULARIZED_NEWTON
+    step = model.propose()
+    for backtracks in range(max_backtracks + 1):
+        if step.predicted > 0:
+            x = point.x + step.vector
+            trial = Trial(x, batch.loss_at(x), step.length)
+            if math.isfinite(trial.loss) and step.predicted > _CLEAR_OF_ROUNDING * resolution:
+                trial = model.correct(step, trial)
+            ratio = (point.loss - trial.loss) / step.predicted
+            if ACCEPTABLE < ratio < math.inf:
+                outcome = Outcome(
+                    kind, StepStatus.ACCEPTED, model.min_eigenvalue, trial, backtracks
+                )
+                return Search(outcome, model.after_success(ratio, backtracks), False)
+        hit_rounding = step.gain < resolution
+        if hit_rounding:
+            break
+        step = model.retreat(backtracks)
+    failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks)
+    return Search(failure, model.after_failure(hit_rounding), hit_rounding)

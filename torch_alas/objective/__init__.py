@@ -1,0 +1,1 @@
+"""A closure as a function of a flat vector, for the length of one step."""
