@@ -15,6 +15,7 @@ from scripts.harness.timing import median_seconds, peak_growth
 from torch_alas import ALAS
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.interception import Interceptor
+from torch_alas.closures.parts import Parts
 from torch_alas.curvature.layered import layered_hessian
 from torch_alas.parameters import FlatParameters
 
@@ -51,9 +52,9 @@ class Case:
         return torch.autograd.functional.hessian(loss, self.start, vectorize=True)
 
     def graph(self) -> Graph:
-        with Interceptor(self.parameters) as seen:
-            loss = self.loss()
-        graph = Graph(loss, self.parameters, seen.linear_calls)
+        parts = Parts(self.parameters, is_streamed=False)
+        loss = Interceptor(self.parameters, parts, keeps_values=False).watch(self.loss)
+        graph = Graph(loss, self.parameters, parts.trace)
         graph.gradient(second_order=True)
         return graph
 

@@ -48,7 +48,8 @@ def run_job(arguments: argparse.Namespace, job: Job) -> Run:
         problem = problem_for(job.setup, folders(arguments), arguments.pretraining_steps)
         fraction = job.setup.percent / 100
         if job.rate is None:
-            trainer = trainers.alas(fraction, **dict([job.option] if job.option else []))
+            options = dict([("max_backtracks", 50), *([job.option] if job.option else [])])
+            trainer = trainers.alas(fraction, **options)
         else:
             trainer = trainers.sgd(job.rate, fraction)
         return timed_run(problem, trainer, job.seed, job.seconds, job.steps)

@@ -6,14 +6,20 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_alas import advice
 from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.selection import build_curvature, dense_limits, resume_method
-from torch_alas.objective import audit
+from torch_alas.curvature.selection import (
+    build_curvature,
+    dense_limits,
+    fallback_curvature,
+    resume_method,
+)
+from torch_alas.objective import audit, offsets, rounding
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.options import Options
-from torch_alas.report import ADVICE, StepKind, StepRecord, StepStatus
+from torch_alas.report import StepKind, StepRecord, StepStatus
 
 
 class Trial(NamedTuple):
@@ -39,6 +45,9 @@ class Batch:
 
     Attributes:
         hessian: The method behind the latest curvature, which may be an earlier step's.
+        agree, read: The first rank's tensor, or its scalars as numbers. Ranks round differently,
+            so every trial point and every number that decides a branch goes through these.
+        fallback: What stands in for a Hessian that was not finite, if anything.
     """
 
     def __init__(
@@ -48,7 +57,9 @@ class Batch:
         self.has_loss = objective.closure_loss is not None
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
-        self.hessian = previous
+        self.hessian, self.fallback = previous, ""
+        self.agree, self.read = objective.ranks.agree, objective.ranks.read
+        self._options = options
         self._objective, self._seed = objective, step
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
@@ -62,13 +73,30 @@ class Batch:
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
         """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
-        own = own or not self.is_subsampled
+        own = own or not self.is_subsampled or bool(self.fallback)
         if own not in self._built:
-            self._built[own] = build_curvature(
-                self._objective, self._method, self._limits, own, self._seed
+            objective, limits, seed = self._objective, self._limits, self._seed
+            self._built[own] = (
+                fallback_curvature(objective, self.point, self.fallback, limits, seed)
+                if self.fallback
+                else build_curvature(objective, self._method, limits, own, seed)
             )
             self.hessian = self._built[own].method
         return self._built[own]
+
+    def fall_back(self, method: str) -> None:
+        self.fallback = method
+        self._built.clear()
+
+    def rounding_error(self) -> float:
+        return rounding.rounding_error(self._objective, self.point)
+
+    def has_unused_input(self) -> bool:
+        """Whether precision hides what an input would explain. If so, the user hears of it."""
+        is_found = offsets.has_unused_input(self._objective)
+        if is_found:
+            self._objective.notes["offset"] = advice.OFFSET
+        return is_found
 
     def conclude(self, outcome: Outcome) -> StepRecord:
         """Make ``outcome`` final, note anything that the user should hear, and give its record."""
@@ -77,8 +105,12 @@ class Batch:
         complaint = audit.unrepeatable(objective, self.point) if has_failed else None
         if complaint:
             objective.notes["unrepeatable"] = complaint
-        elif status in ADVICE:
-            objective.notes[status] = ADVICE[status]
+        elif status is StepStatus.NONFINITE:
+            objective.notes[status] = advice.NONFINITE
+        elif has_failed and "offset" not in objective.notes:
+            objective.notes[status] = advice.no_decrease(self._options, outcome.backtracks)
+        if self.fallback and status is not StepStatus.NONFINITE:
+            objective.notes["fallback"] = advice.FALLBACK
         if status is not StepStatus.NONFINITE:  # A NaN batch must not reach running statistics.
             objective.commit(trial.x if trial else None)
         return StepRecord(

@@ -1,14 +1,15 @@
 """The `torch.optim` contract."""
 
 import warnings
-from typing import Any
+from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
+from torch_alas import advice, hosts
 from torch_alas.batch import sampled_batch
-from torch_alas.closures.diagnostics import NO_CLOSURE
 from torch_alas.closures.runner import Closure
 from torch_alas.iteration import iterate
 from torch_alas.objective import groups
@@ -17,7 +18,9 @@ from torch_alas.objective.ranks import Ranks
 from torch_alas.options import Options, read_options
 from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepRecord
-from torch_alas.state import KEY, State, pack, unpack
+from torch_alas.state import KEY, State, find, pack, under_parameters, unpack
+
+_PATIENCE_WITH_NO_LOSS = 10  # Steps
 
 
 class ALAS(Optimizer):
@@ -40,7 +43,8 @@ class ALAS(Optimizer):
         eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε.
         eta: The η of the published decrease conditions.
         theta: The factor θ by which the published search shortens a step.
-        max_backtracks: After this many shortenings, the step is given up.
+        max_backtracks: A cap on the shortenings of a step. With None, the search goes on until
+            rounding hides the decrease.
         weight_decay: Adds ``weight_decay / 2 · ‖p‖²`` to the objective.
         patience: The paper's J. `converged` turns true after J + 1 stationary steps in a row.
         process_group: The ranks to average over. A ``DistributedDataParallel`` model supplies
@@ -57,11 +61,14 @@ class ALAS(Optimizer):
         eps: float = 1e-5,
         eta: float = 1e-2,
         theta: float = 0.9,
-        max_backtracks: int = 50,
+        max_backtracks: int | None = None,
         weight_decay: float = 0.0,
         patience: int | None = None,
         process_group: Any = None,
+        **refused: NoReturn,
     ) -> None:
+        hosts.refuse_keywords(refused)
+        hosts.refuse_sharding()
         options = Options(lr, variant, hessian, eps, eta, theta, max_backtracks, patience)
         defaults = {**options._asdict(), "weight_decay": weight_decay}
         read_options([defaults])
@@ -83,6 +90,7 @@ class ALAS(Optimizer):
         """Whether the stopping rule has fired. It needs ``patience``."""
         return self._state.converged
 
+    @torch._disable_dynamo  # A compiled caller runs the step eagerly.
     def step(  # type: ignore[override]
         self,
         closure: Closure | None = None,
@@ -100,8 +108,10 @@ class ALAS(Optimizer):
         Returns:
             The detached loss before the step, without weight decay. None if there was no loss.
         """
-        if not callable(closure) or not (hessian_closure is None or callable(hessian_closure)):
-            raise RuntimeError(NO_CLOSURE)
+        if closure is None and hosts.is_checkpointing():
+            return None  # It steps only to make an optimizer create its state.
+        hosts.refuse_missing_closure(closure, hessian_closure)
+        assert closure is not None
         options = read_options(self.param_groups)
         parameters = FlatParameters(self.param_groups)
         state = self._state.for_layout(parameters.layout)
@@ -109,6 +119,10 @@ class ALAS(Optimizer):
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
         with sampled_batch(objective, options, state.steps, state.hessian) as batch:
             outcome, state = iterate(batch, options, state)
+            if not batch.has_loss and not (state.audited or state.hessian):
+                hosts.refuse_outside_backward(parameters.tensors)
+                if state.steps >= _PATIENCE_WITH_NO_LOSS:
+                    objective.notes["no loss"] = advice.NEVER_A_LOSS
             record = batch.conclude(outcome)
             self._warn_once(objective.notes)
         self._state = state.after(record, options.patience, objective.audited)
@@ -118,22 +132,44 @@ class ALAS(Optimizer):
         """Add a group. Shared options that it leaves out take the other groups' values."""
         if isinstance(param_group, dict):
             current = self.param_groups[0] if self.param_groups else self.defaults
-            for name in Options._fields:
-                param_group.setdefault(name, current[name])
+            for name in (name for name in Options._fields if name not in param_group):
+                param_group[name] = current[name]
+                if not hasattr(self, "_state") and current[name] != self.defaults[name]:
+                    message = advice.SPREADS.format(name=name, value=current[name])
+                    warnings.warn(message, RuntimeWarning, stacklevel=4)
             read_options([*self.param_groups, {**self.defaults, **param_group}])
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         group.update(read_options([group])._asdict(), weight_decay=float(group["weight_decay"]))
 
     def state_dict(self) -> dict[str, Any]:
-        packed = super().state_dict()
-        packed["state"] = {KEY: pack(self._state)}
-        return packed
+        is_by_parameter = hosts.is_checkpointing()
+
+        def add_state(_: Optimizer, packed: dict[str, Any]) -> None:
+            if is_by_parameter:
+                trained = [index for index, _ in FlatParameters(self.param_groups).layout]
+                packed["state"] = under_parameters(self._state, trained)
+            else:
+                packed["state"] = {KEY: pack(self._state)}
+
+        with self.register_state_dict_post_hook(add_state, prepend=True):  # Before the user's.
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        state = unpack(state_dict.get("state", {}).get(KEY))
-        super().load_state_dict({**state_dict, "state": {}})
-        self._state = state
+        loaded: list[State] = []
+
+        def take_state(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            loaded.append(unpack(find(packed.get("state", {}))))
+            return {**packed, "state": {}}
+
+        def install(_: Optimizer) -> None:
+            self._state = loaded[0]
+
+        with (
+            self.register_load_state_dict_pre_hook(take_state),  # After the user's.
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         group = groups.portable(self._process_group)
@@ -151,4 +187,4 @@ class ALAS(Optimizer):
         for cause, message in notes.items():
             if cause not in self._warned:
                 self._warned.add(cause)
-                warnings.warn(message, RuntimeWarning, stacklevel=4)
+                warnings.warn(message, RuntimeWarning, stacklevel=6)

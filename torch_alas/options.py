@@ -20,7 +20,7 @@ class Options(NamedTuple):
     eps: float
     eta: float
     theta: float
-    max_backtracks: int
+    max_backtracks: int | None
     patience: int | None
 
 
@@ -38,6 +38,7 @@ def is_count(value: object) -> bool:
 
 _POSITIVE = (lambda value: is_number(value) and value > 0, "a finite number above 0")
 _NON_NEGATIVE = (lambda value: is_number(value) and value >= 0, "a finite number, 0 or more")
+_COUNT_OR_NONE = (lambda value: value is None or is_count(value), "None or an integer, 0 or more")
 _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "lr": _NON_NEGATIVE,  # Warm-up and cosine schedules pass through zero.
     "variant": (lambda value: value in VARIANTS, f"one of {VARIANTS}"),
@@ -45,8 +46,8 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "eps": _POSITIVE,
     "eta": _POSITIVE,
     "theta": (lambda value: is_number(value) and 0 < value < 1, "strictly between 0 and 1"),
-    "max_backtracks": (is_count, "an integer, 0 or more"),
-    "patience": (lambda value: value is None or is_count(value), "None or an integer, 0 or more"),
+    "max_backtracks": _COUNT_OR_NONE,
+    "patience": _COUNT_OR_NONE,
     "weight_decay": _NON_NEGATIVE,
 }
 

@@ -59,18 +59,3 @@ class StepRecord:
     backtracks: int
     closure_calls: int
     hessian: str | None
-
-
-ADVICE = {
-    StepStatus.NO_DECREASE: (
-        "ALAS found no step that decreases the loss enough, and left the parameters unchanged. "
-        "If the loss has stopped improving, it has reached the limit of its precision: stop here, "
-        "or use float64. Otherwise raise max_backtracks, lower lr, standardise the data, or check "
-        "that the loss is smooth."
-    ),
-    StepStatus.NONFINITE: (
-        "ALAS met a non-finite loss, gradient or Hessian, and skipped the batch with the "
-        "parameters unchanged. Check the batch for NaN or inf, and the loss for log, sqrt, norm "
-        "or division at zero."
-    ),
-}

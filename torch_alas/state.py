@@ -1,9 +1,12 @@
 """What the optimizer remembers between steps, and its checkpoint format."""
 
 import copy
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
+
+import torch
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.report import StepKind, StepRecord, StepStatus
@@ -63,6 +66,20 @@ def pack(state: State) -> dict[str, Any]:
     return copy.deepcopy(packed)
 
 
+def under_parameters(state: State, indices: Sequence[int]) -> dict[int, dict[str, bytes]]:
+    """For ``torch.distributed.checkpoint``, which wants an entry of fixed shape per parameter."""
+    torch.save(pack(state), stream := io.BytesIO())
+    return {i: {KEY: stream.getvalue() if i == indices[0] else b""} for i in indices}
+
+
+def find(entries: Mapping[Any, Any]) -> Mapping[str, Any] | None:
+    """The packed state among a ``state_dict``'s entries, in either form."""
+    for entry in () if KEY in entries else entries.values():
+        if isinstance(entry, Mapping) and entry.get(KEY):
+            return torch.load(io.BytesIO(entry[KEY]), map_location="cpu", weights_only=True)
+    return entries.get(KEY)
+
+
 def unpack(packed: Mapping[str, Any] | None) -> State:
     if packed is None or "version" not in packed:
         raise ValueError(
@@ -86,6 +103,7 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
 
 
 def _memory_from_version_1(memory: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept the dense model's tensors beside the fields that all models share."""
+    """Version 1 kept the dense model's tensors beside the shared fields, and counted no changes."""
     dense = {name: memory.pop(name) for name in ("hessian", "absolute", "diagonal", "pairs")}
-    return {**memory, "carried": {"dense": dense}}
+    changes = memory["steps"] if memory.pop("has_varied") else 0
+    return {**memory, "changes": changes, "carried": {"dense": dense}}

@@ -1,5 +1,6 @@
 """The paper's bounds, as functions of a problem's constants. They hold for ``variant="theory"``.
 
+They assume no cap on backtracks, so leave ``max_backtracks`` at None.
 docs/reference.md says which formula is followed where the paper gives two.
 """
 
@@ -138,7 +139,8 @@ def expected_iterations(
         constants: The problem's.
         gap: f(x₀) − f_low.
         p: The probability that a batch is accurate; 1 for full batches.
-        patience: J, as for `ALAS`.
+        patience: J, as for `ALAS`. This bound needs batches of the `sample_size` at the paper's
+            ε̂ = ε · min((1 − κ_g) / (1 + κ_g), ((1 − κ_H) / (1 + κ_H))²), and not at ε.
     """
     _check_size("gap", gap, may_be_zero=True)
     if p != 1:

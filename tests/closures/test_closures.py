@@ -2,7 +2,6 @@
 
 import copy
 from types import SimpleNamespace
-from unittest import mock
 
 import pytest
 import torch
@@ -185,13 +184,12 @@ def test_architectures_train_and_agree_across_methods(name, variant):
 
 
 def test_rnns_run_without_cudnn_on_every_call():
-    model, forward = recurrent(nn.LSTM)
+    (model, forward), seen = recurrent(nn.LSTM), []
     optimizer = ALAS(model.parameters())
-    with mock.patch.object(
-        torch.backends.cudnn, "flags", wraps=torch.backends.cudnn.flags
-    ) as flags:
-        optimizer.step(lambda: forward().square().mean())
-    assert flags.call_args_list == [mock.call(enabled=False)] * optimizer.last_step.closure_calls
+    optimizer.step(
+        lambda: (forward().square().mean(), seen.append(torch.backends.cudnn.enabled))[0]
+    )
+    assert seen == [False] * optimizer.last_step.closure_calls
 
 
 @every_variant

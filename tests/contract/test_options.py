@@ -39,7 +39,7 @@ def test_groups_must_agree_and_a_refused_group_is_not_added():
 def test_defaults_are_the_papers():
     group = ALAS([point(1)]).param_groups[0]
     names = ("variant", "eps", "eta", "theta", "max_backtracks")
-    assert [group[name] for name in names] == ["practical", 1e-5, 1e-2, 0.9, 50]
+    assert [group[name] for name in names] == ["practical", 1e-5, 1e-2, 0.9, None]
 
 
 def test_a_scheduler_sets_the_first_trial_and_a_new_group_follows_it():

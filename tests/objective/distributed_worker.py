@@ -15,7 +15,9 @@ from helpers import METHODS, VARIANTS, flat, mlp, mse, regression, train
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
+from torch.overrides import TorchFunctionMode
 
 from torch_alas import ALAS
 
@@ -118,11 +120,60 @@ def sharded():
         return str(error)
 
 
+def static_graph():
+    model = DistributedDataParallel(mlp(3, 3, 1), static_graph=True)
+    train(ALAS(model.parameters()), mse(model, *(shard(part, 20) for part in regression())), 3)
+    return flat(model)
+
+
+def buffers():
+    model = DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(3), mlp(3, 1)).double())
+    x, y = (shard(part, 20) for part in regression())
+    ALAS(model.parameters()).step(mse(model, x, y))
+    return model.module[0].running_mean, 0.1 * x.mean(0)
+
+
+def refusal(kind):
+    model, batch = DistributedDataParallel(mlp(3, 3, 1)), regression()
+    start, norm = flat(model), nn.SyncBatchNorm(1).double()
+    try:
+        if kind == "zero":
+            ZeroRedundancyOptimizer(model.parameters(), ALAS).step(mse(model, *batch))
+        with model.join(enable=kind == "join"):
+            ALAS(model.parameters()).step(mse(nn.Sequential(model, norm), *batch))
+    except (ValueError, RuntimeError) as error:
+        return str(error), torch.equal(flat(model), start)
+
+
+class OtherRounding(TorchFunctionMode):
+    """Another CPU, much exaggerated: its sums and factorisations come out differently."""
+
+    NAMES = {"dot", "norm", "matmul", "mv", "sum", "linalg_eigvalsh", "linalg_solve_triangular"}
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        is_hit = getattr(func, "__name__", "") in self.NAMES and result.is_floating_point()
+        return result * (1 + 1e-13 * dist.get_rank()) if is_hit else result
+
+
+def other_rounding(variant, hessian):
+    model, batch = mlp(3, 7, 1), [shard(part, 20) for part in regression()]
+    options = dict(variant=variant, hessian=hessian, weight_decay=0.1, patience=0)
+    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD, **options)
+    with OtherRounding():
+        records = train(optimizer, mse(model, *batch), 12 if variant == "adaptive" else 3)
+    return flat(model), [(str(r.status), r.backtracks) for r in records]
+
+
+PATHS = [(variant, hessian) for variant in VARIANTS for hessian in METHODS]
 SCENARIOS = {
+    **{("rounding", *path): partial(other_rounding, *path) for path in PATHS},
+    **{("refusal", kind): partial(refusal, kind) for kind in ("zero", "join", "norm")},
+    "static": static_graph,
+    "buffers": buffers,
     **{
         ("minibatches", v, h, name): partial(minibatches, v, h, split)
-        for v in VARIANTS
-        for h in METHODS
+        for v, h in PATHS
         for name, split in SPLITS.items()
     },
     **{("ddp", s, b): partial(wrapped, s, b) for s in ("return", "backward") for b in (0, 1)},

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from distributed_worker import SPLITS, minibatches
-from helpers import LOOPBACK, METHODS, VARIANTS, flat, mlp, mse, regression, train
+from distributed_worker import PATHS, SPLITS, minibatches
+from helpers import LOOPBACK, flat, mlp, mse, regression, train
 
 from torch_alas import ALAS
 
@@ -32,8 +32,7 @@ def ranks(tmp_path_factory):
 
 
 @pytest.mark.parametrize("split", SPLITS)
-@pytest.mark.parametrize("hessian", METHODS)
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant, hessian", PATHS)
 def test_shards_match_one_process_on_the_joined_batch(ranks, variant, hessian, split):
     first, second = ranks["minibatches", variant, hessian, split]
     assert torch.equal(first[0], second[0]) and first[1:] == second[1:]
@@ -81,10 +80,32 @@ def test_separate_models_are_left_alone_and_a_group_starts_from_rank_zero(ranks)
 
 def test_collectives_are_as_documented(ranks):
     (sizes, backtracks), n = ranks["collectives"][0], 11
-    assert sizes == [n + 3, n * n + 3, *[3] * (1 + backtracks), n]
+    assert sizes == [n + 3, n * n + 3, *[3] * (1 + backtracks), 2, 1, n, 2, n]
 
 
 def test_sharded_parameters_are_refused(ranks):
     assert all(
         "FSDP" in message and "DistributedDataParallel" in message for message in ranks["sharded"]
     )
+
+
+@pytest.mark.parametrize("variant, hessian", PATHS)
+def test_ranks_that_round_differently_stay_together(ranks, variant, hessian):
+    first, second = ranks["rounding", variant, hessian]
+    assert torch.equal(first[0], second[0]) and first[1] == second[1]
+
+
+def test_a_static_graph_changes_nothing(ranks):
+    assert torch.equal(ranks["static"][0], ranks["ddp", "return", 0][0][0])
+
+
+def test_every_rank_ends_with_rank_zeros_buffers(ranks):
+    (first, expected), (second, _) = ranks["buffers"]
+    torch.testing.assert_close([first, second], [expected] * 2)
+
+
+@pytest.mark.parametrize(
+    "kind, message", [("zero", "directly"), ("join", "lambda: None"), ("norm", "LayerNorm")]
+)
+def test_what_cannot_work_is_refused_with_the_weights_unchanged(ranks, kind, message):
+    assert all(message in text and is_unchanged for text, is_unchanged in ranks["refusal", kind])

@@ -67,12 +67,11 @@ def test_a_nan_batch_is_skipped_with_one_warning(variant):
 
 @every_variant
 @pytest.mark.parametrize("hessian", ["autograd", "matrix-free"])
-@pytest.mark.parametrize("power", [0.5, 1.5], ids=["gradient", "hessian"])
-def test_non_finite_derivatives(variant, hessian, power):
+def test_a_non_finite_gradient(variant, hessian):
     x = point(0, 1)
     optimizer = ALAS([x], variant=variant, hessian=hessian)
     with pytest.warns(RuntimeWarning, match="non-finite"):
-        optimizer.step(lambda: (x**power + x).sum())
+        optimizer.step(lambda: (x**0.5 + x).sum())
     assert (optimizer.last_step.status, x.tolist()) == ("nonfinite", [0, 1])
 
 

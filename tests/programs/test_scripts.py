@@ -106,7 +106,7 @@ def test_the_paper_script_reports_and_resumes(tmp_path, monkeypatch):
 )
 def test_within_15_percent_of_the_paper_at_its_iteration_counts(setup, data, tmp_path):
     problem, row = problem_for(setup, Folders(data, tmp_path), None), published(setup, sgd=False)
-    trainer = trainers.alas(setup.percent / 100)
+    trainer = trainers.alas(setup.percent / 100, max_backtracks=50)
     runs = [timed_run(problem, trainer, seed, 0, row.iterations) for seed in range(3)]
     assert {run.steps[-1] for run in runs} == {row.iterations}
     assert statistics.median(min(run.losses) for run in runs) == pytest.approx(row.min_loss, 0.15)

@@ -34,6 +34,7 @@ def is_due(setting: Setting) -> bool:
     steps, regime = setting.memory.steps, setting.regime
     return (
         _carried(setting).hessian is None
+        or bool(setting.batch.fallback)
         or steps < _WARM_UP
         or steps % _REFRESH_EVERY == 0
         or regime.is_repeated

@@ -1,12 +1,11 @@
 """One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
 
-import math
-
 from torch_alas.adaptive.choice import local_model
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import Setting
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
+from torch_alas.adaptive.settling import has_settled
 from torch_alas.batch import Batch, Outcome
 from torch_alas.options import Options
 from torch_alas.published import stopping
@@ -24,6 +23,8 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
         peak_grad_norm=max(memory.peak_grad_norm, point.grad_norm),
     )
     outcome, memory = _decide(batch, options, memory)
+    if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
+        outcome = outcome._replace(status=StepStatus.NO_DECREASE)
     if outcome.trial is None or outcome.kind is StepKind.NEGATIVE_CURVATURE:
         memory = memory._replace(gradient=None, good_run=0)  # No pair comes of such a step.
     else:
@@ -45,15 +46,14 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
         elif (escape := _escape(batch, options)).trial or norm == 0:
             return escape, memory
 
-    regime = regime_of(batch, memory)
-    setting = Setting(batch, regime, memory._replace(has_varied=not regime.is_fixed), options.lr)
+    regime, memory = regime_of(batch, memory)
+    setting = Setting(batch, regime, memory, options.lr)
     outcome, memory, hit_rounding = search(local_model(setting), setting, options.max_backtracks)
     if outcome.trial:
         return outcome, memory
     if not stopping.has_no_negative_curvature(batch, eps):
         return _escape(batch, options), memory
-    # Rounding can hide the last decreases before ‖g‖ reaches ε, above all in float32.
-    if norm < (math.sqrt(eps) * max(1.0, memory.peak_grad_norm) if hit_rounding else eps):
+    if norm < eps or (hit_rounding and has_settled(batch, eps, memory.peak_grad_norm)):
         return stopping.hold(batch, outcome), memory
     return outcome, memory
 

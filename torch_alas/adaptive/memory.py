@@ -16,7 +16,7 @@ class Memory(NamedTuple):
             of `newton`. They shift the Hessian by √(M‖g‖).
         scale: a, the share of the damped step that the noise allows.
         loss, step, gradient: Where the last step ended, what it was, and the gradient before it.
-        has_varied: Whether the batch has ever changed.
+        repeats, changes: Steps in a row on one batch, and changes of batch since it was fixed.
         peak_loss, peak_grad_norm: The largest seen, which set the scale of "small".
         next_saddle_check: The step from which a small gradient calls for the eigenvalue test.
         carried: What each local model keeps for itself, under its own name.
@@ -29,7 +29,8 @@ class Memory(NamedTuple):
     loss: float | None = None
     step: Tensor | None = None
     gradient: Tensor | None = None
-    has_varied: bool = False
+    repeats: int = 0
+    changes: int = 0
     peak_loss: float = 0.0
     peak_grad_norm: float = 0.0
     next_saddle_check: int = 0

@@ -54,8 +54,8 @@ class LocalModel(Protocol):
     def propose(self) -> Step:
         """The step at the present damping."""
 
-    def retreat(self, backtracks: int) -> Step:
-        """A more careful step, after ``backtracks`` + 1 rejections."""
+    def retreat(self, backtracks: int) -> Step | None:
+        """A more careful step after ``backtracks`` + 1 rejections, or None if there is none."""
 
     def correct(self, step: Step, trial: Trial) -> Trial:
         """``trial``, or a better point near it."""

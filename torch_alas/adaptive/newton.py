@@ -44,7 +44,7 @@ class DampedNewton:
         self._gradient = quadratic.project(point.gradient)
         self._norm = point.grad_norm
         if is_scaled:
-            self._norm = (self._gradient / quadratic.weights.sqrt()).norm().item()
+            (self._norm,) = setting.batch.read((self._gradient / quadratic.weights.sqrt()).norm())
         self._damp(memory.damping)
         self._scale = 1.0 if setting.regime.is_repeated else self._noise_scale()
         self._length = setting.lr * self._scale
@@ -58,7 +58,9 @@ class DampedNewton:
                 break
         return self._step()
 
-    def retreat(self, backtracks: int) -> Step:
+    def retreat(self, backtracks: int) -> Step | None:
+        if self._damping == MAX_DAMPING and backtracks:
+            return None
         self._damp(min(MAX_DAMPING, self._damping * 2.0 ** min(2 + backtracks, _MAX_DOUBLINGS)))
         return self._step()
 
@@ -76,7 +78,7 @@ class DampedNewton:
             stiffness = _ACROSS_THE_VALLEY * -whole.slope / whole.coordinates.square().sum()
             metric = whole.metric + torch.diag(stiffness * torch.ones_like(model.weights))
             gradient = model.project(batch.gradient_at(trial.x))
-            x = trial.x - model.lift(solve(metric, gradient), trial.x)
+            x = batch.agree(trial.x - model.lift(solve(metric, gradient), trial.x))
             loss = batch.loss_at(x) if x.sum().isfinite() else math.nan
             if not -math.inf < loss < trial.loss:
                 break
@@ -104,7 +106,7 @@ class DampedNewton:
         shift = math.sqrt(damping * self._norm)
         metric = self._quadratic.metric(shift)
         direction, curvature = self._quadratic.direction(self._gradient, metric, shift)
-        scalars = torch.stack([self._gradient.dot(direction), curvature]).tolist()
+        scalars = self._setting.batch.read(self._gradient.dot(direction), curvature)
         self._damping, self._whole = damping, _Damped(direction, metric, *scalars)
 
     def _step(self) -> Step:
@@ -119,5 +121,5 @@ class DampedNewton:
             return memory.scale
         last = self._quadratic.project(memory.step)
         products = [-self._gradient.dot(last), last.dot(self._whole.metric @ last)]
-        inner, square = torch.stack(products).tolist()
+        inner, square = self._setting.batch.read(*products)
         return noise_scale(memory.scale, inner, -self._whole.slope * square)

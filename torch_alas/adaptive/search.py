@@ -1,6 +1,7 @@
 """The adaptive search: retreat until the batch confirms enough of the predicted decrease."""
 
 import math
+from itertools import count
 from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
@@ -18,13 +19,13 @@ class Search(NamedTuple):
     hit_rounding: bool
 
 
-def search(model: LocalModel, setting: Setting, max_backtracks: int) -> Search:
+def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> Search:
     batch, resolution = setting.batch, setting.resolution
     point, kind = batch.point, StepKind.REGULARIZED_NEWTON
     step = model.propose()
-    for backtracks in range(max_backtracks + 1):
+    for backtracks in count():
         if step.predicted > 0:
-            x = point.x + step.vector
+            x = batch.agree(point.x + step.vector)
             trial = Trial(x, batch.loss_at(x), step.length)
             if math.isfinite(trial.loss) and step.predicted > _CLEAR_OF_ROUNDING * resolution:
                 trial = model.correct(step, trial)
@@ -37,6 +38,9 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int) -> Search:
         hit_rounding = step.gain < resolution
         if hit_rounding:
             break
-        step = model.retreat(backtracks)
+        safer = model.retreat(backtracks)
+        if safer is None or backtracks == max_backtracks:
+            break
+        step = safer
     failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks)
     return Search(failure, model.after_failure(hit_rounding), hit_rounding)

@@ -1,13 +1,14 @@
 """Checks that a closure is what the method assumes, and the words for when it is not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_alas.closures.graph import Graph
+from torch_alas.closures.graph import way_out
 from torch_alas.parameters import random_vector
 
 NO_CLOSURE = (
@@ -17,8 +18,13 @@ NO_CLOSURE = (
     "bfloat16 or float32 with no scaler, or write the training step yourself."
 )
 STALE_LOSS = (
-    "The closure returns the same tensor on every call, so the loss was computed outside it. Run "
-    "the model inside the closure: optimizer.step(lambda: loss_fn(model(x), y))."
+    "The loss, or a forward pass that it uses, was computed outside the closure, so no trial can "
+    "change it. Run the model inside the closure: optimizer.step(lambda: loss_fn(model(x), y))."
+)
+NOT_REPEATABLE = (
+    "The closure is not repeatable: at the same parameters it gave {first:.8g} and then "
+    "{again:.8g}. ALAS compares several calls on one batch. Draw the batch, and any NumPy, "
+    "Python or torch.Generator random numbers, outside the closure."
 )
 ACCUMULATION = (
     "The parameters already held gradients when the closure called backward(), as they do under "
@@ -40,17 +46,6 @@ def is_domain_error(error: Exception) -> bool:
     return named or any(text in str(error) for text in _DOMAIN_MESSAGES)
 
 
-def unrepeatable(first: float, again: float, precision: float) -> str | None:
-    """What to tell the user if two calls at one point differ by more than rounding."""
-    if math.isclose(first, again, rel_tol=precision**0.6):
-        return None
-    return (
-        f"The closure is not repeatable: at the same parameters it gave {first:.8g} and then "
-        f"{again:.8g}. ALAS compares several calls on one batch. Draw the batch, and any NumPy, "
-        "Python or torch.Generator random numbers, outside the closure."
-    )
-
-
 def refuse_loss_scaling(root: Tensor, returned: object) -> None:
     """A ``GradScaler`` shows as a backward pass on a large power of two times the loss."""
     if isinstance(returned, Tensor) and returned.numel() == 1:
@@ -65,17 +60,22 @@ def refuse_loss_scaling(root: Tensor, returned: object) -> None:
             )
 
 
-def wrong_curvature(graph: Graph, x: Tensor, gradient_at: Callable[[Tensor], Tensor]) -> str | None:
+def wrong_curvature(
+    functions: Iterable[Any],
+    x: Tensor,
+    multiply: Callable[[Tensor], Tensor],
+    gradient_at: Callable[[Tensor], Tensor],
+) -> str | None:
     """What to tell the user if a custom function's second derivative is wrong.
 
     A ``backward`` that uses NumPy or a detached value drops curvature without any error. Only
     differences of gradients can show that. Kinks can spoil those, so this is not an error.
     """
-    functions = [f for f in graph.custom_functions() if not f.__module__.startswith("torch.")]
+    functions = [f for f in functions if not f.__module__.startswith("torch.")]
     if not functions:
         return None
     vector = random_vector(x, seed=0)
-    product = graph.multiply(vector)
+    product = multiply(vector)
     for power in (1 / 3, 1 / 2, 1 / 5):
         width = torch.finfo(x.dtype).eps ** power
         change = (gradient_at(x + width * vector) - gradient_at(x - width * vector)) / (2 * width)
@@ -84,6 +84,6 @@ def wrong_curvature(graph: Graph, x: Tensor, gradient_at: Callable[[Tensor], Ten
     names = ", ".join(sorted({function.__name__ for function in functions}))
     return (
         "The Hessian disagrees with differences of the gradient. The likely cause is a custom "
-        f"autograd.Function with no correct second derivative ({names}). Write its backward with "
-        "torch operations on the saved inputs or outputs."
+        f"autograd.Function with no correct second derivative ({names}): its backward must "
+        f"use torch operations on the saved inputs or outputs. {way_out(functions)}"
     )

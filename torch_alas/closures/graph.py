@@ -2,15 +2,16 @@
 
 import inspect
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.interception import LinearCall
+from torch_alas.closures.kernels import mend_weight_norm
 from torch_alas.parameters import FlatParameters
 
 DISCONNECTED = (
@@ -23,13 +24,27 @@ _REENTRANT = (
     "use_reentrant=False to torch.utils.checkpoint.checkpoint."
 )
 _REWRITE = "Write that step with plain torch operations, or use a first-order optimizer."
+_LIBRARIES = {
+    "gpytorch": "With GPyTorch, step within gpytorch.settings.trace_mode(True).",
+    "linear_operator": "With GPyTorch, step within gpytorch.settings.trace_mode(True).",
+    "torchdiffeq": "Use torchdiffeq's plain odeint in place of odeint_adjoint.",
+}
 
 
-class GaussNewtonLoss(NamedTuple):
-    """What a curvature closure returns to leave out the model's own second derivatives."""
+class LinearCall(NamedTuple):
+    """One call of a linear layer. ``weight`` and ``bias`` are None unless they are trained."""
 
-    loss: Tensor
-    output: Tensor
+    weight: Tensor | None
+    bias: Tensor | None
+    input: Tensor
+    output: GradientEdge  # An edge, unlike the tensor, survives an in-place activation.
+
+
+class Trace(NamedTuple):
+    """A closure's calls of trained linear layers and, if asked for, all its other results."""
+
+    linear_calls: list[LinearCall]
+    values: list[tuple[GradientEdge, Tensor]]
 
 
 class _Slopes(NamedTuple):
@@ -51,7 +66,7 @@ class Graph:
         self,
         loss: Tensor,
         parameters: FlatParameters,
-        linear_calls: Sequence[LinearCall],
+        trace: Trace,
         output: Tensor | None = None,
     ) -> None:
         if not loss.requires_grad:
@@ -63,9 +78,12 @@ class Graph:
                 loss = loss - (self.output_slope.detach() * output).sum()
         self.loss = loss
         self.parameters = parameters
-        self._linear_calls = linear_calls
-        self._edges = _count_edges(loss)
-        self._custom_nodes: list[Any] = [n for n in self._edges if isinstance(n, BackwardCFunction)]
+        self.trace = trace
+        self.nodes = _count_edges(loss)
+        self._custom_nodes: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
+        for node in self.nodes:
+            if type(node).__name__ == "WeightNormInterfaceBackward0":
+                mend_weight_norm(node)
         if any(node.name() == "CheckpointFunctionBackward" for node in self._custom_nodes):
             raise RuntimeError(_REENTRANT)
 
@@ -88,24 +106,22 @@ class Graph:
 
     def uses(self) -> dict[Tensor, int]:
         """For each parameter that feeds the loss, how many operations read it."""
-        counts = {node.variable: n for node, n in self._edges.items() if hasattr(node, "variable")}
+        counts = {node.variable: n for node, n in self.nodes.items() if hasattr(node, "variable")}
         tensors = zip(self.parameters.tensors, self._slopes.used, strict=True)
         return {p: counts.get(p, 1) for p, used in tensors if used}
 
     def elements(self) -> int:
         """How many numbers one Hessian-vector product passes through."""
-        nodes = _count_edges(self._slopes.gradient)
-        return sum(
-            torch.Size(output.shape).numel() for node in nodes for output in node._input_metadata
-        )
+        return elements(self._slopes.gradient)
 
     def custom_functions(self) -> list[Any]:
         """The ``autograd.Function`` classes between the parameters and the loss."""
-        return [
-            node._forward_cls
-            for node in self._custom_nodes
-            if any(getattr(n, "variable", None) in self.parameters.offsets for n in _below(node))
-        ]
+        return [n._forward_cls for n in self._custom_nodes if _reaches(n, self.parameters)]
+
+    def older_than(self, moment: int) -> list[Any]:
+        """The operations on the parameters that ran before ``moment``, a value of `now`."""
+        old = (node for node in self.nodes if node._sequence_nr() < moment)
+        return [node for node in old if _reaches(node, self.parameters)]
 
     @cached_property
     def _slopes(self) -> _Slopes:
@@ -113,13 +129,14 @@ class Graph:
             if _is_once_differentiable(function.backward):
                 raise RuntimeError(
                     f"{function.__name__}.backward is marked once_differentiable, so it has no "
-                    f"second derivative. {_REWRITE}"
+                    f"second derivative. {way_out([function])}"
                 )
         count = len(self.parameters.tensors)
-        slopes = self._differentiate([call.output for call in self._linear_calls], True)
+        calls = list(self.trace.linear_calls)
+        slopes = self._differentiate([call.output for call in calls], True)
         with torch.enable_grad():
             gradient = self.parameters.flatten(slopes[:count])
-        pairs = zip(self._linear_calls, slopes[count:], strict=True)
+        pairs = zip(calls, slopes[count:], strict=True)
         layers = [(call, slope) for call, slope in pairs if slope is not None]
         return _Slopes(gradient, layers, [slope is not None for slope in slopes[:count]])
 
@@ -132,7 +149,7 @@ class Graph:
 
 
 def pull_back(
-    output: Tensor, inputs: Sequence[Any], seed: Tensor | None, create_graph: bool = False
+    output: Any, inputs: Sequence[Any], seed: Any, create_graph: bool = False
 ) -> Sequence[Tensor | None]:
     """One backward pass that keeps the graph, and explains a missing derivative."""
     try:
@@ -143,10 +160,37 @@ def pull_back(
         text = str(error)
         missing = "derivative" in text and "not implemented" in text
         if missing or "double backward" in text or "Can't call numpy()" in text:
+            nodes = _count_edges(output) if isinstance(output, Tensor) else ()
+            advice = way_out(n._forward_cls for n in nodes if hasattr(n, "_forward_cls"))
             raise RuntimeError(
-                f"The closure uses an operation with no second derivative ({text}). {_REWRITE}"
+                f"The closure uses an operation with no second derivative ({text}). {advice}"
             ) from error
         raise
+
+
+def way_out(functions: Iterable[Any]) -> str:
+    """What to do about ``autograd.Function`` classes that lack a second derivative."""
+    libraries = {function.__module__.partition(".")[0] for function in functions}
+    return next((advice for name, advice in _LIBRARIES.items() if name in libraries), _REWRITE)
+
+
+def now() -> int:
+    """The number that autograd will give to this thread's next operation."""
+    return torch._C._autograd._get_sequence_nr()
+
+
+def elements(tensor: Tensor) -> int:
+    """How many numbers the computation of ``tensor`` passed through, not counting parameters."""
+    nodes = (node for node in _count_edges(tensor) if not hasattr(node, "variable"))
+    return sum(torch.Size(each.shape).numel() for node in nodes for each in node._input_metadata)
+
+
+def is_connected(loss: Tensor, parameters: FlatParameters) -> bool:
+    return loss in parameters.offsets or bool(loss.grad_fn and _reaches(loss.grad_fn, parameters))
+
+
+def _reaches(root: Any, parameters: FlatParameters) -> bool:
+    return any(getattr(node, "variable", None) in parameters.offsets for node in _below(root))
 
 
 def _count_edges(tensor: Tensor) -> Counter[Any]:

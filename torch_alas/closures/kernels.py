@@ -1,30 +1,50 @@
 """Torch settings under which a step is twice differentiable and its algebra keeps its precision."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import torch
-from torch.backends import cuda, mha
+from torch.backends import cuda, cudnn, mha, mkldnn
 
-# The fused attention kernels have no double backward. These switches govern the CPU's too.
-_SWITCHES: tuple[tuple[Callable[[], bool], Callable[[bool], None], bool], ...] = (
+_Switch = tuple[Callable[[], Any], Callable[[Any], Any], Any]
+
+
+def _attribute(owner: Any, name: str, wanted: Any) -> _Switch:
+    return partial(getattr, owner, name), partial(setattr, owner, name), wanted
+
+
+_SWITCHES: tuple[_Switch, ...] = (
+    # The fused attention kernels have no double backward. These switches govern the CPU's too.
     (cuda.flash_sdp_enabled, cuda.enable_flash_sdp, False),
     (cuda.mem_efficient_sdp_enabled, cuda.enable_mem_efficient_sdp, False),
     (cuda.cudnn_sdp_enabled, cuda.enable_cudnn_sdp, False),
     (cuda.math_sdp_enabled, cuda.enable_math_sdp, True),
     (mha.get_fastpath_enabled, mha.set_fastpath_enabled, False),
+    # TorchScript's optimiser changes the kernels, and so the rounding, from call to call.
+    (torch._C._get_graph_executor_optimize, torch._C._set_graph_executor_optimize, False),
+    # TF32 rounds at 1e-3, which hides small decreases and fails the probes.
+    (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
+    _attribute(cudnn, "allow_tf32", False),
 )
+# The newer precision settings. They must agree with the two above, or reading either raises.
+_PRECISIONS = [
+    operation
+    for backend, names in ((cuda, "matmul"), (cudnn, "conv rnn"), (mkldnn, "matmul conv rnn"))
+    for operation in (getattr(backend, name, None) for name in names.split())
+    if operation is not None and hasattr(torch.backends, "fp32_precision")
+]
 
 
 @contextmanager
 def plain_kernels(device: torch.device) -> Iterator[Callable[[Callable[[], Any]], Any]]:
-    """Turn off fused attention, compilation and autocast for the length of a step.
+    """Turn off fused attention, TF32, compilation and autocast for the length of a step.
 
     Yields a function that calls a closure under the caller's own autocast setting.
     """
     kind = device.type
-    casting = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    casting = is_casting(kind)
 
     def call(closure: Callable[[], Any]) -> Any:
         torch.clear_autocast_cache()  # Cached casts of the weights would freeze the loss.
@@ -33,16 +53,59 @@ def plain_kernels(device: torch.device) -> Iterator[Callable[[Callable[[], Any]]
         with torch.autocast(kind, dtype=torch.get_autocast_dtype(kind)):
             return closure()
 
-    settings = [read() for read, _, _ in _SWITCHES]
+    precisions = [operation.fp32_precision for operation in _PRECISIONS]
+    changed, had_cudnn = [], torch._C._get_cudnn_enabled()
     try:
+        for read, write, wanted in _SWITCHES:
+            with suppress(RuntimeError):  # An older setting that a newer one has overruled.
+                if (setting := read()) != wanted:
+                    changed.append((write, setting))
+                    write(wanted)
+        for operation in _PRECISIONS:
+            if operation.fp32_precision in ("tf32", "bf16"):
+                operation.fp32_precision = "ieee"
         with ExitStack() as stack:
-            for _, write, wanted in _SWITCHES:
-                write(wanted)
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             if casting:
                 stack.enter_context(torch.autocast(kind, enabled=False))
             yield call
     finally:
         torch.clear_autocast_cache()
-        for (_, write, _), setting in zip(_SWITCHES, settings, strict=True):
+        torch._C._set_cudnn_enabled(had_cudnn)
+        for write, setting in changed:
             write(setting)
+        for operation, precision in zip(_PRECISIONS, precisions, strict=True):
+            for value in ("none", precision):  # The first inherits, as it may have before.
+                if operation.fp32_precision != precision:
+                    operation.fp32_precision = value
+
+
+def is_casting(kind: str) -> bool:
+    return torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+
+
+def leave_cudnn() -> None:
+    """cuDNN's RNN kernels have no double backward, and draw their own dropout masks.
+
+    It stays off until the step ends, since checkpointing runs an RNN again in backward passes.
+    """
+    torch._C._set_cudnn_enabled(False)
+
+
+def mend_weight_norm(node: Any) -> None:
+    """Replace the fused kernel's backward, which treats the norm as a constant, with plain ones."""
+    if "is_mended" in node.metadata:
+        return
+    node.metadata["is_mended"] = True
+    direction, length, dim = node._saved_v, node._saved_g, node._saved_dim
+
+    def backward(fused: tuple[Any, ...], seeds: tuple[Any, ...]) -> tuple[Any, ...] | None:
+        if seeds[0] is None or not torch.is_grad_enabled():
+            return None  # Its first derivative is right.
+        norm = torch.norm_except_dim(direction, 2, dim)
+        unit = direction / norm
+        along = (seeds[0] * unit).sum_to_size(norm.shape)
+        plain = length / norm * (seeds[0] - along * unit), along.view_as(length)
+        return tuple(None if old is None else new for old, new in zip(fused, plain, strict=True))
+
+    node.register_hook(backward)

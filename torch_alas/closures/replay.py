@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_alas.closures import kernels, wrappers
+
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
 
@@ -32,7 +34,8 @@ class _Buffer(NamedTuple):
         return _Buffer(module, name, tensor, tensor.detach().clone())
 
     def restore(self) -> None:
-        self.module._buffers[self.name] = self.tensor
+        if self.module._buffers[self.name] is not self.tensor:
+            self.module._buffers[self.name] = self.tensor
         if self.tensor is None or self.values is None:
             return
         if self.tensor.shape == self.values.shape:
@@ -75,15 +78,19 @@ class Replay:
         self._saved: list[_Buffer] = []
         self._before: list[_Buffer] = []
         self._after: list[_Buffer] | None = None
-        self.wrappers: dict[DistributedDataParallel, tuple[bool, bool]] = {}
+        self.wrappers: dict[DistributedDataParallel, dict[str, bool]] = {}
 
     @contextmanager
     def first_call(self) -> Iterator[None]:
         """Watch a closure's first call. Buffers keep the updates of the first closure watched."""
         thread = threading.get_ident()
 
-        def notice(module: nn.Module, _: object) -> None:
-            if id(module) not in self._modules and threading.get_ident() == thread:
+        def notice(module: nn.Module, inputs: tuple[Any, ...]) -> None:
+            if threading.get_ident() != thread:
+                return
+            if isinstance(module, nn.SyncBatchNorm):
+                wrappers.refuse_shared_statistics(module, inputs)
+            if id(module) not in self._modules:
                 self._save(module)
 
         if ("ignore", _COMPILE_WARNING, UserWarning, None, 0) not in warnings.filters:
@@ -110,21 +117,25 @@ class Replay:
             for buffer in self._after or []:
                 buffer.restore()
         for wrapper, flags in self.wrappers.items():
-            wrapper.require_backward_grad_sync, wrapper.require_forward_param_sync = flags
+            vars(wrapper).update(flags)
 
     def _tracks(self, buffer: _Buffer) -> bool:
         return any(buffer is known for known in self._before)
 
-    def _save(self, module: nn.Module) -> None:
+    def _save(self, module: nn.Module, is_hidden: bool = False) -> None:
         self._modules.add(id(module))
         if module._buffers:
-            self._saved += [_Buffer.save(module, name) for name in module._buffers]
+            names = module._buffers.keys()  # A scripted module's cannot be iterated over.
+            self._saved += [_Buffer.save(module, name) for name in names]
         if isinstance(module, DistributedDataParallel):
-            # The wrapper's own collectives would hang if one rank's closure raised or returned
-            # early, and its reducer would wait for a backward pass that never comes.
-            flags = module.require_backward_grad_sync, module.require_forward_param_sync
-            self.wrappers[module] = flags
-            module.require_backward_grad_sync = module.require_forward_param_sync = False
+            self.wrappers[module] = wrappers.quieten(module)
+        if isinstance(module, torch.jit.ScriptModule | torch.fx.GraphModule) or is_hidden:
+            # No hook sees inside these, and no mode inside a script.
+            if getattr(module, "original_name", None) in ("LSTM", "GRU", "RNN"):
+                kernels.leave_cudnn()
+            for child in module.children():
+                if id(child) not in self._modules:
+                    self._save(child, is_hidden=True)
 
     def _read_random(self) -> tuple[Tensor, Tensor | None]:
         on_device = self._backend.get_rng_state(self._device) if self._backend else None

@@ -1,20 +1,28 @@
-"""Calling closures of either style, and reading a loss from what they did."""
+"""Calling closures of any style, and reading their losses from what they did."""
 
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from functools import partial
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_alas.closures import diagnostics
-from torch_alas.closures.graph import DISCONNECTED, GaussNewtonLoss, Graph
+from torch_alas.closures.graph import DISCONNECTED
 from torch_alas.closures.interception import Interceptor, scalar
+from torch_alas.closures.parts import Part, Parts, Visit
 from torch_alas.closures.replay import Replay
-from torch_alas.parameters import FlatParameters
+from torch_alas.parameters import FlatParameters, widen
 
 Closure = Callable[[], Any]
+
+
+class Chunks(NamedTuple):
+    """What `fit`'s closures may return: closures whose losses add up, to be run one at a time."""
+
+    closures: Sequence[Closure]
 
 
 class Runner:
@@ -23,8 +31,7 @@ class Runner:
     Attributes:
         calls: How often the closure has run.
         calls_backward: Whether it is written in the style of ``torch.optim.LBFGS``.
-        accumulates: Whether it added to gradients from outside; set by an audited first call.
-        has_custom_functions: Whether its loss passes through an ``autograd.Function``.
+        accumulates: Whether it added to gradients from outside; set by an audited call.
     """
 
     def __init__(
@@ -36,68 +43,77 @@ class Runner:
     ) -> None:
         self._closure, self._call = closure, call
         self._parameters, self._replay = parameters, replay
-        self._uses_autograd = False
-        self._first_result: Callable[[], object] = lambda: None
+        self._uses_autograd = self._reads_grad = False
+        self._is_streamed: bool | None = None
         self.calls = 0
         self.calls_backward = False
         self.accumulates = False
-        self.has_custom_functions = False
 
-    def graph(self, audit: bool = False) -> Graph | None:
-        """The loss with its graph, or None if the closure gave no loss.
+    def run(
+        self,
+        visit: Visit | None = None,
+        *,
+        wants_gradient: bool = False,
+        keeps_values: bool = False,
+        audit: bool = False,
+    ) -> Parts:
+        """One call. ``visit`` sees only the graphs that are too large to be held.
 
-        ``audit`` adds checks that cost a host synchronisation.
+        ``keeps_values`` traces every intermediate result, and ``audit`` adds checks that cost a
+        host synchronisation.
         """
-        if self.calls == 0:
-            with self._replay.first_call():
-                returned, seen = self._intercept()
-        else:
+        wants_gradient = wants_gradient or self._reads_grad or not self.calls
+        parts = Parts(self._parameters, self._is_streamed, visit, wants_gradient)
+        seen, is_undecided = Interceptor(self._parameters, parts, keeps_values), not self.calls
+        if self.calls:
             self._replay.rewind()
-            returned, seen = self._intercept()
-        self._uses_autograd, self.calls_backward = seen.uses_autograd, bool(seen.roots)
-        returned, output = returned if isinstance(returned, GaussNewtonLoss) else (returned, None)
-        with torch.enable_grad():
-            loss = _loss(returned, seen.roots)
-        if loss is None:
-            return None
-        if audit and seen.roots:
-            diagnostics.refuse_loss_scaling(loss, returned)
+        self.calls += 1
+        try:
+            with self._replay.first_call() if is_undecided else nullcontext():
+                returned = self._call(lambda: seen.watch(self._closure))
+                if parts.loss is None:
+                    self._collect(returned, parts, seen)
+        except RuntimeError as error:
+            if not (is_undecided and parts.is_streamed and "a second time" in str(error)):
+                raise
+            self._is_streamed = False  # The chunks share a graph, so none can be freed.
+            return self.run(visit, keeps_values=keeps_values, audit=audit)
+        self._is_streamed = bool(parts.is_streamed)
+        self._uses_autograd, self._reads_grad = seen.uses_autograd, seen.reads_grad
+        self.calls_backward = seen.calls_backward
+        if audit and seen.calls_backward and parts.loss is not None:
+            diagnostics.refuse_loss_scaling(parts.loss, returned)
             self.accumulates = any(grad.to_dense().any() for grad in seen.found_gradients)
-        if audit and isinstance(returned, Tensor) and returned.grad_fn is not None:
-            self._first_result = weakref.ref(returned)
-        graph = Graph(loss, self._parameters, seen.linear_calls, output)
-        self.has_custom_functions = bool(graph.custom_functions())
-        return graph
+        return parts
 
     def value(self) -> Tensor | None:
         """The loss alone, from a closure that has run before."""
-        self._replay.rewind()
         if self._uses_autograd:
-            returned, seen = self._intercept()
-            loss = _loss(returned, seen.roots)
-        else:
-            self.calls += 1
-            with torch.no_grad():
-                returned = self._call(self._closure)
-            loss = _loss(returned, [])
-        if returned is not None and returned is self._first_result():
-            raise ValueError(diagnostics.STALE_LOSS)
-        return None if loss is None else loss.detach()
-
-    def _intercept(self) -> tuple[Any, Interceptor]:
+            return self.run().loss
+        self._replay.rewind()
         self.calls += 1
-        seen = Interceptor(self._parameters)
-        with torch.enable_grad(), seen:
-            return self._call(self._closure), seen
+        with torch.no_grad():
+            returned = self._call(self._closure)
+            if isinstance(returned, Chunks):
+                losses = [_part(self._call(closure)).loss for closure in returned.closures]
+                return widen(torch.stack(losses)).sum()
+        return None if returned is None else _part(returned).loss.detach()
+
+    def _collect(self, returned: object, parts: Parts, seen: Interceptor) -> None:
+        with torch.enable_grad():
+            if isinstance(returned, Chunks):
+                parts.is_streamed = True
+                for closure in returned.closures:
+                    parts.add(_part(self._call(partial(seen.watch, closure))))
+            elif returned is not None:
+                parts.add(_part(returned))
 
 
-def _loss(returned: object, roots: list[Tensor]) -> Tensor | None:
-    if roots:
-        return sum(roots[1:], roots[0])
-    if returned is None:
-        return None
+def _part(returned: object) -> Part:
     if isinstance(returned, Tensor):
-        return scalar(returned)
+        return Part(scalar(returned))
+    if isinstance(returned, Part):
+        return returned._replace(loss=scalar(returned.loss))
     if isinstance(returned, Real):
         raise ValueError(f"The closure returned a plain number. {DISCONNECTED}")
     raise TypeError(

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.interface import Agree, NonFiniteCurvature
 from torch_alas.parameters import narrow, widen
 
 
 class DenseCurvature:
     """A `Curvature` backed by a symmetric matrix."""
 
-    def __init__(self, matrix: Tensor, method: str) -> None:
-        self.method = method
+    def __init__(self, matrix: Tensor, method: str, agree: Agree = Tensor.detach) -> None:
+        self.method, self.agree = method, agree
         self.matrix = widen(matrix)
         self._like = matrix.new_empty(())
         self._min_eigenvalue: float | None = None
@@ -24,7 +24,7 @@ class DenseCurvature:
     def min_eigenvalue(self) -> float:
         # Eigenvalues and a Cholesky factor together cost less than the eigenvectors.
         if self._min_eigenvalue is None:
-            self._min_eigenvalue = torch.linalg.eigvalsh(self.matrix)[0].item()
+            self._min_eigenvalue = self.agree(torch.linalg.eigvalsh(self.matrix)[0]).item()
         return self._min_eigenvalue
 
     def min_eigenvector(self) -> Tensor:

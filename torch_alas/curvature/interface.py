@@ -1,18 +1,23 @@
 """What the direction rules may ask of a Hessian."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 from torch import Tensor
 
+# Gives every rank the first rank's tensor. It comes before any branch or shared product.
+Agree = Callable[[Tensor], Tensor]
+
 
 class NonFiniteCurvature(ArithmeticError):
-    """The Hessian holds NaN or inf. The optimizer turns this into a ``nonfinite`` step."""
+    """The Hessian holds NaN or inf. The iteration starts again on a fallback."""
 
 
 class Curvature(Protocol):
     """A symmetric matrix H. Vectors go in and come out in the gradient's dtype and device."""
 
     method: str
+    agree: Agree
 
     def multiply(self, vector: Tensor) -> Tensor:
         """H times ``vector``."""

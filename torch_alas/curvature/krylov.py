@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.curvature.dense import DenseCurvature
-from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.interface import Agree, NonFiniteCurvature
 from torch_alas.parameters import narrow, random_vector, widen
 
 Product = Callable[[Tensor], Tensor]
@@ -27,11 +27,16 @@ class KrylovCurvature:
     estimate from above.
     """
 
-    method = "matrix-free"
-
-    def __init__(self, multiply: Product, like: Tensor, seed: int) -> None:
-        self.multiply = multiply
-        self._like, self._seed = like, seed
+    def __init__(
+        self,
+        multiply: Product,
+        like: Tensor,
+        seed: int,
+        agree: Agree = Tensor.detach,
+        method: str = "matrix-free",
+    ) -> None:
+        self.multiply, self.method = multiply, method
+        self._like, self._seed, self.agree = like, seed, agree
         self._tolerance = torch.finfo(like.dtype).eps ** 0.75
 
     def min_eigenvalue(self) -> float:
@@ -45,9 +50,10 @@ class KrylovCurvature:
         # A start from the gradient would miss curvature that is orthogonal to it.
         start = random_vector(self._like, self._seed)
         basis = start.new_empty(_basis_size(start, _MAX_PRODUCTS), len(start))
-        for projected, remainder in _lanczos(self.multiply, start, basis):
+        for projected, remainder in _lanczos(self.multiply, start, basis, self.agree):
             values, vectors = torch.linalg.eigh(projected)
-            lowest, highest, last = torch.stack([values[0], values[-1], vectors[-1, 0]]).tolist()
+            ends = torch.stack([values[0], values[-1], vectors[-1, 0]])
+            lowest, highest, last = self.agree(ends).tolist()
             if remainder * abs(last) <= self._tolerance * max(-lowest, highest):
                 break
         return lowest, narrow(vectors[:, 0], start) @ basis[: len(values)]
@@ -70,7 +76,9 @@ class KrylovCurvature:
             running = running & (square > self._tolerance**2)
             direction = torch.where(running, residual + square / previous * direction, 0.0)
             if count % _CHECK_EVERY == 0:
-                going_on, size = torch.stack([running.to(square.dtype), square]).tolist()
+                going_on, size = self.agree(
+                    torch.stack([running.to(square.dtype), square])
+                ).tolist()
                 if not math.isfinite(size):
                     raise NonFiniteCurvature
                 if not going_on:
@@ -80,17 +88,17 @@ class KrylovCurvature:
     def dense(self) -> DenseCurvature:
         """The whole matrix, for a problem no larger than a subspace would be."""
         matrix = torch.stack([self.multiply(row) for row in torch.ones_like(self._like).diag()])
-        return DenseCurvature((matrix + matrix.T) / 2, self.method)
+        return DenseCurvature((matrix + matrix.T) / 2, self.method, self.agree)
 
     def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> tuple[Tensor, Tensor]:
         """The Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its basis."""
         steps = _basis_size(gradient, steps)
         basis = gradient.new_empty(steps + 1, len(gradient))
-        *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps])
+        *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps], self.agree)
         size = len(projected)
         if extra is not None and size < len(gradient):
             rest, _ = _orthogonalise(extra / extra.norm(), basis[:size])
-            if rest.norm() > math.sqrt(self._tolerance):
+            if self.agree(rest.norm()) > math.sqrt(self._tolerance):
                 basis[size] = rest / rest.norm()
                 size += 1
                 row = widen(basis[:size] @ self.multiply(basis[size - 1]))
@@ -112,7 +120,9 @@ def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
     return vector - (basis @ vector) @ basis, weights
 
 
-def _lanczos(multiply: Product, start: Tensor, basis: Tensor) -> Iterator[tuple[Tensor, float]]:
+def _lanczos(
+    multiply: Product, start: Tensor, basis: Tensor, agree: Agree
+) -> Iterator[tuple[Tensor, float]]:
     """Fill the rows of ``basis`` with an orthonormal Krylov basis.
 
     Every few products, yield the lower half of the tridiagonal projection, and the norm of what
@@ -134,7 +144,7 @@ def _lanczos(multiply: Product, start: Tensor, basis: Tensor) -> Iterator[tuple[
         below.append(norm * alive)
         if count % _CHECK_EVERY and count < len(basis):
             continue
-        bands = widen(torch.stack(diagonal + below)).view(2, -1)
+        bands = widen(agree(torch.stack(diagonal + below))).view(2, -1)
         norms = bands[1].tolist()
         if not math.isfinite(sum(norms)):
             raise NonFiniteCurvature

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.interception import LinearCall
+from torch_alas.closures.graph import Graph, LinearCall, pull_back
 from torch_alas.curvature.contraction import Factor, triple_product, weighted_gram
 from torch_alas.parameters import random_vector
 

@@ -10,9 +10,10 @@ from torch_alas.closures.graph import Graph
 from torch_alas.curvature.autograd import autograd_hessian
 from torch_alas.curvature.capacity import dense_fits
 from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.differences import difference_product
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
-from torch_alas.objective.evaluation import Objective
+from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.parameters import FlatParameters
 
 _RETRY_EVERY = 50
@@ -82,14 +83,24 @@ def _dense(
         return None
     if parameters.decay is not None:
         matrix = matrix + torch.diag(parameters.decay)
-    return DenseCurvature(matrix, "autograd" if fell_back else "layered")
+    return DenseCurvature(matrix, "autograd" if fell_back else "layered", objective.ranks.agree)
 
 
 def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
     parameters = objective.parameters
 
     def multiply(vector: Tensor) -> Tensor:
+        vector = objective.ranks.agree(vector)
         (product,) = objective.total(own, lambda graph: [graph.multiply(vector)], (len(vector),))
         return product if parameters.decay is None else product.addcmul(parameters.decay, vector)
 
-    return KrylovCurvature(multiply, parameters.zeros(parameters.size), seed)
+    return KrylovCurvature(multiply, parameters.zeros(parameters.size), seed, objective.ranks.agree)
+
+
+def fallback_curvature(
+    objective: Objective, point: Point, method: str, limits: Limits, seed: int
+) -> DenseCurvature | KrylovCurvature:
+    """For a Hessian that is not finite: ``"differences"`` of the gradient, or else ``"none"``."""
+    multiply = difference_product(objective, point) if method == "differences" else torch.zeros_like
+    products = KrylovCurvature(multiply, point.x, seed, objective.ranks.agree, method)
+    return products.dense() if len(point.x) <= limits.autograd else products

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from torch_alas.closures.graph import GaussNewtonLoss
+from torch_alas.closures.parts import Part
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.runner import Closure
 from torch_alas.fit.data import MIN_ROWS, LossFunction, Task
@@ -92,13 +92,13 @@ class GrowingBatches:
     def _loss(self, rows: Rows) -> Tensor:
         return self._evaluate(rows).loss
 
-    def _curvature_loss(self, rows: Rows) -> Tensor | GaussNewtonLoss:
+    def _curvature_loss(self, rows: Rows) -> Tensor | Part:
         result = self._evaluate(rows)
         return result if self._task.has_gauss_newton else result.loss
 
-    def _evaluate(self, rows: Rows) -> GaussNewtonLoss:
+    def _evaluate(self, rows: Rows) -> Part:
         output = self._model(rows[0])
         loss = self._loss_fn(output, rows[1])
         if self._task.is_summed:
             loss = loss * (len(self._task.x) / len(rows[0]))
-        return GaussNewtonLoss(loss, output)
+        return Part(loss, output)

@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_alas.closures import diagnostics
-from torch_alas.closures.graph import Graph
+from torch_alas.closures import diagnostics, wrappers
+from torch_alas.closures.graph import Graph, now
 from torch_alas.closures.kernels import plain_kernels
+from torch_alas.closures.parts import Visit
 from torch_alas.closures.runner import Closure, Runner
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks, Shape
@@ -28,6 +29,18 @@ class Point(NamedTuple):
     gradient: Tensor
     grad_norm: float
     precision: float
+
+    @property
+    def doubt(self) -> float:
+        """A change of the loss that is small enough for a long computation's rounding."""
+        return self.precision**0.6 * abs(self.loss)
+
+
+class Findings(NamedTuple):
+    """What the first call of a first step showed, for the audit to look into."""
+
+    old_nodes: set[Any]
+    custom_functions: set[Any]
 
 
 class Objective:
@@ -51,7 +64,9 @@ class Objective:
         self.closure_loss: Tensor | None = None
         self.notes: dict[str, str] = {}
         self._closures = closure, hessian_closure
-        self._graphs: dict[Runner, Graph | None] = {}
+        self._graphs: dict[Runner, list[Graph]] = {}
+        self._wrapper: Any = None
+        self.findings = Findings(set(), set())
         self._transaction = Transaction(parameters)
 
     @contextmanager
@@ -67,6 +82,8 @@ class Objective:
                 yield
             finally:
                 self._graphs.clear()
+        if self._wrapper is not None and self.closure_loss is not None:
+            wrappers.share_buffers(self._wrapper)
 
     def commit(self, x: Tensor | None) -> None:
         self._transaction.commit(None if x is None else self.ranks.agree(x))
@@ -80,32 +97,36 @@ class Objective:
         """Whether curvature has a closure of its own."""
         return len(self._runners) > 1
 
-    @property
-    def has_custom_functions(self) -> bool:
-        return self._runners[0].has_custom_functions
-
     def expand(self, second_order: bool) -> Point:
         """Evaluate the start. If the closure gives no loss, `closure_loss` stays None."""
         x = self._transaction.start
         x = self._origin = x if self.audited else self.ranks.agree(x)
         runner, dtype = self._runners[0], self.parameters.dtype
 
+        began = now()
+
+        def inspect(graph: Graph) -> None:
+            self.findings.old_nodes.update(graph.older_than(began))
+            self.findings.custom_functions.update(graph.custom_functions())
+
         def compute() -> Sequence[Tensor] | None:
             nonlocal dtype
-            graph = None
+            parts = None
             try:
                 self.ranks.check_weight()
-                self._move_to(x)
-                graph = self._graphs[runner] = runner.graph(audit=not self.audited)
+                self.move_to(x)
+                parts = runner.run(None if self.audited else inspect, audit=not self.audited)
             finally:
-                if self.ranks.group is None:
-                    seen = self._transaction.replay.wrappers
-                    self.ranks.group = groups.group_of(seen, self.parameters, graph is not None)
-            if graph is None:
+                self._find_wrapper(closure_ran=parts is not None and parts.loss is not None)
+            if parts.loss is None:
                 self.ranks.weight = 0.0
                 return None
-            dtype = graph.loss.dtype
-            return graph.loss.detach().clone(), graph.gradient(second_order)
+            for graph in [] if self.audited else parts.graphs():
+                inspect(graph)
+            if not parts.is_streamed:
+                self._graphs[runner] = parts.graphs()
+            dtype = parts.dtype
+            return parts.loss, parts.gradient(second_order)
 
         mean = self.ranks.mean(compute, (), (self.parameters.size,))
         if mean is None:
@@ -116,79 +137,100 @@ class Objective:
         if runner.calls_backward:
             self._transaction.gradient = mean[1]
         gradient = self._decayed(mean[1], x)
-        scalars = torch.stack([self._penalised(mean[0], x), widen(gradient).norm()])
-        loss, grad_norm = scalars.tolist()
+        loss, grad_norm = self.ranks.read(self._penalised(mean[0], x), widen(gradient).norm())
         if self.ranks.group is not None:
             dtype = self.parameters.dtype  # A rank without a loss must decide as the others do.
         precision = max(torch.finfo(dtype).eps, torch.finfo(self.parameters.dtype).eps)
         return Point(x, loss, gradient, grad_norm, precision)
 
-    def total(self, own: bool, measure: Measure, *shapes: Shape) -> Sequence[Tensor]:
+    def total(
+        self, own: bool, measure: Measure, *shapes: Shape, keeps_values: bool = False
+    ) -> Sequence[Tensor]:
         """What ``measure`` would give for the whole batch's graph at the start.
 
-        It must be linear in the loss, as a gradient or a Hessian is, since it sees one part of
-        the batch at a time. ``own`` asks for the batch itself and not the curvature sample.
+        It must be linear in the loss, as a gradient or a Hessian is, since it sees one chunk of
+        one rank at a time. ``own`` asks for the batch itself and not the curvature sample.
         """
+        sums: list[Tensor] = []
+
+        def add(graph: Graph) -> None:
+            values = measure(graph)
+            sums[:] = [a + b for a, b in zip(sums, values, strict=True)] if sums else values
 
         def compute() -> Sequence[Tensor] | None:
-            graph = self.graph(own)
-            return None if graph is None else measure(graph)
+            self.each(own, add, keeps_values)
+            return sums or None
 
         mean = self.ranks.mean(compute, *shapes)
         assert mean is not None
         return mean
 
-    def graph(self, own: bool) -> Graph | None:
-        """This rank's graph at the start."""
+    def each(self, own: bool, visit: Visit, keeps_values: bool = False) -> None:
+        """Show ``visit`` this rank's graphs at the start, running the closure again if it must."""
         runner = self._runners[0 if own else -1]
         if not self.ranks.weight:
-            return None
-        if runner not in self._graphs:
+            return
+        if runner not in self._graphs or keeps_values:
             self._graphs.clear()
-            self._move_to(self._origin)
-            self._graphs[runner] = runner.graph()
-            if self._graphs[runner] is None:
+            self.move_to(self._origin)
+            parts = runner.run(visit, keeps_values=keeps_values)
+            if parts.loss is None:
                 raise ValueError(
                     "A closure gave no loss when asked for curvature. Return the loss from "
                     "hessian_closure, as from closure, on every call."
                 )
-        return self._graphs[runner]
+            if parts.is_streamed:
+                return
+            self._graphs[runner] = parts.graphs()
+        for graph in self._graphs[runner]:
+            visit(graph)
 
     def loss_at(self, x: Tensor) -> float:
         """The objective at a trial point, or NaN where the model is not defined."""
-        mean = self.ranks.mean(lambda: self._local_loss(x), ())
-        return math.nan if mean is None else self._penalised(mean[0], x).item()
+        mean = self.ranks.mean(lambda: self._trial(x, self._runners[0].value, ()), ())
+        if mean is None:
+            return math.nan
+        if self.parameters.decay is None:
+            return mean[0].item()
+        return self.ranks.read(self._penalised(mean[0], x))[0]
 
     def gradient_at(self, x: Tensor) -> Tensor:
-        def compute() -> Sequence[Tensor] | None:
-            return [self.local_gradient(x)] if self.ranks.weight else None
-
-        mean = self.ranks.mean(compute, (self.parameters.size,))
+        mean = self.ranks.mean(lambda: self._trial(x, self._gradient, (len(x),)), (len(x),))
         return x * math.nan if mean is None else self._decayed(mean[0], x)
 
     def local_gradient(self, x: Tensor) -> Tensor:
         """This rank's alone, without weight decay."""
-        self._move_to(x)
-        graph = self._runners[0].graph()
-        return x * math.nan if graph is None else graph.gradient(second_order=False)
+        return (self._trial(x, self._gradient, (len(x),)) or [x * math.nan])[0]
 
-    def _move_to(self, x: Tensor) -> None:
+    def move_to(self, x: Tensor) -> None:
         if x is not self._transaction.live:
             self._graphs.clear()
             self._transaction.move_to(x)
 
-    def _local_loss(self, x: Tensor) -> Sequence[Tensor] | None:
+    def _find_wrapper(self, closure_ran: bool) -> None:
+        seen = self._transaction.replay.wrappers
+        self._wrapper = groups.wrapper_of(seen, self.parameters, closure_ran)
+        if self.ranks.group is None and self._wrapper is not None:
+            self.ranks.group = self._wrapper.process_group
+
+    def _gradient(self) -> Tensor | None:
+        parts = self._runners[0].run(wants_gradient=True)
+        return None if parts.loss is None else parts.gradient()
+
+    def _trial(
+        self, x: Tensor, evaluate: Callable[[], Tensor | None], shape: Shape
+    ) -> Sequence[Tensor] | None:
         if not self.ranks.weight:
             return None
         self._graphs.clear()
-        self._move_to(x)
+        self.move_to(x)
         try:
-            loss = self._runners[0].value()
+            value = evaluate()
         except Exception as error:
             if not diagnostics.is_domain_error(error):
                 raise
-            loss = None
-        return [self.parameters.zeros() + math.nan if loss is None else loss]
+            value = None
+        return [self.parameters.zeros(*shape) + math.nan if value is None else value]
 
     def _penalised(self, loss: Tensor, x: Tensor) -> Tensor:
         decay = self.parameters.decay

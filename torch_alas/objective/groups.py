@@ -32,14 +32,14 @@ def world() -> Any:
     return dist.group.WORLD if dist.is_available() else None
 
 
-def group_of(
+def wrapper_of(
     seen: Collection[DistributedDataParallel], parameters: FlatParameters, closure_ran: bool
-) -> Any:
-    """The group of the first wrapper that holds any of ``parameters``, or None."""
+) -> DistributedDataParallel | None:
+    """The first wrapper that holds any of ``parameters``, or None."""
     wrappers = seen if seen or closure_ran else _live_wrappers()
     for wrapper in wrappers:
         if any(p in parameters.offsets for p in wrapper.parameters()):
-            return wrapper.process_group
+            return wrapper
     return None
 
 

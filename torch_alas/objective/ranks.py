@@ -79,6 +79,13 @@ class Ranks:
     def agree(self, vector: Tensor) -> Tensor:
         """The first rank's ``vector``. Ranks with other CPUs or thread counts round differently."""
         if self.group is not None:
-            vector = vector.clone()
-            dist.broadcast(vector, dist.get_global_rank(self.group, 0), group=self.group)
+            message = vector.to(copy=True, memory_format=torch.contiguous_format)
+            dist.broadcast(message, dist.get_global_rank(self.group, 0), group=self.group)
+            return message
         return vector
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Numbers to branch on: the same on every rank, for one wait for the device."""
+        if len(scalars) == 1 and self.group is None:
+            return [scalars[0].item()]
+        return self.agree(torch.stack(scalars)).tolist()

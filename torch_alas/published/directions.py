@@ -25,7 +25,7 @@ def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: 
     """Algorithm 2, Steps 2 to 8. ``norm`` is the gradient's."""
     if norm > 0:  # R is undefined at a zero gradient.
         unit = gradient / norm
-        rayleigh = unit.dot(hessian.multiply(unit)).item()  # Step 2
+        rayleigh = hessian.agree(unit.dot(hessian.multiply(unit))).item()  # Step 2
         if not isfinite(rayleigh):
             raise NonFiniteCurvature
         if rayleigh < -sqrt(norm):  # Step 3

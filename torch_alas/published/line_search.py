@@ -1,12 +1,16 @@
 """The published backtracking search, on the batch that chose the direction."""
 
 import math
+from itertools import count
 
 from torch_alas.batch import Batch, Outcome, Trial
 from torch_alas.options import Options
 from torch_alas.parameters import widen
 from torch_alas.published.directions import Direction
-from torch_alas.report import StepStatus
+from torch_alas.report import StepKind, StepStatus
+
+_CURVING_DOWN = (StepKind.NEGATIVE_CURVATURE, StepKind.GRADIENT_CURVATURE)
+_HIDDEN_AT_ZERO = 1e-32  # A loss of 0 hides nothing, so give up at this share of the first gain.
 
 
 def required_decrease(length: float, options: Options) -> float:
@@ -18,16 +22,34 @@ def required_decrease(length: float, options: Options) -> float:
 
 
 def backtrack(batch: Batch, direction: Direction, options: Options) -> Outcome:
-    """Take the first of the step sizes lr·θʲ, j = 0 … max_backtracks, that decreases enough."""
+    """Take the first of the step sizes lr·θʲ that decreases enough.
+
+    The algorithm boxes have no cap. Without ``max_backtracks``, only rounding ends the search.
+    """
     kind, vector, lowest = direction
-    norm = widen(vector).norm().item()
+    point, vector = batch.point, batch.agree(vector)
+    wide = widen(vector)
+    norm, slope = batch.read(wide.norm(), wide.dot(widen(point.gradient)))
     if not math.isfinite(norm):
         return Outcome(kind, StepStatus.NONFINITE, lowest)
-    for backtracks in range(options.max_backtracks + 1):
+    bend = norm * norm * norm if kind in _CURVING_DOWN else 0.0  # −dᵀHd
+
+    def gain(step_size: float) -> float:
+        return step_size * (abs(slope) + step_size * bend / 2)
+
+    hidden = point.precision * abs(point.loss) / 2 or _HIDDEN_AT_ZERO * gain(options.lr)
+    for backtracks in count():
         step_size = options.lr * options.theta**backtracks
-        x = batch.point.x + step_size * vector
+        x = point.x + step_size * vector
         loss = batch.loss_at(x)
-        decrease = batch.point.loss - loss
+        decrease = point.loss - loss
         if 0 < decrease < math.inf and decrease >= required_decrease(step_size * norm, options):
             return Outcome(kind, StepStatus.ACCEPTED, lowest, Trial(x, loss, step_size), backtracks)
-    return Outcome(kind, StepStatus.NO_DECREASE, lowest, None, options.max_backtracks)
+        if options.max_backtracks is None:
+            if not gain(step_size) > hidden or (
+                decrease == 0 and batch.read((x == point.x).all())[0]
+            ):
+                break
+        elif backtracks == options.max_backtracks:
+            break
+    return Outcome(kind, StepStatus.NO_DECREASE, lowest, None, backtracks)

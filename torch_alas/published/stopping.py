@@ -29,8 +29,8 @@ def step_seven_prime(batch: Batch, outcome: Outcome, eps: float, is_last: bool) 
     x did not.
     """
     trial = outcome.trial
-    if trial is None or not is_stationary(
-        batch, widen(batch.gradient_at(trial.x)).norm().item(), eps
-    ):
+    if trial is None:
+        return outcome
+    if not is_stationary(batch, batch.read(widen(batch.gradient_at(trial.x)).norm())[0], eps):
         return outcome
     return hold(batch, outcome)._replace(trial=trial if is_last else None)

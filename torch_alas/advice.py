@@ -1,0 +1,45 @@
+"""The warnings that a step can give: the cause, and a way out."""
+
+from torch_alas.options import Options
+
+NONFINITE = (
+    "ALAS met a non-finite loss or gradient, and skipped the batch with the parameters unchanged. "
+    "Check the batch for NaN or inf, and the loss for overflow, or for log, sqrt or division at "
+    "zero."
+)
+FALLBACK = (
+    "ALAS found that autograd's Hessian is not finite here, as for x ** p at x = 0 or a norm at "
+    "zero. Such steps use differences of the gradient, or the gradient alone, and may be slower. "
+    "To avoid them, add a small constant to the base or inside the norm."
+)
+OFFSET = (
+    "ALAS has stopped short of the optimum: an input is so far from zero, beside its spread, that "
+    "its precision hides the rest, as with raw timestamps or dates. Standardise the inputs: "
+    "subtract each column's mean, in float64, and divide by its spread."
+)
+SPREADS = (
+    "ALAS takes one joint step, so the first group's {name}={value!r} applies to every group. Pass "
+    "it to ALAS itself if you mean that, or else leave it out: only weight_decay may differ."
+)
+NEVER_A_LOSS = (
+    "ALAS has trained nothing, as the closure has never given a loss. Return the loss from it, or "
+    "call backward() inside it."
+)
+
+
+def no_decrease(options: Options, backtracks: int) -> str:
+    text = "ALAS found no step that decreases the loss enough, and left the parameters unchanged. "
+    if backtracks == options.max_backtracks:
+        text += f"The search ran into max_backtracks={backtracks}: pass None, and it goes on."
+    else:
+        text += (
+            "Rounding hides any decrease that is left along its direction. If the loss is as low "
+            "as you need, stop here. Otherwise standardise the data, use float64, or check that "
+            "the loss is smooth."
+        )
+    if options.variant != "adaptive":
+        text += (
+            " The published rule depends on the scales of the loss and the parameters; variant="
+            '"adaptive" tunes itself to them.'
+        )
+    return text

@@ -1,0 +1,60 @@
+"""Inputs such as timestamps, whose offset is so large that their precision hides their spread."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.objective.evaluation import Objective
+from torch_alas.parameters import widen
+
+# Where the operations that multiply data by parameters keep their operands.
+_OPERANDS = {
+    "AddmmBackward0": ("_saved_mat1",),
+    "MmBackward0": ("_saved_self",),
+    "MvBackward0": ("_saved_self",),
+    "MulBackward0": ("_saved_self", "_saved_other"),
+}
+_MIN_ROWS = 4
+# An input this far from zero, and this many spreads, can round nearly all of a layer's slopes to 0.
+_FAR, _FAR_SPREADS, _SATURATED = 100, 10, 0.8
+_CHANCE = 4  # A correlation of this over √rows does not arise by chance.
+
+
+def has_unused_input(objective: Objective) -> bool:
+    """Whether a column with such an offset would still explain part of the loss."""
+
+    def measure(graph: Graph) -> Sequence[Tensor]:
+        found = any(
+            _is_unused(getattr(node, name), graph, node)
+            for node in graph.nodes
+            for name in _OPERANDS.get(node.name(), ())
+        )
+        return [graph.parameters.zeros() + found]
+
+    return bool(objective.total(True, measure, ())[0])
+
+
+def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Node) -> bool:
+    if data is None or data.requires_grad or data.layout != torch.strided:
+        return False
+    if not data.is_floating_point() or data.dim() not in (1, 2) or len(data) < _MIN_ROWS:
+        return False
+    eps, rows = torch.finfo(data.dtype).eps, len(data)
+    spread, mean = torch.std_mean(data.reshape(rows, -1), 0)
+    # The Hessian's condition number is (mean / spread)². A spread of a few ε is itself rounding.
+    is_hidden = (spread < 3 * math.sqrt(eps) * mean.abs()) & (spread > eps * mean.abs())
+    is_far = mean.abs() > torch.clamp(_FAR_SPREADS * spread, min=_FAR)
+    if not (is_hidden | is_far).any() or not graph.loss:
+        return False
+    (slope,) = pull_back(graph.loss, [GradientEdge(node, 0)], None)
+    if slope is None or slope.shape[:1] != (rows,):
+        return False
+    columns, slopes = widen(data.reshape(rows, -1) * is_hidden), widen(slope.reshape(rows, -1))
+    columns = columns - columns.mean(0)
+    cosines = (columns.T @ slopes) / torch.outer(columns.norm(dim=0), slopes.norm(dim=0))
+    is_saturated = (is_far & (spread > 0)).any() & ((slopes == 0).double().mean() > _SATURATED)
+    return bool(is_saturated | (cosines.abs() > min(0.7, _CHANCE / math.sqrt(rows))).any())
