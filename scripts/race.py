@@ -96,7 +96,7 @@ def main() -> None:
 
     problems = [known[name](folders(arguments)) for name in arguments.problems]
     grids = OURS | {name: grids[name] for name in arguments.peers}
-    folder, screened = arguments.output / "race", ("SGD", "pytorch-minimize", "torchzero")
+    folder, screened = arguments.output / "race", ("SGD", "Adam", "pytorch-minimize", "torchzero")
     results = {
         problem.name: contest(
             problem, grids, arguments.seeds, arguments.seconds, folder / "runs", screened

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torch_alas import advice
+from torch_alas.closures.parts import Visit
 from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
@@ -18,8 +19,10 @@ from torch_alas.curvature.selection import (
 )
 from torch_alas.objective import audit, offsets, rounding
 from torch_alas.objective.evaluation import Objective, Point
-from torch_alas.options import Options
+from torch_alas.options import INEXACT, STRUCTURED, Options
 from torch_alas.report import StepKind, StepRecord, StepStatus
+
+_Result = TypeVar("_Result")
 
 
 class Trial(NamedTuple):
@@ -57,7 +60,8 @@ class Batch:
         self.has_loss = objective.closure_loss is not None
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
-        self.hessian, self.fallback = previous, ""
+        self.hessian = options.hessian if options.hessian in STRUCTURED else previous
+        self.fallback, self.sizes = "", objective.parameters.sizes
         self.agree, self.read = objective.ranks.agree, objective.ranks.read
         self._options = options
         self._objective, self._seed = objective, step
@@ -65,11 +69,11 @@ class Batch:
         self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
 
-    def loss_at(self, x: Tensor) -> float:
+    def loss_at(self, x: Tensor, visit: Visit | None = None) -> float:
         """The objective at a trial point, or NaN where the model is not defined."""
         if not self._objective.audited:
             audit.first_step(self._objective, self.point)
-        return self._objective.loss_at(x)
+        return self._objective.loss_at(x, visit)
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
         """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
@@ -81,8 +85,23 @@ class Batch:
                 if self.fallback
                 else build_curvature(objective, self._method, limits, own, seed)
             )
+        if self.hessian not in INEXACT:  # Beside those, it only tests for stationarity.
             self.hessian = self._built[own].method
         return self._built[own]
+
+    @property
+    def is_small(self) -> bool:
+        """Whether there are few enough parameters for a dense Hessian."""
+        return len(self.point.x) <= self._limits.layered
+
+    def use_exact(self) -> None:
+        """Say that the step rests on `curvature`, whatever the last one did."""
+        if self.hessian in INEXACT:
+            self.hessian = None
+
+    def measure(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
+        """Run one of `torch_alas.curvature`'s methods on the batch at the current point."""
+        return method(self._objective, self.point, *arguments)
 
     def fall_back(self, method: str) -> None:
         self.fallback = method

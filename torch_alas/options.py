@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 VARIANTS = ("practical", "theory", "adaptive")
-HESSIANS = ("auto", "autograd", "layered", "matrix-free")
+STRUCTURED = ("gauss-newton", "kronecker")  # Not the exact Hessian, so for "adaptive" only.
+INEXACT = (*STRUCTURED, "secant")  # The last is only ever chosen by "auto".
+HESSIANS = ("auto", "autograd", "layered", "matrix-free", *STRUCTURED)
 
 
 class Options(NamedTuple):
@@ -67,6 +69,11 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
                     "ALAS takes one joint step, so give every group the same value; only "
                     "weight_decay may differ."
                 )
+    if shared["hessian"] in STRUCTURED and shared["variant"] != "adaptive":
+        raise ValueError(
+            f"hessian={shared['hessian']!r} is not the exact Hessian that the published variants "
+            "need. Pass variant='adaptive' with it."
+        )
     # Built-in numbers, because a checkpoint with NumPy's needs weights_only=False.
     for name in ("lr", "eps", "eta", "theta"):
         shared[name] = float(shared[name])

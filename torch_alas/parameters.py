@@ -63,6 +63,7 @@ class FlatParameters:
         self.offsets = dict(zip(self.tensors, accumulate(self.sizes, initial=0), strict=False))
         listed = enumerate(p for group in groups for p in group["params"])
         self.layout = tuple((index, p.numel()) for index, p in listed if p.requires_grad)
+        self.decays = list(decays.values())
         self.decay: Tensor | None = None
         if any(decays.values()):
             parts = zip(self.sizes, decays.values(), strict=True)

@@ -106,4 +106,7 @@ def _memory_from_version_1(memory: dict[str, Any]) -> dict[str, Any]:
     """Version 1 kept the dense model's tensors beside the shared fields, and counted no changes."""
     dense = {name: memory.pop(name) for name in ("hessian", "absolute", "diagonal", "pairs")}
     changes = memory["steps"] if memory.pop("has_varied") else 0
-    return {**memory, "changes": changes, "carried": {"dense": dense}}
+    carried: dict[str, Any] = {"dense": dense}
+    if dense["hessian"] is not None:  # The run goes on as it would have.
+        carried["plan"] = {"method": "exact"}
+    return {**memory, "changes": changes, "carried": carried}

@@ -17,8 +17,9 @@ from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from scripts.harness.problems import Problem
 from torch_alas import StepRecord
 
-Tick = Callable[..., None]
-# Trains the model until it ends or ``tick``, which it calls after each step, stops it.
+Tick = Callable[..., float]
+# Trains the model until it ends or ``tick``, which it calls after each step, stops it. ``tick``
+# gives the share of the time that has gone.
 Trainer = Callable[[Problem, nn.Module, Tick], None]
 
 
@@ -48,7 +49,7 @@ class _Stopwatch:
         self.snapshots = [(0.0, 0, parameters_to_vector(model.parameters()).detach())]
         self._start = time.perf_counter()
 
-    def tick(self, record: StepRecord | None = None) -> None:
+    def tick(self, record: StepRecord | None = None) -> float:
         now = time.perf_counter() - self._start
         self._steps += 1
         if record is not None:
@@ -57,6 +58,7 @@ class _Stopwatch:
             raise _TimeUp
         if now >= self._due or self._steps <= self._min_steps:
             self.snapshot()
+        return now / self._seconds if self._seconds else 1.0
 
     def snapshot(self) -> None:
         now = time.perf_counter() - self._start

@@ -1,6 +1,6 @@
 """ALAS and its peers as training loops, each with the settings that are worth trying."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
@@ -15,12 +15,16 @@ from torch_alas import ALAS, fit
 
 
 def batches(data: Data, fraction: float) -> Iterator[tuple[Tensor, Tensor]]:
-    """A fresh partition each epoch, for ever, without a ``DataLoader``'s cost per row."""
+    """A fresh partition each epoch, for ever, without a ``DataLoader``'s cost per row.
+
+    A ``fraction`` above 1 is a number of rows.
+    """
+    count = max(1, round((1 if fraction <= 1 else len(data.x)) / fraction))
     while True:
         if fraction == 1 and data.redraw is None:
             yield data.x, data.y
             continue
-        for rows in torch.randperm(len(data.x)).tensor_split(round(1 / fraction)):
+        for rows in torch.randperm(len(data.x)).tensor_split(count):
             x = data.redraw(rows) if data.redraw else data.x.index_select(0, rows)
             yield x, data.y.index_select(0, rows)
 
@@ -39,16 +43,28 @@ def alas(fraction: float, **options: Any) -> Trainer:
     return train
 
 
-def alas_fit() -> Trainer:
+def alas_fit(**options: Any) -> Trainer:
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
         x, y = problem.data.x, problem.data.y
-        fit(model, problem.loss_fn, x, y, max_steps=10**9, progress=False, callback=tick)
+        fit(
+            model,
+            problem.loss_fn,
+            x,
+            y,
+            max_steps=10**9,
+            progress=False,
+            callback=lambda record: tick(record) < 0,
+            **options,
+        )
 
     return train
 
 
-def torch_style(make: Callable[[Any], Any], fraction: float) -> Trainer:
-    """An optimizer whose closure calls ``backward``: torch's own, and torchzero's."""
+def torch_style(make: Callable[[Any], Any], fraction: float, decay: float = 0) -> Trainer:
+    """An optimizer whose closure calls ``backward``: torch's own, and torchzero's.
+
+    With a ``decay``, its rate falls linearly to zero over that share of the time.
+    """
 
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
         optimizer = make(model.parameters())
@@ -62,7 +78,11 @@ def torch_style(make: Callable[[Any], Any], fraction: float) -> Trainer:
 
         for x, y in batches(problem.data, fraction):
             optimizer.step(partial(closure, x, y))
-            tick()
+            gone = tick()
+            if decay:
+                if gone >= decay:
+                    return
+                optimizer.param_groups[0]["lr"] = optimizer.defaults["lr"] * (1 - gone / decay)
 
     return train
 
@@ -71,8 +91,38 @@ def sgd(rate: float, fraction: float) -> Trainer:
     return torch_style(partial(torch.optim.SGD, lr=rate), fraction)
 
 
-def adam(rate: float, fraction: float) -> Trainer:
-    return torch_style(partial(torch.optim.Adam, lr=rate, fused=True), fraction)
+def adam(rate: float, fraction: float, decay: float = 0) -> Trainer:
+    return torch_style(partial(torch.optim.Adam, lr=rate, fused=True), fraction, decay)
+
+
+def adam_grid(fractions: Sequence[float], rates: Sequence[float]) -> dict[str, Trainer]:
+    """At a constant rate, and annealed over the whole run and over a quarter of it."""
+    return {
+        f"lr {rate}, {_size(fraction)}{name}": adam(rate, fraction, decay)
+        for fraction in fractions
+        for rate in rates
+        for name, decay in (("", 0), (", annealed", 1), (", annealed in a quarter", 0.25))
+    }
+
+
+def make_soap(parameters: Any, rate: float) -> Any:
+    from pytorch_optimizer import SOAP
+
+    return SOAP(parameters, rate, weight_decay=0, precondition_frequency=10)
+
+
+def soap_grid(fractions: Sequence[float], rates: Sequence[float]) -> dict[str, Trainer]:
+    return {
+        f"lr {rate}, {_size(fraction)}, annealed": torch_style(
+            partial(make_soap, rate=rate), fraction, 1
+        )
+        for fraction in fractions
+        for rate in rates
+    }
+
+
+def _size(fraction: float) -> str:
+    return f"{fraction:.0%}" if fraction <= 1 else f"{fraction:g} rows"
 
 
 def lbfgs(history: int) -> Trainer:
@@ -134,11 +184,7 @@ def peers() -> dict[str, dict[str, Trainer]]:
     """Each installed peer's grid of settings."""
     grids = {
         "SGD": {f"lr {rate}": sgd(rate, 0.05) for rate in (1.0, 0.3, 0.1)},
-        "Adam": {
-            f"lr {rate}, {fraction:.0%}": adam(rate, fraction)
-            for fraction, rates in ((0.05, (0.3, 0.1, 0.03, 0.01, 0.003)), (0.01, (0.01,)))
-            for rate in rates
-        },
+        "Adam": adam_grid([0.05], [0.3, 0.1, 0.03, 0.01]) | adam_grid([0.01], [0.03, 0.01]),
         "L-BFGS": {f"history {history}": lbfgs(history) for history in (20, 100)},
     }
     if find_spec("torch_levenberg_marquardt"):

@@ -35,6 +35,7 @@ def is_due(setting: Setting) -> bool:
     return (
         _carried(setting).hessian is None
         or bool(setting.batch.fallback)
+        or setting.batch.hessian is None
         or steps < _WARM_UP
         or steps % _REFRESH_EVERY == 0
         or regime.is_repeated

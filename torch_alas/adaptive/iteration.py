@@ -1,13 +1,13 @@
 """One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
 
-from torch_alas.adaptive.choice import local_model
+from torch_alas.adaptive.choice import local_model, second_choice
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import Setting
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.settling import has_settled
 from torch_alas.batch import Batch, Outcome
-from torch_alas.options import Options
+from torch_alas.options import INEXACT, Options
 from torch_alas.published import stopping
 from torch_alas.published.directions import negative_curvature_direction
 from torch_alas.published.line_search import backtrack
@@ -18,10 +18,7 @@ SADDLE_CHECK_EVERY = 10
 
 def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
     point = batch.point
-    memory = memory.beside(point.x)._replace(
-        peak_loss=max(memory.peak_loss, abs(point.loss)),
-        peak_grad_norm=max(memory.peak_grad_norm, point.grad_norm),
-    )
+    memory = memory.beside(point.x).seeing(point.loss, point.grad_norm)
     outcome, memory = _decide(batch, options, memory)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
@@ -39,7 +36,9 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
     norm, eps = batch.point.grad_norm, options.eps
     must_stop = norm == 0 or options.patience is not None
     if norm < eps and (must_stop or memory.steps >= memory.next_saddle_check):
-        memory = memory._replace(next_saddle_check=memory.steps + SADDLE_CHECK_EVERY)
+        # Beside a structured step, the exact eigenvalue is dear.
+        wait = max(SADDLE_CHECK_EVERY, memory.steps if batch.hessian in INEXACT else 0)
+        memory = memory._replace(next_saddle_check=memory.steps + wait)
         if stopping.is_stationary(batch, norm, eps):
             if must_stop:
                 return stopping.hold(batch, Outcome(StepKind.ZERO, StepStatus.STATIONARY)), memory
@@ -48,14 +47,20 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
 
     regime, memory = regime_of(batch, memory)
     setting = Setting(batch, regime, memory, options.lr)
-    outcome, memory, hit_rounding = search(local_model(setting), setting, options.max_backtracks)
-    if outcome.trial:
-        return outcome, memory
-    if not stopping.has_no_negative_curvature(batch, eps):
-        return _escape(batch, options), memory
-    if norm < eps or (hit_rounding and has_settled(batch, eps, memory.peak_grad_norm)):
-        return stopping.hold(batch, outcome), memory
-    return outcome, memory
+    while True:
+        model = local_model(setting, options.hessian)
+        outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
+        if outcome.trial:
+            return outcome, memory
+        if not stopping.has_no_negative_curvature(batch, eps):
+            if (outcome := _escape(batch, options)).trial:
+                return outcome, memory
+        elif norm < eps or (hit_rounding and has_settled(batch, eps, memory)):
+            return stopping.hold(batch, outcome), memory
+        other = second_choice(setting._replace(memory=memory), options.hessian)
+        if other is None:
+            return outcome, memory
+        setting = setting._replace(memory=other)
 
 
 def _escape(batch: Batch, options: Options) -> Outcome:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torch_alas.adaptive.trend import Trend
 from torch_alas.parameters import widen
 
 
@@ -35,6 +36,17 @@ class Memory(NamedTuple):
     peak_grad_norm: float = 0.0
     next_saddle_check: int = 0
     carried: dict[str, dict[str, Any]] = {}
+
+    def seeing(self, loss: float, grad_norm: float) -> "Memory":
+        """With a step's first measurements taken into account."""
+        return self._replace(
+            peak_loss=max(self.peak_loss, abs(loss)),
+            peak_grad_norm=max(self.peak_grad_norm, grad_norm),
+        ).carrying("trend", self.trend.after(loss, self.steps))
+
+    @property
+    def trend(self) -> Trend:
+        return Trend(**self.carried.get("trend", {}))
 
     def carrying(self, name: str, record: Any) -> "Memory":
         """With the named tuple ``record`` kept under ``name``."""

@@ -8,7 +8,11 @@ from torch import Tensor
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.regime import Regime
 from torch_alas.batch import Batch, Trial
+from torch_alas.closures.parts import Visit
 
+POOR, GOOD, EXCELLENT = 0.5, 0.75, 0.9  # Thresholds on ρ, the actual decrease over the model's.
+_VISIBLE, _CLEAR = 8, 100  # Resolutions that a decrease must span to be judged, and corrected.
+_SMALL_BATCH = 500
 _MIN_SCALE = 1e-3
 _SCALE_RATE = 0.2
 
@@ -30,6 +34,33 @@ class Setting(NamedTuple):
         """
         precision, loss = self.batch.point.precision, self.batch.point.loss
         return precision * (abs(loss) + precision * min(1.0, self.memory.peak_loss))
+
+    @property
+    def least_gain(self) -> float:
+        """A proposal that gains less than this cannot be judged, and must be bolder."""
+        return _VISIBLE * self.resolution
+
+    @property
+    def smallness(self) -> float:
+        """About 1 / rows for a small new batch, and 0 for any other.
+
+        A small batch can always be fitted, so its own ρ would drive a damping to zero. Each model
+        keeps its shift above some multiple of this and of its curvature's trace. A first batch
+        may yet prove to be the only one, but one careful step costs little.
+        """
+        rows = self.batch.point.rows
+        if self.regime.is_repeated or not 1 < rows < _SMALL_BATCH:
+            return 0.0
+        return (1 / rows - 1 / _SMALL_BATCH) * self.memory.trend.remaining
+
+    def try_out(self, step: "Step", visit: Visit | None = None) -> Trial:
+        x = self.batch.agree(self.batch.point.x + step.vector)
+        return Trial(x, self.batch.loss_at(x, visit), step.length)
+
+    def falls_short(self, trial: Trial, step: "Step") -> bool:
+        """Whether a trial missed its predicted decrease by enough to be worth a correction."""
+        is_clear = math.isfinite(trial.loss) and step.predicted > _CLEAR * self.resolution
+        return is_clear and trial.loss > self.batch.point.loss - GOOD * step.predicted
 
 
 class Step(NamedTuple):
@@ -57,8 +88,8 @@ class LocalModel(Protocol):
     def retreat(self, backtracks: int) -> Step | None:
         """A more careful step after ``backtracks`` + 1 rejections, or None if there is none."""
 
-    def correct(self, step: Step, trial: Trial) -> Trial:
-        """``trial``, or a better point near it."""
+    def attempt(self, step: Step) -> Trial:
+        """Evaluate ``step``. The result may be a corrected point, if that is lower."""
 
     def after_success(self, ratio: float, backtracks: int) -> Memory:
         """What to carry on, given ρ, the accepted decrease over the predicted."""

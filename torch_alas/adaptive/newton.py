@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import Setting, Step, noise_scale, whole_ratio
-from torch_alas.adaptive.quadratic import Quadratic, solve
+from torch_alas.adaptive.model import EXCELLENT, GOOD, POOR, Setting, Step, noise_scale, whole_ratio
+from torch_alas.adaptive.quadratic import Quadratic
 from torch_alas.batch import Trial
+from torch_alas.curvature.dense import cholesky_solver
 
-POOR, GOOD, EXCELLENT = 0.5, 0.75, 0.9  # Thresholds on ρ.
 MIN_DAMPING, MAX_DAMPING = 1e-60, 1e100
 _RELAX, _MAX_HURRY = 3, 3  # A good step divides the damping by 3, and a run of them by up to 3³.
 _MAX_DOUBLINGS = 20  # Of the damping, for one rejection.
-_VISIBLE = 8  # Resolutions that a gain must span to be judged.
 _BOLDER, _BOLDEST = 1e-4, 1e-12  # How the damping falls while the gain is not visible,
 _WORTHWHILE = 1.1  # and by how much the gain must grow to go on past the second.
+_DENSE_FLOOR, _SUBSPACE_FLOOR = 0.1, 1.0  # Only the dense model averages out a batch's noise.
 _CORRECTIONS = 2
 _ACROSS_THE_VALLEY = 1e4  # How much stiffer than the step's own direction that is.
 
@@ -45,12 +45,18 @@ class DampedNewton:
         self._norm = point.grad_norm
         if is_scaled:
             (self._norm,) = setting.batch.read((self._gradient / quadratic.weights.sqrt()).norm())
-        self._damp(memory.damping)
+        damping = memory.damping
+        if setting.smallness and (memory.loss is not None or point.rows < len(point.x)):
+            (trace,) = setting.batch.read(quadratic.absolute.diagonal().sum())
+            floor = _DENSE_FLOOR if quadratic.basis is None else _SUBSPACE_FLOOR
+            shift = floor * setting.smallness * trace
+            damping = max(damping, min(MAX_DAMPING, shift * shift / self._norm))
+        self._damp(damping)
         self._scale = 1.0 if setting.regime.is_repeated else self._noise_scale()
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:
-        least, boldest = _VISIBLE * self._setting.resolution, _BOLDEST * self._damping
+        least, boldest = self._setting.least_gain, _BOLDEST * self._damping
         while -self._length * self._whole.slope < least and self._damping > MIN_DAMPING:
             previous = self._whole.slope
             self._damp(self._damping * _BOLDER)
@@ -64,21 +70,22 @@ class DampedNewton:
         self._damp(min(MAX_DAMPING, self._damping * 2.0 ** min(2 + backtracks, _MAX_DOUBLINGS)))
         return self._step()
 
-    def correct(self, step: Step, trial: Trial) -> Trial:
+    def attempt(self, step: Step) -> Trial:
         """Bring a trial that has climbed the wall of a curved valley back towards its floor.
 
         The corrections reuse the model, damped so that they act only across the valley.
         """
         batch, model, whole = self._setting.batch, self._quadratic, self._whole
+        trial = self._setting.try_out(step)
         if not self._setting.regime.is_repeated or model.pairs is not None:
             return trial
         for _ in range(_CORRECTIONS):
-            if trial.loss <= batch.point.loss - GOOD * step.predicted:
+            if not self._setting.falls_short(trial, step):
                 break
             stiffness = _ACROSS_THE_VALLEY * -whole.slope / whole.coordinates.square().sum()
             metric = whole.metric + torch.diag(stiffness * torch.ones_like(model.weights))
             gradient = model.project(batch.gradient_at(trial.x))
-            x = batch.agree(trial.x - model.lift(solve(metric, gradient), trial.x))
+            x = batch.agree(trial.x - model.lift(cholesky_solver(metric)(gradient), trial.x))
             loss = batch.loss_at(x) if x.sum().isfinite() else math.nan
             if not -math.inf < loss < trial.loss:
                 break

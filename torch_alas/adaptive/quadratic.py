@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.curvature.dense import cholesky_solver
 from torch_alas.parameters import narrow, widen
 
 
@@ -38,13 +39,13 @@ class Quadratic(NamedTuple):
     def direction(self, gradient: Tensor, metric: Tensor, shift: float) -> tuple[Tensor, Tensor]:
         """−metric⁻¹ g, corrected by the pairs, and the model's curvature dᵀHd along it."""
         if self.pairs is None:
-            step = -solve(metric, gradient)
+            step = -cholesky_solver(metric)(gradient)
             return step, step.dot(self.hessian @ step)
         # The two loops of L-BFGS, written as two triangular solves. The pairs are damped too.
         steps, changes = self.pairs[0], self.pairs[1] + shift * self.weights * self.pairs[0]
         products = steps @ changes.T
         first = _triangular(products, steps @ gradient, upper=True)
-        inner = solve(metric, gradient - first @ changes)
+        inner = cholesky_solver(metric)(gradient - first @ changes)
         second = _triangular(products.T, products.diagonal() * first - changes @ inner, upper=False)
         step = -(inner + second @ steps)
         return step, -gradient.dot(step) - shift * step.dot(self.weights * step)
@@ -52,13 +53,6 @@ class Quadratic(NamedTuple):
 
 def _triangular(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
     return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]
-
-
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """``matrix``⁻¹ ``vector``, or NaN if the matrix is not definite to working precision."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    solution = _triangular(factor.T, _triangular(factor, vector, upper=False), upper=True)
-    return solution.masked_fill(failed != 0, torch.nan)
 
 
 def absolute_value(hessian: Tensor, precision: float) -> tuple[Tensor, float | None]:

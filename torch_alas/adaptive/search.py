@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import LocalModel, Setting
-from torch_alas.batch import Outcome, Trial
+from torch_alas.batch import Outcome
 from torch_alas.report import StepKind, StepStatus
 
 ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.
-_CLEAR_OF_ROUNDING = 100  # Resolutions that a decrease must span to be worth a correction.
 
 
 class Search(NamedTuple):
@@ -20,22 +19,18 @@ class Search(NamedTuple):
 
 
 def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> Search:
-    batch, resolution = setting.batch, setting.resolution
-    point, kind = batch.point, StepKind.REGULARIZED_NEWTON
+    point, kind = setting.batch.point, StepKind.REGULARIZED_NEWTON
     step = model.propose()
     for backtracks in count():
         if step.predicted > 0:
-            x = batch.agree(point.x + step.vector)
-            trial = Trial(x, batch.loss_at(x), step.length)
-            if math.isfinite(trial.loss) and step.predicted > _CLEAR_OF_ROUNDING * resolution:
-                trial = model.correct(step, trial)
+            trial = model.attempt(step)
             ratio = (point.loss - trial.loss) / step.predicted
             if ACCEPTABLE < ratio < math.inf:
                 outcome = Outcome(
                     kind, StepStatus.ACCEPTED, model.min_eigenvalue, trial, backtracks
                 )
                 return Search(outcome, model.after_success(ratio, backtracks), False)
-        hit_rounding = step.gain < resolution
+        hit_rounding = step.gain < setting.resolution
         if hit_rounding:
             break
         safer = model.retreat(backtracks)

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_alas.adaptive import secant
+from torch_alas.adaptive.memory import Memory
 from torch_alas.batch import Batch
 from torch_alas.curvature.dense import DenseCurvature
 from torch_alas.curvature.krylov import KrylovCurvature
@@ -15,16 +17,18 @@ _FAR = 1e-3  # The share of the loss that must be left to gain, for a point to b
 _CLEAR_OF_ROUNDING = 10  # and how many times its rounding error.
 
 
-def has_settled(batch: Batch, eps: float, peak_grad_norm: float) -> bool:
+def has_settled(batch: Batch, eps: float, memory: Memory) -> bool:
     """Rounding can hide the last decreases before ‖g‖ reaches ε, above all in float32.
 
     A gradient that is small only beside the largest seen proves nothing, since one badly scaled
     feature makes that huge. Then the Hessian must show that little is left to gain.
     """
     point = batch.point
+    if batch.hessian == secant.NAME:
+        return secant.has_settled(memory)
     if point.grad_norm < math.sqrt(eps):
         return True
-    if not point.grad_norm < math.sqrt(eps) * peak_grad_norm:
+    if not point.grad_norm < math.sqrt(eps) * memory.peak_grad_norm:
         return False
     hessian, gradient = _without_units(batch)
     values, vectors = torch.linalg.eigh(hessian)

@@ -3,7 +3,7 @@
 import inspect
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -82,7 +82,7 @@ class Graph:
         self.nodes = _count_edges(loss)
         self._custom_nodes: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
         for node in self.nodes:
-            if type(node).__name__ == "WeightNormInterfaceBackward0":
+            if kind(node) == "WeightNormInterface":
                 mend_weight_norm(node)
         if any(node.name() == "CheckpointFunctionBackward" for node in self._custom_nodes):
             raise RuntimeError(_REENTRANT)
@@ -114,9 +114,34 @@ class Graph:
         """How many numbers one Hessian-vector product passes through."""
         return elements(self._slopes.gradient)
 
+    def rows(self) -> int:
+        """The samples behind the loss: the longest first axis of what it reduces."""
+        rows, pending, seen = 1, [(self.loss.grad_fn, 0)], {None}
+        while pending:
+            node: Any
+            node, slot = pending.pop()
+            if node not in seen and not hasattr(node, "variable"):
+                seen.add(node)
+                shape = node._input_metadata[slot].shape
+                if shape and shape[0] > 1:
+                    is_penalty = all(self.is_parameter(n) for n, _ in node.next_functions if n)
+                    rows = rows if is_penalty and kind(node) == "Pow" else max(rows, shape[0])
+                else:
+                    pending += node.next_functions
+        return rows
+
     def custom_functions(self) -> list[Any]:
         """The ``autograd.Function`` classes between the parameters and the loss."""
         return [n._forward_cls for n in self._custom_nodes if _reaches(n, self.parameters)]
+
+    def reaches_parameters(self, node: Any) -> bool:
+        return node is self.loss.grad_fn or _reaches(node, self.parameters)
+
+    def is_parameter(self, node: Any) -> bool:
+        """Whether ``node`` stands for a trained parameter, or its transpose."""
+        while kind(node) == "T":
+            node = node.next_functions[0][0]
+        return getattr(node, "variable", None) in self.parameters.offsets
 
     def older_than(self, moment: int) -> list[Any]:
         """The operations on the parameters that ran before ``moment``, a value of `now`."""
@@ -152,9 +177,13 @@ def pull_back(
     output: Any, inputs: Sequence[Any], seed: Any, create_graph: bool = False
 ) -> Sequence[Tensor | None]:
     """One backward pass that keeps the graph, and explains a missing derivative."""
-    try:
-        return torch.autograd.grad(
-            output, inputs, seed, retain_graph=True, create_graph=create_graph, allow_unused=True
+    outputs = tuple(output) if isinstance(output, list) else (output,)
+    seeds = tuple(seed) if isinstance(seed, list) else (seed,)
+    if seed is None:
+        seeds = (torch.ones_like(output),)
+    try:  # As torch.autograd.grad does, without checks that cost as much as a small net's pass.
+        return torch.autograd.Variable._execution_engine.run_backward(
+            outputs, seeds, True, create_graph, tuple(inputs), True, accumulate_grad=False
         )
     except RuntimeError as error:
         text = str(error)
@@ -166,6 +195,16 @@ def pull_back(
                 f"The closure uses an operation with no second derivative ({text}). {advice}"
             ) from error
         raise
+
+
+def kind(node: Any) -> str:
+    """The operation's name, such as "Addmm"."""
+    return _kind(type(node))
+
+
+@cache
+def _kind(node_type: type) -> str:
+    return node_type.__name__.partition("Backward")[0]
 
 
 def way_out(functions: Iterable[Any]) -> str:
@@ -190,7 +229,14 @@ def is_connected(loss: Tensor, parameters: FlatParameters) -> bool:
 
 
 def _reaches(root: Any, parameters: FlatParameters) -> bool:
-    return any(getattr(node, "variable", None) in parameters.offsets for node in _below(root))
+    pending, seen = [root], {root, None}
+    while pending:
+        node = pending.pop()
+        if getattr(node, "variable", None) in parameters.offsets:
+            return True
+        pending += (new := [child for child, _ in node.next_functions if child not in seen])
+        seen.update(new)
+    return False
 
 
 def _count_edges(tensor: Tensor) -> Counter[Any]:

@@ -32,7 +32,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self._parameters, self._parts, self._keeps_values = parameters, parts, keeps_values
         self._grad_is_owed = False
-        self.uses_autograd = self.calls_backward = self.reads_grad = False
+        self.uses_autograd = self.calls_backward = self.reads_grad = self.uses_derivatives = False
         self.found_gradients: list[Tensor] = []
 
     def watch(self, closure: Callable[[], Any]) -> Any:
@@ -88,6 +88,7 @@ class Interceptor(TorchFunctionMode):
 
     def _autograd(self, func: Any, *args: Any, **kwargs: Any) -> Any:
         self.uses_autograd = True
+        self.uses_derivatives |= func is torch.autograd.grad
         return func(*args, **kwargs)
 
     def _embedding(self, func: Any, *args: Any, **kwargs: Any) -> Any:

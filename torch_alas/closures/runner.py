@@ -31,6 +31,8 @@ class Runner:
     Attributes:
         calls: How often the closure has run.
         calls_backward: Whether it is written in the style of ``torch.optim.LBFGS``.
+        uses_derivatives: Whether it calls ``autograd.grad``, as a PINN's does.
+        is_streamed: Whether its chunks are too large to hold; None before the first call.
         accumulates: Whether it added to gradients from outside; set by an audited call.
     """
 
@@ -44,9 +46,9 @@ class Runner:
         self._closure, self._call = closure, call
         self._parameters, self._replay = parameters, replay
         self._uses_autograd = self._reads_grad = False
-        self._is_streamed: bool | None = None
+        self.is_streamed: bool | None = None
         self.calls = 0
-        self.calls_backward = False
+        self.calls_backward = self.uses_derivatives = False
         self.accumulates = False
 
     def run(
@@ -63,7 +65,7 @@ class Runner:
         host synchronisation.
         """
         wants_gradient = wants_gradient or self._reads_grad or not self.calls
-        parts = Parts(self._parameters, self._is_streamed, visit, wants_gradient)
+        parts = Parts(self._parameters, self.is_streamed, visit, wants_gradient)
         seen, is_undecided = Interceptor(self._parameters, parts, keeps_values), not self.calls
         if self.calls:
             self._replay.rewind()
@@ -76,11 +78,11 @@ class Runner:
         except RuntimeError as error:
             if not (is_undecided and parts.is_streamed and "a second time" in str(error)):
                 raise
-            self._is_streamed = False  # The chunks share a graph, so none can be freed.
+            self.is_streamed = False  # The chunks share a graph, so none can be freed.
             return self.run(visit, keeps_values=keeps_values, audit=audit)
-        self._is_streamed = bool(parts.is_streamed)
+        self.is_streamed = bool(parts.is_streamed)
         self._uses_autograd, self._reads_grad = seen.uses_autograd, seen.reads_grad
-        self.calls_backward = seen.calls_backward
+        self.calls_backward, self.uses_derivatives = seen.calls_backward, seen.uses_derivatives
         if audit and seen.calls_backward and parts.loss is not None:
             diagnostics.refuse_loss_scaling(parts.loss, returned)
             self.accumulates = any(grad.to_dense().any() for grad in seen.found_gradients)

@@ -1,5 +1,7 @@
 """Float64 algebra on a Hessian that is held whole."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -39,3 +41,15 @@ class DenseCurvature:
         else:  # Definite in theory, but not to working precision.
             solution = torch.linalg.pinv(shifted, hermitian=True) @ widen(right_side)
         return narrow(solution, self._like)
+
+
+def cholesky_solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
+    """Solves with ``matrix``, from its lower triangle. It gives NaN if that is not definite."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+
+    def solve(vector: Tensor) -> Tensor:
+        half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
+        solution = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+        return solution.masked_fill(failed != 0, torch.nan)
+
+    return solve

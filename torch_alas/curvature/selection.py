@@ -14,6 +14,7 @@ from torch_alas.curvature.differences import difference_product
 from torch_alas.curvature.krylov import KrylovCurvature
 from torch_alas.curvature.layered import NotLayered, layered_hessian
 from torch_alas.objective.evaluation import Objective, Point
+from torch_alas.options import STRUCTURED
 from torch_alas.parameters import FlatParameters
 
 _RETRY_EVERY = 50
@@ -38,11 +39,10 @@ def dense_limits(variant: str, parameters: FlatParameters) -> Limits:
 
 def resume_method(method: str, previous: str | None, step: int) -> str:
     """Once "auto" has fallen back to products, retry seldom: a failed attempt costs a step."""
-    return (
-        previous
-        if method == "auto" and previous == "matrix-free" and step % _RETRY_EVERY
-        else method
-    )
+    if method in STRUCTURED:
+        return "auto"
+    is_resting = method == "auto" and previous == "matrix-free" and step % _RETRY_EVERY
+    return "matrix-free" if is_resting else method
 
 
 def build_curvature(

@@ -22,13 +22,19 @@ Measure = Callable[[Graph], Sequence[Tensor]]
 
 
 class Point(NamedTuple):
-    """The objective and its gradient at ``x``. ``precision`` is the loss's machine epsilon."""
+    """The objective and its gradient at ``x``.
+
+    Attributes:
+        precision: The loss's machine epsilon.
+        rows: The samples in the batch, on all ranks, as far as the graph shows them.
+    """
 
     x: Tensor
     loss: float
     gradient: Tensor
     grad_norm: float
     precision: float
+    rows: int
 
     @property
     def doubt(self) -> float:
@@ -97,17 +103,29 @@ class Objective:
         """Whether curvature has a closure of its own."""
         return len(self._runners) > 1
 
+    @property
+    def is_streamed(self) -> bool:
+        """Whether this rank's graphs are too large to hold, so that each use runs the closure."""
+        return bool(self._runners[0].is_streamed)
+
+    @property
+    def uses_derivatives(self) -> bool:
+        return self._runners[0].uses_derivatives
+
     def expand(self, second_order: bool) -> Point:
         """Evaluate the start. If the closure gives no loss, `closure_loss` stays None."""
         x = self._transaction.start
         x = self._origin = x if self.audited else self.ranks.agree(x)
         runner, dtype = self._runners[0], self.parameters.dtype
 
-        began = now()
+        began, rows = now(), 0
 
         def inspect(graph: Graph) -> None:
-            self.findings.old_nodes.update(graph.older_than(began))
-            self.findings.custom_functions.update(graph.custom_functions())
+            nonlocal rows
+            rows += graph.rows()
+            if not self.audited:
+                self.findings.old_nodes.update(graph.older_than(began))
+                self.findings.custom_functions.update(graph.custom_functions())
 
         def compute() -> Sequence[Tensor] | None:
             nonlocal dtype
@@ -115,22 +133,27 @@ class Objective:
             try:
                 self.ranks.check_weight()
                 self.move_to(x)
-                parts = runner.run(None if self.audited else inspect, audit=not self.audited)
+                parts = runner.run(inspect, audit=not self.audited)
             finally:
                 self._find_wrapper(closure_ran=parts is not None and parts.loss is not None)
             if parts.loss is None:
                 self.ranks.weight = 0.0
                 return None
-            for graph in [] if self.audited else parts.graphs():
+            for graph in parts.graphs():
                 inspect(graph)
             if not parts.is_streamed:
                 self._graphs[runner] = parts.graphs()
             dtype = parts.dtype
-            return parts.loss, parts.gradient(second_order)
+            count = (
+                []
+                if self.ranks.group is None
+                else [widen(x.new_ones(())) * rows / self.ranks.weight]
+            )
+            return parts.loss, parts.gradient(second_order), *count
 
-        mean = self.ranks.mean(compute, (), (self.parameters.size,))
+        mean = self.ranks.mean(compute, (), (self.parameters.size,), ())
         if mean is None:
-            return Point(x, math.nan, x * math.nan, math.nan, math.nan)
+            return Point(x, math.nan, x * math.nan, math.nan, math.nan, 0)
         self.closure_loss = narrow(mean[0], x.new_empty((), dtype=dtype))
         if runner.accumulates:
             self.notes["accumulation"] = diagnostics.ACCUMULATION
@@ -140,8 +163,9 @@ class Objective:
         loss, grad_norm = self.ranks.read(self._penalised(mean[0], x), widen(gradient).norm())
         if self.ranks.group is not None:
             dtype = self.parameters.dtype  # A rank without a loss must decide as the others do.
+            rows = round(mean[2].item() * self.ranks.total)
         precision = max(torch.finfo(dtype).eps, torch.finfo(self.parameters.dtype).eps)
-        return Point(x, loss, gradient, grad_norm, precision)
+        return Point(x, loss, gradient, grad_norm, precision, rows)
 
     def total(
         self, own: bool, measure: Measure, *shapes: Shape, keeps_values: bool = False
@@ -185,9 +209,21 @@ class Objective:
         for graph in self._graphs[runner]:
             visit(graph)
 
-    def loss_at(self, x: Tensor) -> float:
-        """The objective at a trial point, or NaN where the model is not defined."""
-        mean = self.ranks.mean(lambda: self._trial(x, self._runners[0].value, ()), ())
+    def loss_at(self, x: Tensor, visit: Visit | None = None) -> float:
+        """The objective at a trial point, or NaN where the model is not defined.
+
+        ``visit`` is shown this rank's graphs there.
+        """
+
+        def value() -> Tensor | None:
+            if visit is None:
+                return self._runners[0].value()
+            parts = self._runners[0].run(visit)
+            for graph in parts.graphs():
+                visit(graph)
+            return parts.loss
+
+        mean = self.ranks.mean(lambda: self._trial(x, value, ()), ())
         if mean is None:
             return math.nan
         if self.parameters.decay is None:

@@ -14,13 +14,41 @@ from torch_alas.parameters import FlatParameters, narrow, widen
 Shape = tuple[int, ...]
 
 
+_DECLINED, _FAILED = 1, 2**20  # Flags, which add up over the ranks.
+_OTHER_RANK = (
+    "The step failed on another rank; that rank's error gives the cause. The parameters are "
+    "unchanged on every rank."
+)
+
+
+class NotApplicable(ValueError):
+    """The closure breaks a premise of a curvature method. The message says which."""
+
+
 class Ranks:
-    """The processes that share one step. Without a group, that is this process alone."""
+    """The processes that share one step. Without a group, that is this process alone.
+
+    Attributes:
+        total: All the ranks' weights together, as of the latest `mean`.
+    """
 
     def __init__(self, group: Any, weight: float, parameters: FlatParameters) -> None:
         self.group = group
         self.weight = weight
+        self.total = 1.0
         self._parameters = parameters
+
+    @property
+    def rank(self) -> int:
+        return 0 if self.group is None else dist.get_rank(self.group)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
+    @property
+    def share(self) -> float:
+        return 1.0 if self.group is None else self.weight / self.total
 
     def check_weight(self) -> None:
         if not (is_number(self.weight) and self.weight >= 0):
@@ -40,39 +68,52 @@ class Ranks:
         needed. It sends a flag, so that every rank raises and none is left waiting.
         ``compute`` may set `group`.
         """
+        values, weight = self._reduce(compute, shapes, is_weighted=True)
+        if values is None or not weight:
+            return None
+        if self.group is None:
+            return values
+        self.total, like = weight, self._parameters.zeros()
+        # Scalars are losses, which stay wide: the search compares their last digits.
+        return [narrow(value / weight, like) if value.dim() else value / weight for value in values]
+
+    def sum(self, compute: Callable[[], Sequence[Tensor]], *shapes: Shape) -> Sequence[Tensor]:
+        """Like `mean`, but a plain sum in float64, in which every rank counts."""
+        return self._reduce(compute, shapes, is_weighted=False)[0] or []
+
+    def _reduce(
+        self,
+        compute: Callable[[], Sequence[Tensor] | None],
+        shapes: Sequence[Shape],
+        is_weighted: bool,
+    ) -> tuple[Sequence[Tensor] | None, float]:
         try:
             values = compute()
-        except BaseException:
+        except BaseException as error:
             if self.group is not None:
-                self._sum(None, shapes, failed=True)
+                flag = _DECLINED if isinstance(error, NotApplicable) else _FAILED
+                if self._exchange(None, 0.0, shapes, flag)[-1] >= _FAILED > flag:
+                    raise RuntimeError(_OTHER_RANK) from None
             raise
         if self.group is None:
-            return values if self.weight else None
-        sums = self._sum(values if self.weight else None, shapes, failed=False)
-        weight, failures = sums[-2:].tolist()
-        if failures:
-            raise RuntimeError(
-                "The step failed on another rank; that rank's error gives the cause. The "
-                "parameters are unchanged on every rank."
-            )
-        if weight == 0:
-            return None
-        pieces = (sums[:-2] / weight).split([math.prod(shape) for shape in shapes])
-        like = self._parameters.zeros()
-        # Scalars are losses, which stay wide: the search compares their last digits.
-        return [
-            narrow(piece.view(shape), like) if shape else piece[0]
-            for piece, shape in zip(pieces, shapes, strict=True)
-        ]
+            return values, self.weight
+        sums = self._exchange(values, self.weight if is_weighted else 1.0, shapes, 0)
+        weight, flags = sums[-2:].tolist()
+        if flags >= _FAILED:
+            raise RuntimeError(_OTHER_RANK)
+        if flags:
+            raise NotApplicable("another rank's closure breaks a premise; its error says which")
+        pieces = sums[:-2].split([math.prod(shape) for shape in shapes])
+        return [piece.view(shape) for piece, shape in zip(pieces, shapes, strict=True)], weight
 
-    def _sum(
-        self, values: Sequence[Tensor] | None, shapes: Sequence[Shape], failed: bool
+    def _exchange(
+        self, values: Sequence[Tensor] | None, weight: float, shapes: Sequence[Shape], flag: int
     ) -> Tensor:
         message = widen(self._parameters.zeros(sum(map(math.prod, shapes)) + 2))
-        if values is not None:
-            message[:-2] = torch.cat([widen(value).reshape(-1) for value in values]) * self.weight
-            message[-2] = self.weight
-        message[-1] = failed
+        if values and weight:
+            message[:-2] = torch.cat([widen(value).reshape(-1) for value in values]) * weight
+            message[-2] = weight
+        message[-1] = flag
         dist.all_reduce(message, group=self.group)
         return message
 

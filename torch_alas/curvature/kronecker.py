@@ -1,0 +1,221 @@
+"""Kronecker factors of the Gauss-Newton matrix, and that matrix within a plane.
+
+For a linear layer with inputs a and slopes δ at its outputs, the curvature is about S ⊗ A, where
+A is the mean of aaᵀ and S the sum of δδᵀ. The slopes come from one backward pass, seeded at the
+model's output by noise whose covariance is the loss's second derivative there.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.curvature.residuals import find_terms
+from torch_alas.curvature.uses import Use, find_uses
+from torch_alas.objective.evaluation import Objective, Point
+from torch_alas.objective.ranks import NotApplicable, Shape
+from torch_alas.parameters import FlatParameters
+
+MAX_SIDE = 1100  # A wider side keeps only its diagonal.
+
+
+class Layer(NamedTuple):
+    """A weight and its bias, by their places among the parameters; -1 stands for no bias."""
+
+    weight: int
+    bias: int
+    is_transposed: bool  # The weight has a row for each input.
+    outputs: int
+    inputs: int  # With one for the bias.
+    is_first: bool  # Its inputs are data, so that A hardly changes.
+
+
+def find_layers(objective: Objective, point: Point) -> list[Layer]:
+    """The layers, in the order of the parameters. Every other parameter gets a diagonal."""
+    tensors = objective.parameters.tensors
+    places = {tensor: place for place, tensor in enumerate(tensors)}
+
+    def measure(graph: Graph) -> Sequence[Tensor]:
+        table = [[0.0] * 4 for _ in tensors]
+        uses = find_uses(graph, keeps_shared=True)[0]
+        biases = {_matrix_node(use): use.parameter for use in uses if use.data is None}
+        for use in sorted(uses, key=lambda use: -use.output.node._sequence_nr()):  # First use last.
+            if use.data is not None:
+                bias = places.get(biases.get(use.output.node), -1)  # type: ignore[arg-type]
+                table[places[use.parameter]] = [1, bias, use.is_transposed, use.data.requires_grad]
+        return [torch.tensor(table, dtype=point.x.dtype, device=point.x.device)]
+
+    layers, taken = [], set()
+    for place, (seen, *sums) in enumerate(
+        objective.total(True, measure, (len(tensors), 4))[0].tolist()
+    ):
+        if seen:
+            bias, is_transposed, is_hidden = (round(value / seen) for value in sums)
+            rows, columns = (1, *tensors[place].shape)[-2:]
+            outputs, inputs = (columns, rows) if is_transposed else (rows, columns)
+            bias = -1 if bias in taken or tensors[bias].numel() != outputs else bias
+            taken.add(bias)
+            inputs += bias >= 0
+            layers.append(Layer(place, bias, bool(is_transposed), outputs, inputs, not is_hidden))
+    if not layers:
+        raise NotApplicable("the loss passes through no trainable Linear layer")
+    return layers
+
+
+def _matrix_node(bias: Use) -> Any:
+    """The product that a bias is added to."""
+    node = bias.output.node
+    while kind(node) in ("Add", "View", "UnsafeView"):
+        node = next((n for n, _ in node.next_functions if n and not hasattr(n, "variable")), None)
+    return node
+
+
+def loose_places(layers: Sequence[Layer], count: int) -> list[int]:
+    covered = {place for layer in layers for place in layer[:2]}
+    return [place for place in range(count) if place not in covered]
+
+
+def measure_factors(
+    objective: Objective, point: Point, layers: Sequence[Layer], seed: int, skips_data: bool
+) -> list[Tensor]:
+    """S and A for each layer in turn, and then a diagonal for each other parameter.
+
+    With ``skips_data``, the A of a first layer comes back empty.
+    """
+    parameters = objective.parameters
+    loose = loose_places(layers, len(parameters.tensors))
+    widths = [0 if skips_data and layer.is_first else layer.inputs for layer in layers]
+    sides = [n for layer, width in zip(layers, widths, strict=True) for n in (layer.outputs, width)]
+    shapes: list[Shape] = [(side,) if side > MAX_SIDE else (side, side) for side in sides]
+    shapes += [(parameters.sizes[place],) for place in loose] + [(len(layers),)]
+    noise = _Noise(seed, objective.ranks.rank)
+
+    def measure(graph: Graph) -> Sequence[Tensor]:
+        uses: dict[Tensor, list[Use]] = defaultdict(list)
+        for use in find_uses(graph, keeps_shared=True)[0]:
+            uses[use.parameter].append(use)
+        by_layer = [uses[parameters.tensors[layer.weight]] for layer in layers]
+        edges = [use.output for each in by_layer for use in each]
+        slopes = _noisy_slopes(graph, edges + [parameters.tensors[place] for place in loose], noise)
+        results, counts = [], []
+        for layer, each, width in zip(layers, by_layer, widths, strict=True):
+            pairs = [(use, slopes.pop(0)) for use in each]
+            deltas, inputs = _rows(layer, pairs, parameters)
+            results += [_second_moment(deltas), _second_moment(inputs[:, :width])]
+            counts.append(parameters.zeros() + len(inputs))
+        found = dict(zip(loose, slopes, strict=True))
+        flat = parameters.flatten([found.get(place) for place in range(len(parameters.sizes))])
+        pieces = flat.split_with_sizes(parameters.sizes)
+        results += [pieces[place].square() for place in loose]
+        return [*results, torch.stack(counts)]
+
+    *sums, counts = objective.total(False, measure, *shapes)
+    for index in range(len(layers)):
+        sums[2 * index + 1] = sums[2 * index + 1] / counts[index].clamp(min=1e-30)
+    return sums
+
+
+def _rows(
+    layer: Layer, uses: Sequence[tuple[Use, Tensor | None]], parameters: FlatParameters
+) -> tuple[Tensor, Tensor]:
+    """Every use's δ and a, one above the other."""
+    deltas, inputs = [parameters.zeros(0, layer.outputs)], [parameters.zeros(0, layer.inputs)]
+    is_shared = len(uses) > 1
+    for use, slope in uses:
+        if slope is None or use.data is None:
+            continue
+        delta, data = use.factors(slope)[:: -1 if layer.is_transposed else 1]
+        assert delta is not None and data is not None
+        if layer.bias >= 0:
+            is_forward = use.is_transposed == layer.is_transposed
+            data = torch.nn.functional.pad(data, (0, 1), value=float(is_forward))
+        if is_shared:  # Balance the two sides of each use, whose product alone is fixed.
+            balance = (data.norm() / (delta.norm() + 1e-30)).sqrt()
+            delta, data = delta * balance, data / (balance + 1e-30)
+        deltas.append(delta.to(parameters.dtype))
+        inputs.append(data.to(parameters.dtype))
+    delta, data = (rows[1] if len(rows) == 2 else torch.cat(rows) for rows in (deltas, inputs))
+    return delta, data
+
+
+def _second_moment(rows: Tensor) -> Tensor:
+    return rows.square().sum(0) if rows.shape[1] > MAX_SIDE else rows.T @ rows
+
+
+class _Noise:
+    """Random signs that depend on a row's place, and not on how the batch is cut into chunks."""
+
+    def __init__(self, seed: int, rank: int) -> None:
+        self._generator = torch.Generator().manual_seed(seed + (rank << 32))
+
+    def like(self, tensor: Tensor) -> Tensor:
+        bits = torch.randint(2, tensor.shape, generator=self._generator, device="cpu")
+        return (2 * bits - 1).to(tensor.dtype).to(tensor.device)
+
+
+def _outputs(graph: Graph) -> list[Any]:
+    """The last operations that read a parameter, if they are all linear layers."""
+    found, pending, seen = [], [graph.loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        inputs = [child for child, _ in node.next_functions]
+        if kind(node) in ("Addmm", "Mm", "Mv", "Convolution") and any(
+            map(graph.is_parameter, inputs)
+        ):
+            found.append(node)
+        else:
+            pending += inputs
+    return found
+
+
+def _noisy_slopes(graph: Graph, inputs: Sequence[Any], noise: _Noise) -> list[Tensor | None]:
+    try:
+        terms = [term for term in find_terms(graph) if term.values.grad_fn is not None]
+    except NotApplicable:
+        terms = []
+    softmaxes = [node for node in graph.nodes if kind(node) == "LogSoftmax"]
+    roots: list[Any]
+    if terms:
+        roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
+    elif softmaxes:
+        roots = [GradientEdge(node, 0) for node in softmaxes]
+        slopes = pull_back(graph.loss, roots, None)
+        seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, slopes, strict=True)]
+    else:
+        roots = [GradientEdge(node, 0) for node in _outputs(graph)]
+        if not roots:
+            return list(pull_back(graph.loss, inputs, None))
+        seeds = _elementwise_seeds(graph, roots, noise)
+    seeds = [seed.nan_to_num(0, 0, 0) for seed in seeds]
+    return list(pull_back(roots, inputs, seeds))
+
+
+def _softmax_seed(node: Any, slope: Tensor | None, noise: _Noise) -> Tensor:
+    """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
+    assert slope is not None
+    probabilities = node._saved_result.detach().exp()
+    dim = node._saved_dim - (2**64 if node._saved_dim >= 2**63 else 0)  # It is kept unsigned.
+    return (slope.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(slope)
+
+
+def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: _Noise) -> list[Tensor]:
+    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its slopes' scale instead."""
+    slopes = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
+    signs = [noise.like(slope) for slope in slopes]
+    curved = [(s, sign) for s, sign in zip(slopes, signs, strict=True) if s.requires_grad]
+    bends = pull_back([s for s, _ in curved], roots, [e for _, e in curved]) if curved else ()
+    seeds = []
+    for index, (slope, sign) in enumerate(zip(slopes, signs, strict=True)):
+        bend = bends[index] if bends else None
+        flat = slope.detach().square() * len(slope) / graph.loss.detach().abs()
+        seeds.append(
+            (flat if bend is None else torch.where(bend.any(), bend.abs(), flat)).sqrt() * sign
+        )
+    return seeds

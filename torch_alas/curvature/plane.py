@@ -1,0 +1,95 @@
+"""The batch's curvature between a few vectors: Gauss-Newton's if it can be had, else the Hessian's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.curvature.residuals import find_terms
+from torch_alas.curvature.uses import find_uses
+from torch_alas.objective.evaluation import Objective, Point
+from torch_alas.objective.ranks import NotApplicable
+
+
+def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Tensor:
+    """VGVᵀ for the rows V of ``vectors``."""
+    vectors, decay = objective.ranks.agree(vectors), objective.parameters.decay
+    shape = len(vectors), len(vectors)
+    (matrix,) = objective.total(True, lambda graph: [_measure(graph, vectors).to(vectors)], shape)
+    return matrix if decay is None else matrix + (vectors * decay) @ vectors.T
+
+
+def _measure(graph: Graph, vectors: Tensor) -> Tensor:
+    try:
+        terms = find_terms(graph)
+    except NotApplicable:
+        terms = []
+    if terms:
+        changes = _changes(
+            graph, [term.values for term in terms], [t.scale for t in terms], vectors
+        )
+        scaled = [(c * t.scale).reshape(len(c), -1) for c, t in zip(changes, terms, strict=True)]
+        return torch.stack([each @ each.T for each in scaled]).sum(0)
+    node = last_layer(graph)
+    if node is None:
+        return vectors @ torch.stack([graph.multiply(vector) for vector in vectors]).T
+    edge = GradientEdge(node, 0)
+    (slope,) = pull_back(graph.loss, [edge], None, create_graph=True)
+    assert slope is not None
+    if not slope.requires_grad:
+        return vectors.new_zeros(len(vectors), len(vectors))
+    (changes,) = _changes(graph, [edge], [slope], vectors)
+    bends = [pull_back(slope, [edge], change)[0] for change in changes]
+    bent = torch.stack([torch.zeros_like(slope) if bend is None else bend for bend in bends])
+    return changes.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
+
+
+def last_layer(graph: Graph) -> Any:
+    """The linear layer through which alone the parameters reach the loss, if there is one."""
+    found, pending, seen = None, [graph.loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        inputs = [child for child, _ in node.next_functions]
+        if not any(map(graph.is_parameter, inputs)):
+            pending += inputs
+        elif found is None and kind(node) in ("Addmm", "Mm", "Mv"):
+            found = node
+        else:
+            return None
+    return found
+
+
+def _changes(
+    graph: Graph, outputs: Sequence[Any], likes: Sequence[Tensor], vectors: Tensor
+) -> list[Tensor]:
+    """Jv for each output and each of the vectors. Jᵀu is linear in u, and its derivative is J."""
+    uses, loose = find_uses(graph)
+    edges = list(dict.fromkeys(use.output for use in uses))  # Stopping there saves a product each.
+    dummies = [torch.zeros_like(like, requires_grad=True) for like in likes]
+    pulled = pull_back(list(outputs), edges + loose, dummies, create_graph=True)
+    slopes = dict(zip([*edges, *map(id, loose)], pulled, strict=True))
+    live = {
+        key: slope for key, slope in slopes.items() if slope is not None and slope.requires_grad
+    }
+    changes = []
+    for vector in vectors:
+        steps = dict(zip(graph.parameters.tensors, graph.parameters.unflatten(vector), strict=True))
+        seeds: dict[Any, Tensor] = {id(p): steps[p].to(p.dtype) for p in loose}
+        for use in (use for use in uses if use.output in live):
+            change = use.change(steps[use.parameter], live[use.output])
+            seeds[use.output] = seeds[use.output] + change if use.output in seeds else change
+        found = (
+            pull_back(list(live.values()), dummies, [seeds[key] for key in live])
+            if live
+            else dummies
+        )
+        changes.append(
+            [d.detach() if f is None else f for f, d in zip(found, dummies, strict=True)]
+        )
+    return [torch.stack(each).detach() for each in zip(*changes, strict=True)]

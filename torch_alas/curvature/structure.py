@@ -1,0 +1,90 @@
+"""What kind of problem a closure is, as far as the choice of a method goes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.curvature.plane import last_layer
+from torch_alas.curvature.residuals import find_squares
+from torch_alas.curvature.uses import find_uses
+from torch_alas.objective.evaluation import Objective, Point
+from torch_alas.objective.ranks import NotApplicable
+from torch_alas.parameters import random_vector
+
+_KINKS = frozenset(
+    [
+        "Abs",
+        "Amax",
+        "Amin",
+        "Clamp",
+        "ClampMax",
+        "ClampMin",
+        "Hardtanh",
+        "LeakyRelu",
+        "LinalgVectorNorm",
+        "Max",
+        "Maximum",
+        "Min",
+        "Minimum",
+        "Relu",
+        "Threshold",
+        "Where",
+    ]
+)
+
+
+class Structure(NamedTuple):
+    """Each holds for the whole batch.
+
+    Attributes:
+        layers: How many weights multiply rows of data.
+        is_squares: The loss is a sum of squares.
+        has_derivatives: It holds derivatives of the model.
+        has_kinks: Some operation in it is not smooth.
+        is_piecewise_linear: It has kinks, and no curvature in the model's output.
+    """
+
+    layers: int
+    is_squares: bool
+    has_derivatives: bool
+    has_kinks: bool
+    is_piecewise_linear: bool
+
+
+def find_structure(objective: Objective, point: Point) -> Structure:
+    def measure(graph: Graph) -> Sequence[Tensor]:
+        uses = find_uses(graph, keeps_shared=True)[0]
+        weights = {use.parameter for use in uses if use.data is not None}
+        has_kinks = any(kind(node) in _KINKS for node in graph.nodes)
+        is_curved = not (has_kinks and _is_flat(graph))
+        flags = [not _is_squares(graph), objective.uses_derivatives, has_kinks, is_curved]
+        flags += [p in weights for p in graph.parameters.tensors]
+        return [torch.tensor(flags, dtype=point.x.dtype, device=point.x.device)]
+
+    (sums,) = objective.total(True, measure, (4 + len(objective.parameters.tensors),))
+    is_other, has_derivatives, has_kinks, is_curved, *weights = (sums > 0).tolist()
+    is_flat = has_kinks and not is_curved
+    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, is_flat)
+
+
+def _is_squares(graph: Graph) -> bool:
+    try:
+        return bool(find_squares(graph))
+    except NotApplicable:
+        return False
+
+
+def _is_flat(graph: Graph) -> bool:
+    node, flat = last_layer(graph), graph.parameters
+    if node is None:
+        return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()
+    edge = GradientEdge(node, 0)
+    (slope,) = pull_back(graph.loss, [edge], None, create_graph=True)
+    if slope is None or not slope.requires_grad:
+        return True
+    (bend,) = pull_back(slope, [edge], random_vector(slope, seed=0))
+    return bend is None or not bend.any()

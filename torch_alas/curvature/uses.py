@@ -1,0 +1,100 @@
+"""Where a graph multiplies rows of data by a parameter, or adds one to them.
+
+This reads the graph and not the calls of ``Linear``, so it also finds hand-written layers, and
+the products that a closure's own ``autograd.grad`` made.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, kind
+
+# For each operation and input, where the other operand is kept. A bias has none.
+_OTHER_OPERAND = {
+    ("Addmm", 0): None,
+    ("Addmm", 1): "_saved_mat2",
+    ("Addmm", 2): "_saved_mat1",
+    ("Mm", 0): "_saved_mat2",
+    ("Mm", 1): "_saved_self",
+    ("Mv", 1): "_saved_self",
+    ("Add", 0): None,
+    ("Add", 1): None,
+}
+
+
+class Use(NamedTuple):
+    """One operation that reads ``parameter``.
+
+    Attributes:
+        data: The other operand, with a sample in each row, or None for a bias.
+        is_by_column: The operation's output has a sample in each column.
+        is_transposed: The parameter has a row for each of ``data``'s columns.
+    """
+
+    parameter: Tensor
+    output: GradientEdge
+    data: Tensor | None
+    is_by_column: bool = False
+    is_transposed: bool = False
+
+    def factors(self, slope: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Given the ``slope`` at the output, row i adds leftᵢ ⊗ rightᵢ to the gradient."""
+        if self.data is None:
+            return slope.reshape(-1, self.parameter.numel()), None
+        data = self.data.detach()
+        slope = slope.T if self.is_by_column else slope.reshape(len(data), -1)
+        return (data, slope) if self.is_transposed else (slope, data)
+
+    def change(self, step: Tensor, like: Tensor) -> Tensor:
+        """How the output, which is shaped as ``like``, moves if the parameter moves by ``step``."""
+        if self.data is None:
+            return step.to(like.dtype).expand_as(like)
+        step = step.to(like.dtype)
+        change = self.data.detach() @ (
+            step.T if step.dim() == 2 and not self.is_transposed else step
+        )
+        return change.T if self.is_by_column else change
+
+
+def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list[Tensor]]:
+    """The uses of the parameters that have no other kind, and the remaining, loose, parameters.
+
+    ``keeps_shared`` also gives the uses of a parameter that is loose, as a penalised weight is.
+    """
+    views: dict[Any, tuple[Tensor, bool]] = {}  # The parameters' nodes, and their transposes.
+    for node in graph.nodes:
+        base, is_flipped = node, False
+        while kind(base) == "T":
+            base, is_flipped = base.next_functions[0][0], not is_flipped
+        if getattr(base, "variable", None) in graph.parameters.offsets:
+            views[node] = base.variable, is_flipped
+    uses, loose = [], set()
+    for node in graph.nodes:
+        for slot, (child, _) in enumerate(() if node in views else node.next_functions):
+            if child in views:
+                use = _use(node, slot, *views[child])
+                if use is None:
+                    loose.add(views[child][0])
+                else:
+                    uses.append(use)
+    ordered = [p for p in graph.parameters.tensors if p in loose]
+    return [use for use in uses if keeps_shared or use.parameter not in loose], ordered
+
+
+def _use(node: Any, slot: int, parameter: Tensor, is_flipped: bool) -> Use | None:
+    key, edge = (kind(node), slot), GradientEdge(node, 0)
+    if key not in _OTHER_OPERAND or parameter.is_complex():
+        return None
+    name = _OTHER_OPERAND[key]
+    if name is None:
+        shape = node._input_metadata[0].shape
+        is_bias = len(shape) > 1 and shape[-1] == parameter.numel() == (1, *parameter.shape)[-1]
+        return Use(parameter, edge, None) if is_bias and not is_flipped else None
+    data = getattr(node, name, None)
+    if data is None or data.is_sparse or data.is_sparse_csr:
+        return None
+    if name == "_saved_mat2":
+        return Use(parameter, edge, data.T, True, is_flipped)
+    return Use(parameter, edge, data, False, parameter.dim() == 2 and not is_flipped)
