@@ -4,7 +4,7 @@ After Bergou, Diouane, Kunc, Kungurtsev and Royer, "A Subsampling Line-Search Me
 Second-Order Results". The names below are public; other modules are not, unless the docs say so.
 """
 
-from torch_alas.fit import FitRecord, fit
+from torch_alas.fit import FitRecord, History, fit
 from torch_alas.optimizer import ALAS
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.sampling import PartitionSampler, UniformSampler
@@ -12,6 +12,7 @@ from torch_alas.sampling import PartitionSampler, UniformSampler
 __all__ = [
     "ALAS",
     "FitRecord",
+    "History",
     "PartitionSampler",
     "StepKind",
     "StepRecord",

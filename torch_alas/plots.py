@@ -42,8 +42,18 @@ def plot_history(records: Records) -> "Figure":
 
 
 def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """Each batch's loss before its step: against time for a `fit` history, else the step."""
-    return _series(records, [r.loss for r in records], "batch loss", ax, style)
+    """Each batch's loss before its step: against time for a `fit` history, else the step.
+
+    A history with validation losses shows them too.
+    """
+    ax = _series(records, [r.loss for r in records], "batch loss", ax, style)
+    timed = [record for record in records if isinstance(record, FitRecord)]
+    measured = [(r.time, r.validation_loss) for r in timed if r.validation_loss is not None]
+    if measured and len(timed) == len(records):
+        ax.plot(*zip(*measured, strict=True), marker=".", label="validation")
+        ax.set_ylabel("loss")
+        ax.legend()
+    return ax
 
 
 def plot_grad_norm(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":

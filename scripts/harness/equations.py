@@ -28,8 +28,8 @@ class Equation(NamedTuple):
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
         model = mlp(self.widths, squash_output=False)
-        for layer in model[::2]:  # Glorot's, as is usual for PINNs.
-            nn.init.xavier_normal_(layer.weight)
+        for weight in list(model.parameters())[::2]:  # Glorot's, as is usual for PINNs.
+            nn.init.xavier_normal_(weight)
         if self.has_coefficient:
             model.coefficient = nn.Parameter(torch.ones(()))
         return model.double()

@@ -47,7 +47,7 @@ def gauss_newton_model(setting: Setting, problem: LeastSquares) -> LocalModel:
 class _GaussNewton:
     """Steps that minimise the model plus λ · ``unit`` · ‖d − prior‖² / 2."""
 
-    min_eigenvalue = None
+    min_eigenvalue: float | None = None
     _damping: float
     _unit: float
     _length: float

@@ -36,7 +36,7 @@ class _Carried(NamedTuple):
 class KroneckerModel:
     """A `LocalModel`. The factors give a direction; the batch's own curvature gives its length."""
 
-    min_eigenvalue = None
+    min_eigenvalue: float | None = None
 
     def __init__(self, setting: Setting) -> None:
         batch, memory, is_repeated = setting.batch, setting.memory, setting.regime.is_repeated

@@ -29,7 +29,7 @@ class Factors(NamedTuple):
     Attributes:
         freedoms: For ever smaller dampings γ, how many directions they leave free: the trace of
             (G + γI)⁻¹G.
-        age, count: Steps and measurements so far.
+        age, measures: Steps and measurements so far.
         next_measure, next_decomposition, next_data: The ages at which those are due. The last is
             for decomposing a first layer's A.
     """
@@ -41,7 +41,7 @@ class Factors(NamedTuple):
     trace: float = 0.0
     freedoms: Sequence[float] = ()
     age: int = 0
-    count: int = 0
+    measures: int = 0
     next_measure: int = 0
     next_decomposition: int = 0
     next_data: int = 0
@@ -66,12 +66,12 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
     layers = [Layer(*each) for each in old.layers] or batch.measure(find_layers)
     is_due = age >= old.next_decomposition
     averages = batch.measure(
-        measure_factors, layers, age, old.count >= _DATA_MEASURES and not is_due
+        measure_factors, layers, age, old.measures >= _DATA_MEASURES and not is_due
     )
     is_data = [flag for layer in layers for flag in (False, layer.is_first)]
     is_data += [False] * (len(averages) - len(is_data))
     for index, average in enumerate(old.averages):
-        kept = min(_KEPT_OF_DATA if is_data[index] else _KEPT, old.count / (old.count + 1))
+        kept = min(_KEPT_OF_DATA if is_data[index] else _KEPT, old.measures / (old.measures + 1))
         averages[index] = (
             averages[index].lerp(average, kept) if averages[index].numel() else average
         )
@@ -100,7 +100,7 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
         trace,
         batch.agree(_freedoms(values, sides, trace)).tolist(),
         age + 1,
-        old.count + 1,
+        old.measures + 1,
         age + min(1 + age // _MEASURE_EVERY, _MEASURE_EVERY),
         age + min(1 + age // 4, _DECOMPOSE_EVERY) if is_due else old.next_decomposition,
         _DATA_MEASURES - 1 + _DATA_WAIT * age if renews_data else old.next_data,

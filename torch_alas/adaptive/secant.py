@@ -31,7 +31,7 @@ class _Carried(NamedTuple):
 
 
 def has_settled(memory: Memory) -> bool:
-    """At a kink the gradient never vanishes. But a second run that ends where the first did tells."""
+    """At a kink the gradient never vanishes. But two runs that end alike have found it."""
     carried = _Carried(**memory.carried.get(NAME, {}))
     return carried.failed_before - carried.failed_at <= _SETTLED * abs(carried.failed_at)
 
@@ -39,7 +39,7 @@ def has_settled(memory: Memory) -> bool:
 class SecantModel:
     """A `LocalModel`, for a repeated batch."""
 
-    min_eigenvalue = None
+    min_eigenvalue: float | None = None
 
     def __init__(self, setting: Setting) -> None:
         point, memory = setting.batch.point, setting.memory

@@ -15,13 +15,13 @@ class Trend(NamedTuple):
     """Numbers only.
 
     Attributes:
-        total, count: The window so far.
+        total, length: The window so far.
         first, previous, latest, best: Mean losses of whole windows; ``first`` is the first step's.
         pace: Up to 1. It falls when a window does not improve on the last.
     """
 
     total: float = 0.0
-    count: int = 0
+    length: int = 0
     first: float | None = None
     previous: float | None = None
     latest: float | None = None
@@ -29,12 +29,12 @@ class Trend(NamedTuple):
     pace: float = 1.0
 
     def after(self, loss: float, steps: int) -> "Trend":
-        total, count = self.total + loss, self.count + 1
+        total, length = self.total + loss, self.length + 1
         if self.first is None or self.latest is None or self.best is None:
             return Trend(0.0, 0, loss, None, loss, loss)
-        if count < max(_SHORTEST, steps // _GROWTH):
-            return self._replace(total=total, count=count)
-        mean = total / count
+        if length < max(_SHORTEST, steps // _GROWTH):
+            return self._replace(total=total, length=length)
+        mean = total / length
         is_worse = mean - self.best > _WORSE * abs(self.best)
         factor = _UP if mean < self.latest else _PLUNGE if is_worse else _DOWN
         pace = max(_LEAST_PACE, min(1.0, self.pace * factor))

@@ -199,12 +199,12 @@ def pull_back(
 
 def kind(node: Any) -> str:
     """The operation's name, such as "Addmm"."""
-    return _kind(type(node))
+    return _kind(type(node).__name__)
 
 
 @cache
-def _kind(node_type: type) -> str:
-    return node_type.__name__.partition("Backward")[0]
+def _kind(name: str) -> str:
+    return name.partition("Backward")[0]
 
 
 def way_out(functions: Iterable[Any]) -> str:

@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -106,6 +106,10 @@ class Replay:
             if self._after is None:
                 self._after = [_Buffer.save(old.module, old.name) for old in self._before]
 
+    def had_effects(self) -> bool:
+        states = zip(self._random_start, self._random_end, strict=True)
+        return bool(self._before) or any(a is not None and not a.equal(b) for a, b in states)  # type: ignore[arg-type]
+
     def rewind(self) -> None:
         """Go back to just before the first call."""
         self._restore(self._random_start)
@@ -150,12 +154,15 @@ class Replay:
 
 
 @contextmanager
-def without_side_effects(device: torch.device) -> Iterator[None]:
-    """Run modules, then put their buffers and the random streams back."""
+def without_side_effects(device: torch.device) -> Iterator[Callable[[], bool]]:
+    """Run modules, then put their buffers and the random streams back.
+
+    Yields a function that says afterwards whether there was anything to put back.
+    """
     replay = Replay(device)
     try:
         with replay.first_call():
-            yield
+            yield replay.had_effects
     finally:
         replay.finish(keep_buffers=False)
         replay.rewind()

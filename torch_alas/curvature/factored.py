@@ -13,7 +13,7 @@ _TRIANGLE_BLOCK = 192
 
 
 class Piece(NamedTuple):
-    """One parameter's columns. Row i is Σᵤ left[i, u] ⊗ right[i, u], or with no right, left[i, 0]."""
+    """One parameter's columns. Row i is Σᵤ left[i, u] ⊗ right[i, u], or else left[i, 0]."""
 
     left: Tensor
     right: Tensor | None

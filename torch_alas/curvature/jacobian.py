@@ -107,36 +107,30 @@ def _block(term: Term, entries: slice, uses: list[Use], is_aligned: bool) -> Blo
     rows = len(range(term.values.numel())[entries])
     edges = list(dict.fromkeys(use.output for use in uses))
 
-    def slopes(codes: Tensor | float) -> dict[object, Tensor | None]:
+    def slopes(codes: Tensor | float) -> dict[object, Tensor]:
         seed = term.scale.new_zeros(term.scale.numel())
         seed[entries] = codes
         found = pull_back(term.values, edges, seed.view(term.scale.shape) * term.scale)
-        return dict(zip(edges, found, strict=True))
+        return {e: widen(slope) for e, slope in zip(edges, found, strict=True) if slope is not None}
 
-    plain = {edge: widen(slope) for edge, slope in slopes(1.0).items() if slope is not None}
+    plain = slopes(1.0)
     coded = {} if is_aligned else slopes(torch.arange(rows, device=term.scale.device) - rows // 2)
+    # A layer's weight and bias share their output's δ, and its places.
+    outputs: dict[object, tuple[Tensor, _Places | None]] = {}
     factors: dict[Tensor, list[_Factors]] = defaultdict(list)
-    places: dict[object, _Places] = {}
-    shared: dict[object, Tensor] = {}  # A layer's weight and bias get one tensor for their δ.
     for use in (use for use in uses if use.output in plain):
-        left, right = use.factors(plain[use.output])
-        right = right if right is None else widen(right)
-        if not is_aligned:
-            if use.output not in places:
-                side = int(use.is_transposed)
-                ratio = (use.factors(slope[use.output])[side] for slope in (plain, coded))  # type: ignore[arg-type]
-                places[use.output] = _places(*ratio, rows)
-            left, right = (
-                f if f is None else _aligned(widen(f), places[use.output], rows)
-                for f in (left, right)
-            )
-        elif len(left) == rows:
-            left, right = widen(left)[:, None], right if right is None else right[:, None]
+        if use.output not in outputs:
+            delta = use.by_row(plain[use.output])
+            if is_aligned and len(delta) != rows:
+                continue  # The check will show it, if this use mattered.
+            places = None if is_aligned else _places(delta, use.by_row(coded[use.output]), rows)
+            outputs[use.output] = _aligned(delta, places, rows), places
+        delta, places = outputs[use.output]
+        if use.data is None:
+            factors[use.parameter].append((delta, None))
         else:
-            continue  # The check will show it, if this use mattered.
-        if not use.is_transposed:
-            left = shared.setdefault(use.output, left)
-        factors[use.parameter].append((left, right))
+            data = _aligned(widen(use.data.detach()), places, rows)
+            factors[use.parameter].append((data, delta) if use.is_transposed else (delta, data))
     return Block(rows, {parameter: _piece(each) for parameter, each in factors.items()})
 
 
@@ -152,14 +146,16 @@ def _places(plain: Tensor, coded: Tensor, rows: int) -> _Places:
     """The second pass was seeded by the residuals' numbers, so the two slopes' ratio is one."""
     squares = plain.square().sum(1)
     live = squares.nonzero()[:, 0]
-    ratios = ((widen(coded) * plain).sum(1) / squares)[live].nan_to_num(0, 0, 0)
+    ratios = ((coded * plain).sum(1) / squares)[live].nan_to_num(0, 0, 0)
     owners, order = (ratios.round() + rows // 2).clamp(0, rows - 1).long().sort(stable=True)
     turns = torch.arange(len(live), device=live.device) - torch.searchsorted(owners, owners)
     depth = int(turns.max()) + 1 if len(live) else 1
     return _Places(live[order], owners * depth + turns, depth)
 
 
-def _aligned(factor: Tensor, places: _Places, rows: int) -> Tensor:
+def _aligned(factor: Tensor, places: _Places | None, rows: int) -> Tensor:
+    if places is None:
+        return factor[:, None]
     if rows * places.depth > _MOST_PADDING * (len(factor) + rows):
         return factor.new_zeros(rows, 1, factor.shape[1])  # Rows interact, and the check will fail.
     table = factor.new_zeros(rows * places.depth, factor.shape[1])
@@ -175,7 +171,7 @@ def _piece(factors: list[_Factors]) -> Piece:
 
 
 def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict[Tensor, Tensor]:
-    """The columns of ``parameters``, by a pass for each residual or each entry, whichever is less."""
+    """The columns of ``parameters``, by a pass for each residual or else for each entry."""
     if not parameters:
         return {}
     flat, count = graph.parameters, term.values.numel()

@@ -1,8 +1,7 @@
 """Kronecker factors of the Gauss-Newton matrix, and that matrix within a plane.
 
 For a linear layer with inputs a and slopes δ at its outputs, the curvature is about S ⊗ A, where
-A is the mean of aaᵀ and S the sum of δδᵀ. The slopes come from one backward pass, seeded at the
-model's output by noise whose covariance is the loss's second derivative there.
+A is the mean of aaᵀ and S the sum of δδᵀ. The slopes come from `seeds`.
 """
 
 from collections import defaultdict
@@ -11,10 +10,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.graph import Graph, kind, pull_back
-from torch_alas.curvature.residuals import find_terms
+from torch_alas.closures.graph import Graph, kind
+from torch_alas.curvature.seeds import Noise, noisy_slopes
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
@@ -68,7 +66,7 @@ def find_layers(objective: Objective, point: Point) -> list[Layer]:
 
 def _matrix_node(bias: Use) -> Any:
     """The product that a bias is added to."""
-    node = bias.output.node
+    node: Any = bias.output.node
     while kind(node) in ("Add", "View", "UnsafeView"):
         node = next((n for n, _ in node.next_functions if n and not hasattr(n, "variable")), None)
     return node
@@ -92,7 +90,7 @@ def measure_factors(
     sides = [n for layer, width in zip(layers, widths, strict=True) for n in (layer.outputs, width)]
     shapes: list[Shape] = [(side,) if side > MAX_SIDE else (side, side) for side in sides]
     shapes += [(parameters.sizes[place],) for place in loose] + [(len(layers),)]
-    noise = _Noise(seed, objective.ranks.rank)
+    noise = Noise(seed, objective.ranks.rank)
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         uses: dict[Tensor, list[Use]] = defaultdict(list)
@@ -100,7 +98,7 @@ def measure_factors(
             uses[use.parameter].append(use)
         by_layer = [uses[parameters.tensors[layer.weight]] for layer in layers]
         edges = [use.output for each in by_layer for use in each]
-        slopes = _noisy_slopes(graph, edges + [parameters.tensors[place] for place in loose], noise)
+        slopes = noisy_slopes(graph, edges + [parameters.tensors[place] for place in loose], noise)
         results, counts = [], []
         for layer, each, width in zip(layers, by_layer, widths, strict=True):
             pairs = [(use, slopes.pop(0)) for use in each]
@@ -128,10 +126,11 @@ def _rows(
     for use, slope in uses:
         if slope is None or use.data is None:
             continue
-        delta, data = use.factors(slope)[:: -1 if layer.is_transposed else 1]
-        assert delta is not None and data is not None
+        delta, data = use.by_row(slope), use.data.detach()
+        is_forward = use.is_transposed == layer.is_transposed
+        if not is_forward:  # A product from the closure's own backward pass, or a tied layer.
+            delta, data = data, delta
         if layer.bias >= 0:
-            is_forward = use.is_transposed == layer.is_transposed
             data = torch.nn.functional.pad(data, (0, 1), value=float(is_forward))
         if is_shared:  # Balance the two sides of each use, whose product alone is fixed.
             balance = (data.norm() / (delta.norm() + 1e-30)).sqrt()
@@ -144,78 +143,3 @@ def _rows(
 
 def _second_moment(rows: Tensor) -> Tensor:
     return rows.square().sum(0) if rows.shape[1] > MAX_SIDE else rows.T @ rows
-
-
-class _Noise:
-    """Random signs that depend on a row's place, and not on how the batch is cut into chunks."""
-
-    def __init__(self, seed: int, rank: int) -> None:
-        self._generator = torch.Generator().manual_seed(seed + (rank << 32))
-
-    def like(self, tensor: Tensor) -> Tensor:
-        bits = torch.randint(2, tensor.shape, generator=self._generator, device="cpu")
-        return (2 * bits - 1).to(tensor.dtype).to(tensor.device)
-
-
-def _outputs(graph: Graph) -> list[Any]:
-    """The last operations that read a parameter, if they are all linear layers."""
-    found, pending, seen = [], [graph.loss.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        inputs = [child for child, _ in node.next_functions]
-        if kind(node) in ("Addmm", "Mm", "Mv", "Convolution") and any(
-            map(graph.is_parameter, inputs)
-        ):
-            found.append(node)
-        else:
-            pending += inputs
-    return found
-
-
-def _noisy_slopes(graph: Graph, inputs: Sequence[Any], noise: _Noise) -> list[Tensor | None]:
-    try:
-        terms = [term for term in find_terms(graph) if term.values.grad_fn is not None]
-    except NotApplicable:
-        terms = []
-    softmaxes = [node for node in graph.nodes if kind(node) == "LogSoftmax"]
-    roots: list[Any]
-    if terms:
-        roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
-    elif softmaxes:
-        roots = [GradientEdge(node, 0) for node in softmaxes]
-        slopes = pull_back(graph.loss, roots, None)
-        seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, slopes, strict=True)]
-    else:
-        roots = [GradientEdge(node, 0) for node in _outputs(graph)]
-        if not roots:
-            return list(pull_back(graph.loss, inputs, None))
-        seeds = _elementwise_seeds(graph, roots, noise)
-    seeds = [seed.nan_to_num(0, 0, 0) for seed in seeds]
-    return list(pull_back(roots, inputs, seeds))
-
-
-def _softmax_seed(node: Any, slope: Tensor | None, noise: _Noise) -> Tensor:
-    """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
-    assert slope is not None
-    probabilities = node._saved_result.detach().exp()
-    dim = node._saved_dim - (2**64 if node._saved_dim >= 2**63 else 0)  # It is kept unsigned.
-    return (slope.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(slope)
-
-
-def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: _Noise) -> list[Tensor]:
-    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its slopes' scale instead."""
-    slopes = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
-    signs = [noise.like(slope) for slope in slopes]
-    curved = [(s, sign) for s, sign in zip(slopes, signs, strict=True) if s.requires_grad]
-    bends = pull_back([s for s, _ in curved], roots, [e for _, e in curved]) if curved else ()
-    seeds = []
-    for index, (slope, sign) in enumerate(zip(slopes, signs, strict=True)):
-        bend = bends[index] if bends else None
-        flat = slope.detach().square() * len(slope) / graph.loss.detach().abs()
-        seeds.append(
-            (flat if bend is None else torch.where(bend.any(), bend.abs(), flat)).sqrt() * sign
-        )
-    return seeds

@@ -1,4 +1,4 @@
-"""The batch's curvature between a few vectors: Gauss-Newton's if it can be had, else the Hessian's."""
+"""The batch's curvature between a few vectors: Gauss-Newton's, or failing that the Hessian's."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,10 +41,10 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
     assert slope is not None
     if not slope.requires_grad:
         return vectors.new_zeros(len(vectors), len(vectors))
-    (changes,) = _changes(graph, [edge], [slope], vectors)
-    bends = [pull_back(slope, [edge], change)[0] for change in changes]
+    (moves,) = _changes(graph, [edge], [slope], vectors)
+    bends = [pull_back(slope, [edge], move)[0] for move in moves]
     bent = torch.stack([torch.zeros_like(slope) if bend is None else bend for bend in bends])
-    return changes.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
+    return moves.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
 
 
 def last_layer(graph: Graph) -> Any:

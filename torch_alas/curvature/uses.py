@@ -39,13 +39,11 @@ class Use(NamedTuple):
     is_by_column: bool = False
     is_transposed: bool = False
 
-    def factors(self, slope: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Given the ``slope`` at the output, row i adds leftᵢ ⊗ rightᵢ to the gradient."""
+    def by_row(self, slope: Tensor) -> Tensor:
+        """The ``slope`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
         if self.data is None:
-            return slope.reshape(-1, self.parameter.numel()), None
-        data = self.data.detach()
-        slope = slope.T if self.is_by_column else slope.reshape(len(data), -1)
-        return (data, slope) if self.is_transposed else (slope, data)
+            return slope.reshape(-1, self.parameter.numel())
+        return slope.T if self.is_by_column else slope.reshape(len(self.data), -1)
 
     def change(self, step: Tensor, like: Tensor) -> Tensor:
         """How the output, which is shaped as ``like``, moves if the parameter moves by ``step``."""

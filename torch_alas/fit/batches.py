@@ -1,104 +1,99 @@
-"""`fit`'s batches, which grow when their noise starts to hide the progress."""
+"""`fit`'s steps for any model: `ALAS` on batches that grow as their noise hides the progress."""
 
 import math
-from functools import partial
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_alas.closures.parts import Part
-from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.runner import Closure
-from torch_alas.fit.data import MIN_ROWS, LossFunction, Task
+from torch_alas.fit.task import MIN_ROWS, Task
+from torch_alas.optimizer import ALAS
+from torch_alas.options import INEXACT, STRUCTURED
 from torch_alas.report import StepRecord, StepStatus
 
-FIRST_SHARE = 0.05
-MAX_FIRST_ROWS = 5000
-HESSIAN_SHARE = 0.2
-LINEAR_HESSIAN_ROWS = 15_000
+# With the exact Hessian:
+FIRST_SHARE, MAX_FIRST_ROWS = 0.05, 5000
+HESSIAN_SHARE, LINEAR_HESSIAN_ROWS = 0.2, 15_000
 # The share of a batch's decrease that other rows must confirm. A net gains from many noisy steps,
 # while a linear model is done with a batch size as soon as noise shows.
-CARRY_OVER = 0.3
-LINEAR_CARRY_OVER = 0.7
-
-Rows = tuple[Tensor, Tensor]
+CARRY_OVER, LINEAR_CARRY_OVER = 0.3, 0.7
+_GROWTH_RATE, _LEAP = 0.7, 4
+# With a structured model, whose steps are cheap: the first rows, and the growth at each step.
+_SCHEDULES = {"kronecker": (500, 1.005), "gauss-newton": (256, 1.001)}
+_FEW_ROWS = 2500  # Up to this many, those models take them all.
+_NEARLY_ALL = 0.6  # Past this share of the rows, exactness is cheap.
 
 
 class GrowingBatches:
-    """The closures for each step.
+    """Takes the steps.
 
     Attributes:
         size: The rows in the next batch.
     """
 
-    def __init__(
-        self, model: nn.Module, loss_fn: LossFunction, task: Task, subsample: bool
-    ) -> None:
-        self._model, self._loss_fn, self._task, self._subsample = model, loss_fn, task, subsample
+    def __init__(self, optimizer: ALAS, task: Task, is_small: bool, is_whole: bool = False) -> None:
+        """``is_small`` says that there are few enough parameters for a dense Hessian."""
+        self._optimizer, self._task = optimizer, task
+        group = optimizer.param_groups[0]
+        self._is_adaptive = group["variant"] == "adaptive"
+        self._method: str | None = group["hessian"]
+        if self._is_adaptive and self._method == "auto" and not is_small:
+            self._method = "kronecker"
         self._generator = torch.Generator().manual_seed(0)
         self._unseen = torch.empty(0, dtype=torch.long)
-        self._witness_loss = math.nan
-        self._resize(min(max(FIRST_SHARE * len(task.x), MIN_ROWS), MAX_FIRST_ROWS))
+        self._witness: Closure | None = None
+        first = min(max(FIRST_SHARE * task.size, MIN_ROWS), MAX_FIRST_ROWS)
+        if self._method in _SCHEDULES:
+            first = _SCHEDULES[self._method][0] if task.size > _FEW_ROWS else task.size
+        self._resize(task.size if is_whole else first)
 
-    @property
-    def is_whole(self) -> bool:
-        return self.size == len(self._task.x)
+    def step(self) -> StepRecord:
+        is_watched = self.size < self._task.size and self._method not in STRUCTURED
+        if is_watched and self._witness is None:
+            self._witness = self._task.closure(self._draw(self.size))
+            self._witness_loss = self._task.measure(self._witness)
+        self._optimizer.step(self._task.closure(self._draw(self.size)), self._curvature_closure())
+        record = self._optimizer.last_step
+        assert record is not None
+        if self.size < self._task.size:
+            self._grow(record)
+        self._method = record.hessian or self._method
+        return record
 
-    def closures(self) -> tuple[Closure, Closure | None]:
-        closure = partial(self._loss, self._draw(self.size))
+    def _curvature_closure(self) -> Closure | None:
+        task = self._task
         # A linear model's Newton steps end in a handful, if the Hessian is good enough.
-        rows = LINEAR_HESSIAN_ROWS if self._task.is_linear else MIN_ROWS
+        rows = LINEAR_HESSIAN_ROWS if task.traits.is_linear else MIN_ROWS
         rows = max(rows, round(HESSIAN_SHARE * self.size))
-        is_small = len(self._task.x) <= MIN_ROWS or (self._task.is_linear and rows >= self.size)
-        if is_small or not self._subsample:
-            return closure, None
-        return closure, partial(self._curvature_loss, self._draw(rows))
+        is_small = task.size <= MIN_ROWS or (task.traits.is_linear and rows >= self.size)
+        if is_small or not self._is_adaptive or self._method in INEXACT:
+            return None
+        return task.closure(self._draw(rows), for_curvature=True)
 
-    def update(self, record: StepRecord) -> None:
-        """Grow if too little of the step's decrease carried over to other rows."""
-        if self.is_whole:
-            return
+    def _grow(self, record: StepRecord) -> None:
         if record.status is not StepStatus.ACCEPTED:
-            self._resize(4 * self.size)
-            return
-        before, self._witness_loss = self._witness_loss, self._measure()
-        carried = (before - self._witness_loss) / (record.loss - record.new_loss)
-        if self._task.is_linear and not carried >= LINEAR_CARRY_OVER:
-            self._resize(4 * self.size)
-        elif not carried >= CARRY_OVER:
-            self._resize(self.size * math.exp(0.7 * min(1.0, CARRY_OVER - carried)))
+            self._resize(_LEAP * self.size)
+        elif record.hessian in _SCHEDULES:
+            first, growth = _SCHEDULES[record.hessian]
+            is_new = record.hessian == "gauss-newton" != self._method
+            self._resize(first if is_new else self._wanted * growth)
+        elif self._witness is not None:  # Grow if too little of the decrease carried over.
+            before, self._witness_loss = self._witness_loss, self._task.measure(self._witness)
+            carried = (before - self._witness_loss) / (record.loss - record.new_loss)
+            if self._task.traits.is_linear and not carried >= LINEAR_CARRY_OVER:
+                self._resize(_LEAP * self.size)
+            elif not carried >= CARRY_OVER:
+                self._resize(self.size * math.exp(_GROWTH_RATE * min(1.0, CARRY_OVER - carried)))
 
     def _resize(self, size: float) -> None:
-        total = len(self._task.x)
-        self.size = total if size > 0.6 * total else round(size)  # By then, exactness is cheap.
-        if not self.is_whole:
-            self._witness = self._draw(self.size)
-            self._witness_loss = self._measure()
+        total, self._wanted, self._witness = self._task.size, size, None
+        self.size = total if size > _NEARLY_ALL * total else round(size)
 
-    def _measure(self) -> float:
-        with without_side_effects(self._task.x.device), torch.enable_grad():
-            return self._loss(self._witness).item()
-
-    def _draw(self, size: int) -> Rows:
-        x, y = self._task.x, self._task.y
-        if size >= len(x):
-            return x, y
+    def _draw(self, size: int) -> Tensor | None:
+        if size >= self._task.size:
+            return None
         if len(self._unseen) < size:
-            self._unseen = torch.randperm(len(x), generator=self._generator, device="cpu")
-            self._unseen = self._unseen.to(x.device)
-        rows, self._unseen = self._unseen[:size], self._unseen[size:]
-        return x.index_select(0, rows), y.index_select(0, rows)
-
-    def _loss(self, rows: Rows) -> Tensor:
-        return self._evaluate(rows).loss
-
-    def _curvature_loss(self, rows: Rows) -> Tensor | Part:
-        result = self._evaluate(rows)
-        return result if self._task.has_gauss_newton else result.loss
-
-    def _evaluate(self, rows: Rows) -> Part:
-        output = self._model(rows[0])
-        loss = self._loss_fn(output, rows[1])
-        if self._task.is_summed:
-            loss = loss * (len(self._task.x) / len(rows[0]))
-        return Part(loss, output)
+            self._unseen = torch.randperm(self._task.size, generator=self._generator, device="cpu")
+            self._unseen = self._unseen.to(self._task.y.device)
+        places, self._unseen = self._unseen[:size], self._unseen[size:]
+        return places

@@ -1,183 +1,176 @@
-"""Turning `fit`'s arguments into checked tensors, and finding out what kind of problem they are."""
+"""Data as people have it, made into checked tensors. Neither pandas nor SciPy is imported."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
-from torch.overrides import TorchFunctionMode
+from torch import Tensor
 
-from torch_alas.closures.interception import scalar
-from torch_alas.closures.replay import without_side_effects
-
-LossFunction = Callable[[Any, Tensor], Tensor]
-
-_REAL_TARGET_LOSSES = {
-    functional.mse_loss,
-    functional.l1_loss,
-    functional.huber_loss,
-    functional.smooth_l1_loss,
-    functional.poisson_nll_loss,
-    functional.binary_cross_entropy,
-    functional.binary_cross_entropy_with_logits,
-}
-_ARITHMETIC = {"add", "sub", "mul", "div", "__rsub__", "__rdiv__", "__rtruediv__"}
-_LINKS = ("Softmax", "LogSoftmax", "Sigmoid", "Log")
-_RESHAPES = ("View", "Reshape", "Squeeze", "Unsqueeze", "Select")
-MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
-_PROBE_ROWS = 17
+from torch_alas.fit.inputs import Inputs, SparseRows
 
 
-class Task(NamedTuple):
-    """The data, and what a look at a few rows says of the model and the loss.
-
-    Attributes:
-        is_summed: The loss adds its rows up, so that batches of different sizes need rescaling.
-        is_linear: The model is linear in its parameters, up to a final softmax or sigmoid.
-        has_gauss_newton: The loss, and not the model's last activation, supplies the curvature.
-    """
-
-    x: Tensor
-    y: Tensor
-    is_summed: bool
-    is_linear: bool
-    has_gauss_newton: bool
-
-
-def prepare(model: nn.Module, loss_fn: LossFunction, X: Any, y: Any, like: Tensor) -> Task:
-    """Move the data to the device and dtype of ``like``, and refuse what would train wrongly."""
-    x, y = _as_tensor("X", X, like), _as_tensor("y", y, like)
-    if len(x) != len(y):
-        raise ValueError(f"X has {len(x)} rows but y has {len(y)}. Give one target for each row.")
-    if len(x) == 0:
-        raise ValueError("X and y are empty. Give at least one row.")
-    # A small set is never split, so its loss may hold per-row weights of its own.
-    rows = slice(None) if len(x) <= MIN_ROWS else _probe_rows(x, y)
-    with torch.enable_grad(), without_side_effects(like.device):
-        target = y[rows]
-        try:
-            x, output = _run_model(model, x, rows, like.dtype)
-            with _TargetWatch(target, y.shape) as watch:
-                loss = scalar(loss_fn(output, target))
-        except IndexError as error:
+def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
+    """``rows`` is y's count. Whole numbers stay integers, as they may be indices."""
+    if isinstance(X, Mapping):
+        names = [f"X[{key!r}]" for key in X]
+        inputs = Inputs(tuple(map(_table, names, X.values(), [like] * len(X))), dict, tuple(X))
+    elif _is_several(X, rows):
+        names = [f"X[{index}]" for index in range(len(X))]
+        container = list if isinstance(X, list) else tuple
+        inputs = Inputs(tuple(map(_table, names, X, [like] * len(X))), container)
+    else:
+        names, inputs = ["X"], Inputs((_table("X", X, like),))
+    for name, table in zip(names, inputs.tables, strict=True):
+        if table.shape[0] != rows:
             raise ValueError(
-                f"The model or the loss cannot index this data ({error}). Check the shapes, and "
-                "number classes and embedding rows from 0 to one less than the model has."
-            ) from error
-        y = y.to(like.dtype) if watch.wants_reals and not _is_inexact(y) else y
-        if not isinstance(output, Tensor) or output.shape[:1] != target.shape[:1]:
-            return Task(x, y, getattr(loss_fn, "reduction", "") == "sum", False, False)
-        is_summed = False
-        if len(target) < len(y):
-            twice = loss_fn(torch.cat([output] * 2), torch.cat([y[rows]] * 2))
-            is_summed = bool((twice - 2 * loss).abs() < (twice - loss).abs())
-        if not (loss.requires_grad and output.requires_grad):
-            return Task(x, y, is_summed, False, False)
-        trained = [p for p in model.parameters() if p.requires_grad]
-        if _ends_in_link(output):
-            is_one_layer = len(trained) <= 2 and sum(p.dim() == 2 for p in trained) == 1
-            return Task(x, y, is_summed, is_one_layer, False)
-        return Task(x, y, is_summed, not _is_curved(output, trained), _is_curved(loss, [output]))
+                f"{name} has {table.shape[0]} rows but y has {rows}. Give one target for each row."
+            )
+    if rows == 0 or not inputs.tables:
+        raise ValueError("X and y are empty. Give at least one row.")
+    return inputs
 
 
-def _is_inexact(tensor: Tensor) -> bool:
+def read_dense(name: str, data: Any, like: Tensor) -> Tensor:
+    table = _table(name, data, like)
+    return table.take(slice(None)) if isinstance(table, SparseRows) else table
+
+
+def read_weights(weights: Any, rows: int, like: Tensor) -> Tensor:
+    tensor = read_dense("sample_weight", weights, like).to(like.real.dtype)
+    if tensor.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"sample_weight has shape {tuple(tensor.shape)}. Give one number for each of the "
+            f"{rows} rows."
+        )
+    if (tensor < 0).any():
+        raise ValueError(f"sample_weight is negative in {row_of(tensor < 0)}. Use 0 or more.")
+    if not tensor.any():
+        raise ValueError("sample_weight is 0 in every row. Give some row a weight above 0.")
+    return tensor.reshape(rows)
+
+
+def row_of(is_bad: Tensor) -> str:
+    return f"row {is_bad.nonzero()[0, 0].item()}, counting from 0"
+
+
+def is_inexact(tensor: Tensor) -> bool:
     return tensor.is_floating_point() or tensor.is_complex()
 
 
-def _as_tensor(name: str, data: Any, like: Tensor) -> Tensor:
-    try:
-        if not isinstance(data, Tensor):
-            import numpy
-
-            array = numpy.asarray(data)  # Copied, as torch refuses reversed or read-only arrays.
-            data = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a tensor or a numeric array ({error})") from None
-    if data.dim() == 0:
-        raise ValueError(f"{name} is a single value. Give it one row for each sample.")
-    if not _is_inexact(data):
-        return data.to(like.device, torch.long)
-    dtype = torch.promote_types(like.dtype, torch.cfloat) if data.is_complex() else like.real.dtype
-    tensor = data.detach().to(dtype).to(like.device)
-    if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
-        raise ValueError(
-            f"{name} has a NaN or an infinity in row {bad[0, 0].item()}, counting from 0, as "
-            f"{dtype}. Remove, fill in or rescale such rows."
+def _is_several(X: Any, rows: int) -> bool:
+    """A sequence of arrays is several inputs, unless it is simply the rows of one."""
+    if not isinstance(X, tuple | list) or not all(getattr(each, "shape", ()) for each in X):
+        return False
+    if len(X) == rows:
+        return isinstance(X, tuple) and all(
+            len(each.shape) > 1 and each.shape[0] == rows for each in X
         )
+    return any(each.shape[0] == rows for each in X) and (isinstance(X, tuple) or len(X) < rows)
+
+
+def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
+    if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
+        return _sparse(name, data, like)
+    labels = None
+    if hasattr(data, "iloc"):
+        labels = list(data.columns) if data.ndim == 2 else [data.name]
+        data = _from_pandas(name, data, labels)
+    tensor = data if isinstance(data, Tensor) else _from_array(name, data)
+    if tensor.dim() == 0:
+        raise ValueError(f"{name} is a single value. Give it one row for each sample.")
+    if not is_inexact(tensor):
+        return tensor.to(like.device, torch.long)
+    tensor = _in_precision(tensor, like)
+    if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
+        row, *rest = bad[0].tolist()
+        column = rest[0] if rest else None
+        _refuse_gap(name, row, labels[column or 0] if labels else column, tensor)
     return tensor
 
 
-def _probe_rows(x: Tensor, y: Tensor) -> list[int]:
-    """With the extreme targets and indices, so that one out of range fails before any step."""
-    rows = []
-    for data in (y,) if _is_inexact(x) else (x, y):
-        if data.numel() and not data.is_complex():
-            rows += [int(place) // data[0].numel() for place in (data.argmin(), data.argmax())]
-    return [*range(_PROBE_ROWS - len(rows)), *rows]
+def _in_precision(tensor: Tensor, like: Tensor) -> Tensor:
+    is_complex = tensor.is_complex()
+    dtype = torch.promote_types(like.dtype, torch.cfloat) if is_complex else like.real.dtype
+    return tensor.detach().to(dtype).to(like.device)
 
 
-def _run_model(
-    model: nn.Module, x: Tensor, rows: slice | list[int], dtype: torch.dtype
-) -> tuple[Tensor, Any]:
-    """Whole numbers in X are measurements, unless the model takes them only as indices."""
-    if _is_inexact(x):
-        return x, model(x[rows])
+def _refuse_gap(name: str, row: int, column: object, tensor: Tensor) -> None:
+    where = "" if column is None else f", in column {column!r}"
+    raise ValueError(
+        f"{name} has a NaN or an infinity in row {row}, counting from 0{where}, as {tensor.dtype}. "
+        "Remove such rows, fill in what is missing, or rescale."
+    )
+
+
+def _from_array(name: str, data: Any) -> Tensor:
+    import numpy
+
     try:
-        output = model(x[rows].to(dtype))
-    except (RuntimeError, IndexError):
-        return x, model(x[rows])
-    return x.to(dtype), output
+        is_masked = numpy.ma.is_masked(data)
+        array = data.astype(float).filled(numpy.nan) if is_masked else numpy.asarray(data)
+        if array.dtype.kind in "OUS" and array.size:
+            array = _numbers(name, array, None)
+        if array.dtype.kind == "u" and array.dtype.itemsize > 1:
+            array = array.astype("int64")
+        # Copied, as torch refuses reversed or read-only arrays.
+        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a tensor or a numeric array ({error})") from None
 
 
-class _TargetWatch(TorchFunctionMode):
-    """Sees how the loss combines the output with the target, whichever way it is written."""
+def _numbers(name: str, array: Any, label: object) -> Any:
+    """Objects as floats, with NaN for what is missing."""
+    import numpy
 
-    def __init__(self, target: Tensor, shape: Sequence[int]) -> None:
-        super().__init__()
-        self._target, self._shape = target, tuple(shape)
-        self.wants_reals = False
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        is_loss = func in _REAL_TARGET_LOSSES
-        pair = [
-            a for a in args[:2] if isinstance(a, Tensor) and a.shape[:1] == self._target.shape[:1]
-        ]
-        if len(pair) == 2 and (is_loss or getattr(func, "__name__", "") in _ARITHMETIC):
-            other, target = sorted(pair, key=lambda tensor: not tensor.requires_grad)
-            is_direct = is_loss or target is self._target or other.dim() != target.dim()
-            if other.shape != target.shape and is_direct and not target.requires_grad:
-                wanted = (self._shape[0], *other.shape[1:])
-                raise ValueError(
-                    f"The model's output has shape {wanted} but y has shape {self._shape}, so the "
-                    f"loss would broadcast one against the other. Give y the shape {wanted}."
-                )
-            if is_loss and not _is_inexact(args[1]):
-                self.wants_reals = True
-                args = (args[0], args[1].to(args[0].dtype), *args[2:])
-        return func(*args, **(kwargs or {}))
+    numbers = numpy.empty(array.shape)
+    for place, value in numpy.ndenumerate(array):
+        is_missing = value is None or type(value).__name__ in ("NAType", "NaTType")
+        if not is_missing and (isinstance(value, str | bytes) or not hasattr(value, "__float__")):
+            column = label if len(place) < 2 else place[1]
+            where = "" if column is None else f" of column {column!r}"
+            raise TypeError(
+                f"{name} has {str(value)!r} in row {place[0] if place else 0}{where}, which is not "
+                "a number. Encode text as numbers, with pandas.get_dummies for features or "
+                "pandas.factorize for labels, and dates as standardised days."
+            )
+        numbers[place] = numpy.nan if is_missing else float(value)
+    return numbers
 
 
-def _is_curved(value: Tensor, inputs: Sequence[Tensor]) -> bool:
-    """Whether the derivatives of ``value`` vary with ``inputs``."""
-    try:
-        seed = torch.ones_like(value)
-        slopes = torch.autograd.grad(value, inputs, seed, create_graph=True, allow_unused=True)
-        varying = [slope for slope in slopes if slope is not None and slope.requires_grad]
-        if not varying:
-            return False
-        seeds = [torch.randn_like(slope) for slope in varying]
-        bends = torch.autograd.grad(varying, inputs, seeds, retain_graph=True, allow_unused=True)
-    except RuntimeError:
-        return True  # The first step will explain what cannot be differentiated.
-    return any(bend is not None and bool((bend != 0).any()) for bend in bends)
+def _from_pandas(name: str, data: Any, labels: Sequence[object]) -> Any:
+    import numpy
+
+    columns = [data.iloc[:, index] for index in range(len(labels))] if data.ndim == 2 else [data]
+    arrays = []
+    for label, column in zip(labels, columns, strict=True):
+        array = column.to_numpy()
+        if column.dtype.kind in "iub" and not column.hasnans:
+            array = column.to_numpy("int64")
+        elif array.dtype.kind not in "iubfc":
+            array = _numbers(name, column.astype(object).to_numpy(), label)
+        arrays.append(array)
+    return numpy.stack(arrays, 1) if data.ndim == 2 else arrays[0]
 
 
-def _ends_in_link(output: Tensor) -> bool:
-    """Whether the output is a probability or its log, whose curvature Gauss-Newton would drop."""
-    node = output.grad_fn
-    while node is not None and node.name().startswith(_RESHAPES):
-        node = node.next_functions[0][0]
-    return node is not None and node.name().partition("Backward")[0] in _LINKS
+def _sparse(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
+    if len(data.shape) != 2 or (isinstance(data, Tensor) and data.dense_dim()):
+        return _table(name, data.to_dense() if isinstance(data, Tensor) else data.toarray(), like)
+    if isinstance(data, Tensor):
+        entries = data.detach().to_sparse_coo().coalesce()
+        (rows, columns), values = entries.indices(), entries.values()
+    else:
+        entries = data.tocsr().tocoo()
+        rows, columns, values = (
+            _from_array(name, a) for a in (entries.row, entries.col, entries.data)
+        )
+    rows, columns, values = (
+        rows.to(like.device).long(),
+        columns.to(like.device).long(),
+        _in_precision(values, like),
+    )
+    if len(bad := (~values.isfinite()).nonzero()):
+        _refuse_gap(name, int(rows[bad[0]]), int(columns[bad[0]]), values)
+    starts = torch.searchsorted(
+        rows.contiguous(), torch.arange(data.shape[0] + 1, device=like.device)
+    )
+    return SparseRows(starts, columns, values, tuple(data.shape))

@@ -1,4 +1,4 @@
-"""What `fit` gives back."""
+"""What `fit` gives back. Pickles name these classes by their ``__module__``."""
 
 from dataclasses import dataclass
 
@@ -7,9 +7,27 @@ from torch_alas.report import StepRecord
 
 @dataclass(frozen=True)
 class FitRecord(StepRecord):
-    """A `StepRecord`, with the seconds since training began and the rows in the step's batch."""
+    """A `StepRecord`, with the seconds since training began and the rows in the step's batch.
 
-    __module__ = "torch_alas.fit"  # Pickles name the class by this path.
+    Attributes:
+        validation_loss: The held-out loss after the step, if it was measured then.
+    """
+
+    __module__ = "torch_alas.fit"
 
     time: float
     batch_size: int
+    validation_loss: float | None = None
+
+
+class History(list[FitRecord]):
+    """The record of each step.
+
+    Attributes:
+        reason: Why training ended: ``"converged"``, ``"validation"``, ``"max_steps"``,
+            ``"max_seconds"``, ``"callback"`` or ``"stalled"``.
+    """
+
+    __module__ = "torch_alas.fit"
+
+    reason: str = "max_steps"

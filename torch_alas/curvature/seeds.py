@@ -1,0 +1,93 @@
+"""A backward pass whose slopes δ have E[δδᵀ] equal to the Gauss-Newton matrix.
+
+It is seeded at the model's output by noise whose covariance is the loss's second derivative there.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.curvature.residuals import find_terms
+from torch_alas.objective.ranks import NotApplicable
+
+
+class Noise:
+    """Random signs that depend on a row's place, and not on how the batch is cut into chunks."""
+
+    def __init__(self, seed: int, rank: int) -> None:
+        self._generator = torch.Generator().manual_seed(seed + (rank << 32))
+
+    def like(self, tensor: Tensor) -> Tensor:
+        bits = torch.randint(2, tensor.shape, generator=self._generator, device="cpu")
+        return (2 * bits - 1).to(tensor.dtype).to(tensor.device)
+
+
+def _outputs(graph: Graph) -> list[Any]:
+    """The last operations that read a parameter, of those that are layers."""
+    found, pending, seen = [], [graph.loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        seen.add(node)
+        inputs = [child for child, _ in node.next_functions]
+        if kind(node) in ("Addmm", "Mm", "Mv", "Convolution") and any(
+            map(graph.is_parameter, inputs)
+        ):
+            found.append(node)
+        else:
+            pending += inputs
+    return found
+
+
+def noisy_slopes(
+    graph: Graph, inputs: Sequence[Any], noise: Noise, outputs: Sequence[Tensor] = ()
+) -> list[Tensor | None]:
+    """The slopes at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
+    try:
+        terms = [term for term in find_terms(graph) if outputs or term.values.grad_fn]
+    except NotApplicable:
+        terms = []
+    softmaxes = [node for node in graph.nodes if kind(node) == "LogSoftmax"]
+    roots: list[Any]
+    if terms:
+        roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
+    elif softmaxes:
+        roots = [GradientEdge(node, 0) for node in softmaxes]
+        slopes = pull_back(graph.loss, roots, None)
+        seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, slopes, strict=True)]
+    else:
+        roots = list(outputs) or [GradientEdge(node, 0) for node in _outputs(graph)]
+        if not roots:
+            return list(pull_back(graph.loss, inputs, None))
+        seeds = _elementwise_seeds(graph, roots, noise)
+    seeds = [seed.nan_to_num(0, 0, 0) for seed in seeds]
+    return list(pull_back(roots, inputs, seeds))
+
+
+def _softmax_seed(node: Any, slope: Tensor | None, noise: Noise) -> Tensor:
+    """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
+    assert slope is not None
+    probabilities = node._saved_result.detach().exp()
+    dim = node._saved_dim - (2**64 if node._saved_dim >= 2**63 else 0)  # It is kept unsigned.
+    return (slope.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(slope)
+
+
+def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: Noise) -> list[Tensor]:
+    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its slopes' scale instead."""
+    slopes = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
+    signs = [noise.like(slope) for slope in slopes]
+    curved = [(s, sign) for s, sign in zip(slopes, signs, strict=True) if s.requires_grad]
+    bends = pull_back([s for s, _ in curved], roots, [e for _, e in curved]) if curved else ()
+    seeds = []
+    for index, (slope, sign) in enumerate(zip(slopes, signs, strict=True)):
+        bend = bends[index] if bends else None
+        flat = slope.detach().square() * len(slope) / graph.loss.detach().abs()
+        seeds.append(
+            (flat if bend is None else torch.where(bend.any(), bend.abs(), flat)).sqrt() * sign
+        )
+    return seeds

@@ -1,0 +1,90 @@
+"""A model's inputs, from which any rows can be taken as dense tensors."""
+
+import inspect
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+Rows = Tensor | slice
+
+
+class SparseRows(NamedTuple):
+    """A sparse matrix by rows: those of row i are ``starts[i]`` up to ``starts[i + 1]``."""
+
+    starts: Tensor
+    columns: Tensor
+    values: Tensor
+    shape: tuple[int, int]
+
+    def subset(self, rows: Rows) -> "SparseRows":
+        device = self.values.device
+        if isinstance(rows, slice):
+            rows = torch.arange(*rows.indices(self.shape[0]), device=device)
+        firsts = self.starts[rows]
+        counts = self.starts[rows + 1] - firsts
+        owners = torch.repeat_interleave(counts)
+        places = (
+            torch.arange(len(owners), device=device) + (firsts + counts - counts.cumsum(0))[owners]
+        )
+        starts = nn.functional.pad(counts.cumsum(0), (1, 0))
+        return SparseRows(
+            starts, self.columns[places], self.values[places], (len(rows), self.shape[1])
+        )
+
+    def take(self, rows: Rows) -> Tensor:
+        starts, columns, values, shape = self.subset(rows)
+        places = torch.repeat_interleave(starts.diff()), columns
+        return values.new_zeros(shape).index_put_(places, values, accumulate=True)
+
+    def matrix(self) -> Tensor:
+        indices = torch.stack([torch.repeat_interleave(self.starts.diff()), self.columns])
+        return torch.sparse_coo_tensor(
+            indices, self.values, self.shape, check_invariants=False
+        ).coalesce()
+
+
+def take(data: Tensor | SparseRows, rows: Rows) -> Tensor:
+    if isinstance(data, SparseRows):
+        return data.take(rows)
+    return data[rows] if isinstance(rows, slice) else data.index_select(0, rows)
+
+
+class Inputs(NamedTuple):
+    """One table for each of the model's inputs.
+
+    Attributes:
+        container: How they came: alone (None), or as a tuple, list or dict.
+        names: The dict's keys.
+        is_spread: Whether they are separate arguments, or one container.
+    """
+
+    tables: tuple[Tensor | SparseRows, ...]
+    container: type | None = None
+    names: tuple[Any, ...] = ()
+    is_spread: bool = True
+
+    def take(self, rows: Rows) -> "Inputs":
+        return self._replace(tables=tuple(take(table, rows) for table in self.tables))
+
+    def fitted_to(self, model: nn.Module) -> "Inputs":
+        """Spread over the arguments of ``model``, if its ``forward`` can take them so."""
+        try:
+            args, kwargs = self._replace(is_spread=True)._arguments()
+            inspect.signature(model.forward).bind(*args, **kwargs)
+        except TypeError:
+            return self._replace(is_spread=self.container is None)
+        except ValueError:  # It has no signature to read.
+            pass
+        return self
+
+    def feed(self, model: nn.Module) -> Any:
+        args, kwargs = self._arguments()
+        return model(*args, **kwargs)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[Any, Any]]:
+        if self.container is dict:
+            named = dict(zip(self.names, self.tables, strict=True))
+            return ((), named) if self.is_spread else ((named,), {})
+        is_whole = self.container is not None and not self.is_spread
+        return ((self.container(self.tables),) if is_whole else self.tables), {}  # type: ignore[misc]

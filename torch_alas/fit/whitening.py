@@ -1,0 +1,102 @@
+"""(S ⊗ A + decay)⁻¹ for a linear model, whatever the scales and offsets of its columns."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.fit.inputs import SparseRows, take
+from torch_alas.parameters import narrow, widen
+
+MAX_SIDE = 2100  # A wider side keeps only its diagonal.
+_SAMPLED_ROWS, _SAMPLED_ELEMENTS = 4000, 2**24
+_RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
+_SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
+
+
+class Columns(NamedTuple):
+    """Each column's mean and variance, in float64. Without a bias to take it, the mean is 0."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
+    """From all the rows, since a sample can miss a rare feature."""
+    rows, width = features.shape
+    if isinstance(features, SparseRows):
+        values, origin = widen(features.values), widen(features.values.new_zeros(width))
+        places = features.columns.to(values.device)
+        first, second = (origin.index_add(0, places, each) for each in (values, values.square()))
+    else:  # Measured from one row, so that a large offset does not drown the spread.
+        origin = widen(features[0])
+        first = second = torch.zeros_like(origin)
+        for chunk in features.split(1 + 2**18 // width):
+            moved = chunk - features[0]
+            first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
+    mean, variance = origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
+    if not has_bias:
+        mean, variance = torch.zeros_like(mean), variance + mean.square()
+    return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
+
+
+class Whitening(NamedTuple):
+    """Bases that make both factors and the decay diagonal. ``right`` is a vector if it is one."""
+
+    left: Tensor | None
+    right: Tensor
+    scales: Tensor
+
+    def __call__(self, matrix: Tensor) -> Tensor:
+        """The inverse, applied to the weights with the bias as their last column."""
+        left, right = self.left, self.right
+        matrix = matrix if left is None else left.T @ matrix
+        if right.dim() == 1:
+            matrix = matrix * right.square() / self.scales
+        else:
+            matrix = (matrix @ right / self.scales) @ right.T
+        return matrix if left is None else left @ matrix
+
+
+def whitening(
+    features: Tensor | SparseRows, columns: Columns, roots: Tensor, decay: Tensor, seed: int
+) -> Whitening:
+    """``roots`` are `Head.roots`, and ``decay`` has an entry for each column and any bias.
+
+    Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
+    """
+    (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
+    sizes = widen(roots.square().sum(1))
+    count = min(_SAMPLED_ROWS, max(500, 10 * width), max(1, _SAMPLED_ELEMENTS // width))
+    if rows <= _SAMPLED_ROWS and rows * width <= _SAMPLED_ELEMENTS:
+        sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
+    else:
+        marks = (torch.arange(count) + torch.rand(1, generator=generator)).to(sizes) / count
+        picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
+        sample, shares = take(features, picks.to(roots.device)), torch.full_like(marks, 1 / count)
+    spread = columns.variance.sqrt()
+    standard = (sample - narrow(columns.mean, sample)) / narrow(spread, sample)
+    has_bias = len(decay) > width
+    standard = torch.nn.functional.pad(standard, (0, int(has_bias)), value=1.0)
+    standard = standard * narrow(shares.sqrt(), sample)[:, None]
+
+    left, s = None, widen(roots.square().sum(0))
+    if 1 < len(s) <= MAX_SIDE:
+        s, left = torch.linalg.eigh(widen(roots.T @ roots))
+    s = s.clamp(min=0) + _SHRINKAGE * s.mean() * (len(s) > 1)
+    ridge = _RIDGE * s.mean() + 1e-100
+    spread = torch.nn.functional.pad(spread, (0, int(has_bias)), value=1.0)
+    if width > MAX_SIDE:
+        offsets = torch.nn.functional.pad(columns.mean, (0, int(has_bias))) / spread
+        a = (widen(standard.square().sum(0)) + 1) / 2 + offsets.square()
+        return Whitening(left, 1 / spread, torch.outer(s, a) + decay / spread.square() + ridge)
+    to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
+    if has_bias:
+        to_weights[-1, :-1] = -columns.mean / spread[:-1]
+    penalty = to_weights.T @ (decay[:, None] * to_weights)
+    penalty.diagonal().mul_(1 + 1e-13).add_(ridge)
+    factor = torch.linalg.cholesky_ex(penalty).L
+    half = torch.linalg.solve_triangular(factor, widen(standard.T @ standard), upper=False)
+    a, basis = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    right = to_weights @ torch.linalg.solve_triangular(factor.T, basis, upper=True)
+    return Whitening(left, right, torch.outer(s, a.clamp(min=0)) + 1)
