@@ -2,8 +2,10 @@
 
 import argparse
 from math import pi
+from pathlib import Path
 
 import torch
+from matplotlib import pyplot
 from torch import Tensor, nn
 from tqdm import trange
 
@@ -44,8 +46,9 @@ def grid(points: int) -> Tensor:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=150)
+    parser.add_argument("--steps", type=int, default=80)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="for the plot")
     arguments = parser.parse_args()
     torch.manual_seed(0)
     model, x = Poisson().to(arguments.device), grid(256).to(arguments.device)
@@ -53,9 +56,21 @@ def main() -> None:
     for _ in (bar := trange(arguments.steps)):
         loss = optimizer.step(lambda: (model(x) - source(x)).square().mean())
         bar.set_postfix_str(f"residual={loss:.3e}", refresh=False)
-    between = grid(1001).to(arguments.device)
-    error = (model.solution(between) - exact(between)).abs().max()
-    print(f"Largest error against the exact solution: {error:.2e}")
+    between = grid(1001)
+    found = model.solution(between.to(arguments.device)).detach().cpu()
+    error = (found - exact(between)).abs()
+
+    figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
+    left.plot(between, exact(between), lw=4, alpha=0.3, label="exact")
+    left.plot(between, found, label="net")
+    left.set(xlabel="x", ylabel="u")
+    left.legend()
+    right.semilogy(between[1:-1], error[1:-1])
+    right.set(xlabel="x", ylabel="error")
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.output / "pinn.png", dpi=90)
+    print(f"Saved {arguments.output / 'pinn.png'}")
+    print(f"Largest error against the exact solution: {error.max():.2e}")
 
 
 if __name__ == "__main__":

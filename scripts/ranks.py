@@ -38,7 +38,7 @@ def main() -> None:
     x = torch.randn(count, 22)
     y = (x[:, :1] * x[:, 1:2]).tanh()
     rows = []
-    for hessian in ("layered", "matrix-free"):
+    for hessian in ("layered", "matrix-free", "gauss-newton", "kronecker"):
         one, many = median_seconds([partial(run, x, y, hessian, both) for both in (False, True)], 5)
         rows.append([hessian, f"{one / 3:.3f}", f"{many / 3:.3f}", f"{one / many:.2f}×"])
     if dist.get_rank() == 0:

@@ -1,19 +1,21 @@
-"""Beyond small problems: the dense/matrix-free crossover, a million parameters, and large races."""
+"""How a step scales: the crossover between methods, its time and memory, and larger races."""
 
 import argparse
 from functools import partial
+from itertools import repeat
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from examples import pinn
 from scripts.harness import trainers
-from scripts.harness.command import add_folder_arguments, positive, run_command
+from scripts.harness.command import add_budget_arguments, add_folder_arguments, run_command
 from scripts.harness.contest import contest, plot_contests
 from scripts.harness.problems import Data, Problem, mlp, mnist, smooth_surface
 from scripts.harness.reporting import markdown_table
 from scripts.harness.timing import median_seconds, peak_growth, timed_run
-from torch_alas import ALAS
+from torch_alas import ALAS, fit
 
 
 def crossover(arguments: argparse.Namespace) -> None:
@@ -53,7 +55,7 @@ def size(arguments: argparse.Namespace) -> None:
     ):
         torch.manual_seed(0)
         model, x = mlp((inputs, 1000, 1), squash_output=False), torch.randn(64, inputs)
-        optimizer = ALAS(model.parameters(), variant=variant)
+        optimizer = ALAS(model.parameters(), variant=variant, hessian="matrix-free")
         step = partial(optimizer.step, partial(loss, model, x))
         step()
         checkpoint = optimizer.state_dict()
@@ -63,6 +65,69 @@ def size(arguments: argparse.Namespace) -> None:
         count = sum(p.numel() for p in model.parameters())
         rows.append([f"{count:,}", variant, f"{seconds:.2f}", f"{memory:.0f}"])
     print(markdown_table(["Parameters", "Variant", "Step, s", "Peak, MiB"], rows))
+
+
+def growth(arguments: argparse.Namespace) -> None:
+    """A structured step's time and memory, at ten times the rows and ten times the parameters."""
+    table = []
+    cases = [("kronecker", False, 500), ("gauss-newton", False, 256), ("gauss-newton", True, 2000)]
+    for hessian, is_repeated, rows in cases:
+        width = 32 if is_repeated else 64
+        for count, hidden in ((rows, width), (10 * rows, width), (rows, round(width * 3.3))):
+            torch.manual_seed(0)
+            model, data = (
+                mlp((5, hidden, hidden, 1), squash_output=False),
+                smooth_surface(8 * count, 5),
+            )
+            optimizer = ALAS(model.parameters(), variant="adaptive", hessian=hessian)
+            stream = (
+                repeat((data.x[:count], data.y[:count]))
+                if is_repeated
+                else trainers.batches(data, count)
+            )
+
+            def step(
+                optimizer: ALAS = optimizer, model: nn.Module = model, stream: Any = stream
+            ) -> None:
+                x, y = next(stream)
+                optimizer.step(lambda: nn.functional.mse_loss(model(x), y))
+
+            step()
+            memory, times = peak_growth(step), []
+            for threads in (1, 2):
+                torch.set_num_threads(threads)
+                times += median_seconds([step], 2 if is_repeated else 15)
+            torch.set_num_threads(1)
+            size = sum(p.numel() for p in model.parameters())
+            name = f"{hessian}, {'repeated' if is_repeated else 'new'}"
+            table.append(
+                [
+                    name,
+                    f"{count:,}",
+                    f"{size:,}",
+                    *(f"{1e3 * t:,.0f}" for t in times),
+                    f"{memory:.0f}",
+                ]
+            )
+    header = ["Method and batch", "Rows", "Parameters", "Step, ms", "On two threads", "Peak, MiB"]
+    print(markdown_table(header, table))
+
+
+def memory(arguments: argparse.Namespace) -> None:
+    """`fit`'s peak beyond the data, from its first step to its first on all the rows."""
+
+    def peaks(rows: int) -> list[str]:
+        torch.manual_seed(0)
+        data, model = smooth_surface(rows, 2), mlp((2, 12, 1), squash_output=False)
+        x, y, loss = data.x, data.y + 0.3 * torch.randn_like(data.y), nn.functional.mse_loss
+        train = partial(
+            fit, model, loss, x, y, progress=False, callback=lambda r: r.batch_size == rows
+        )
+        whole = peak_growth(lambda: loss(model(x), y).backward())
+        return [f"{rows:,}", f"{peak_growth(train):.0f}", f"{whole:.0f}"]
+
+    table = [peaks(100_000), peaks(1_000_000)]
+    print(markdown_table(["Rows", "fit's peak, MiB", "One backward pass on all the rows"], table))
 
 
 def races(arguments: argparse.Namespace) -> None:
@@ -87,7 +152,8 @@ def races(arguments: argparse.Namespace) -> None:
         grids = {
             "ALAS full batch": {"adaptive": trainers.alas(1, variant="adaptive")},
             "ALAS fit": {"defaults": trainers.alas_fit()},
-            "Adam": {f"lr {r}, {fraction:.0%}": trainers.adam(r, fraction) for r in (0.01, 0.003)},
+            "Adam": trainers.adam_grid([0.05], [0.3, 0.1, 0.03, 0.01])
+            | trainers.adam_grid([fraction], [0.03, 0.01, 0.003]),
             "L-BFGS": {f"history {history}": trainers.lbfgs(history) for history in (20, 100)},
         }
         results[problem.name] = contest(
@@ -99,12 +165,17 @@ def races(arguments: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    parts = {"crossover": crossover, "size": size, "races": races}
+    parts = {
+        "crossover": crossover,
+        "size": size,
+        "growth": growth,
+        "memory": memory,
+        "races": races,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=list(parts))
     add_folder_arguments(parser)
-    parser.add_argument("--seconds", type=positive(float), default=16.0, help="for races")
-    parser.add_argument("--seeds", type=positive(int), default=3, help="for races")
+    add_budget_arguments(parser, seconds=16.0)
     arguments = parser.parse_args()
     parts[arguments.part](arguments)
 

@@ -10,6 +10,8 @@ from torch import nn
 from torch_alas.options import VARIANTS as VARIANTS
 
 METHODS = ("autograd", "layered", "matrix-free")
+STRUCTURED = ("gauss-newton", "kronecker")
+PATHS = [(v, h) for v in VARIANTS for h in METHODS] + [("adaptive", h) for h in STRUCTURED]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -34,6 +34,11 @@ def random_vector(like: Tensor, seed: int) -> Tensor:
     generator = torch.Generator().manual_seed(seed)
     values = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
     return values.to(like.device)
+
+
+def cut(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
+    """Views of the last axis. Those of ``split`` end up on the CPU on the lazy device."""
+    return [tensor[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 
 def _as_real(tensor: Tensor) -> Tensor:
@@ -86,7 +91,7 @@ class FlatParameters:
             torch.complex(piece[0::2], piece[1::2]).view(p.shape)
             if p.is_complex()
             else piece.view(p.shape)
-            for p, piece in zip(self.tensors, vector.split_with_sizes(self.sizes), strict=True)
+            for p, piece in zip(self.tensors, cut(vector, self.sizes), strict=True)
         ]
 
     def read(self) -> Tensor:

@@ -24,7 +24,7 @@ def run_command(main: Callable[[], None]) -> None:
 
 
 def add_folder_arguments(parser: argparse.ArgumentParser) -> None:
-    text = "holds MNIST/raw, libsvm and nist_strd (default: %(default)s)"
+    text = "holds MNIST/raw, libsvm and the other data (default: %(default)s)"
     parser.add_argument("--data", type=Path, default=Path("data"), help=text)
     text = "receives results and the pretrained CNN (default: %(default)s)"
     parser.add_argument("--output", type=Path, default=Path("output"), help=text)
@@ -41,3 +41,8 @@ def positive(kind: Callable[[str], float]) -> Callable[[str], float]:
         return kind(text)
 
     return positive_number
+
+
+def add_budget_arguments(parser: argparse.ArgumentParser, seconds: float) -> None:
+    parser.add_argument("--seconds", type=positive(float), default=seconds, help="for each run")
+    parser.add_argument("--seeds", type=positive(int), default=3)

@@ -1,8 +1,9 @@
 """Racing trainers on problems: picking each peer's best setting, and scoring the result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
+from statistics import geometric_mean
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from matplotlib import pyplot
 from tqdm import tqdm
 
 from scripts.harness.problems import Problem
-from scripts.harness.reporting import panels, saved_run
+from scripts.harness.reporting import markdown_table, panels, saved_run
 from scripts.harness.timing import Run, Trainer, on_grid, timed_run
 from torch_alas.plots import plot_curves
 
@@ -92,3 +93,23 @@ def plot_contests(results: Mapping[str, Mapping[str, Entry]], seconds: float, pa
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(path, dpi=90)
     pyplot.close(figure)
+
+
+def speed_table(results: dict[str, dict[str, Entry]], ours: str, peers: list[str]) -> str:
+    gains = {
+        problem: [speed_up(entries[ours], entries[peer]) for peer in peers]
+        for problem, entries in results.items()
+    }
+    gains["Geometric mean"] = [geometric_mean(c) for c in zip(*gains.values(), strict=True)]
+    rows = [
+        [problem, *(f"{gain:.2f}" if gain < 1 else f"{gain:.1f}" for gain in row)]
+        for problem, row in gains.items()
+    ]
+    return markdown_table([f"{ours}: speed-up over", *peers], rows)
+
+
+def entry_table(
+    results: dict[str, dict[str, Entry]], title: str, cell: Callable[[Entry], str]
+) -> str:
+    rows = [[problem, *map(cell, entries.values())] for problem, entries in results.items()]
+    return markdown_table([title, *next(iter(results.values()))], rows)

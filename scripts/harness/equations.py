@@ -96,14 +96,12 @@ def _burgers(model: nn.Module, points: Tensor) -> Tensor:
     return residual.square().mean() + (model(edge)[:, 0] + (pi * edge[:, 0]).sin()).square().mean()
 
 
-@cache
-def burgers_reference() -> tuple[Tensor, Tensor]:
+def burgers_solution(points: Tensor) -> Tensor:
     """The Cole-Hopf solution, by Gauss-Hermite quadrature."""
-    points = torch.cartesian_prod(_line(256, -1), _line(50, 0.02))
     nodes, weights = map(torch.tensor, np.polynomial.hermite.hermgauss(200))
     angles = pi * (points[:, :1] - (4 * VISCOSITY * points[:, 1:]).sqrt() * nodes)
     shares = torch.softmax(weights.log() - angles.cos() / (2 * pi * VISCOSITY), 1)
-    return points, -(shares * angles.sin()).sum(1)
+    return -(shares * angles.sin()).sum(1)
 
 
 def _cooling(x: Tensor) -> Tensor:
@@ -125,7 +123,7 @@ def _inverse_heat(model: nn.Module, points: Tensor) -> Tensor:
 def _on(
     points: Tensor, solution: Callable[[Tensor], Tensor]
 ) -> Callable[[], tuple[Tensor, Tensor]]:
-    return lambda: (points, solution(points).reshape(-1))
+    return cache(lambda: (points, solution(points).reshape(-1)))
 
 
 def _space_and_time(rows: int) -> Tensor:
@@ -134,6 +132,7 @@ def _space_and_time(rows: int) -> Tensor:
 
 
 _GRID = torch.cartesian_prod(_line(71), _line(71))
+_BURGERS = _on(torch.cartesian_prod(_line(256, -1), _line(50, 0.02)), burgers_solution)
 EQUATIONS = {
     "poisson-1d": Equation(
         "Poisson 1-32-32-1",
@@ -154,14 +153,14 @@ EQUATIONS = {
         (2, 24, 24, 24, 1),
         lambda: _space_and_time(2500),
         _burgers,
-        burgers_reference,
+        _BURGERS,
     ),
     "burgers-resampled": Equation(
         "Burgers, resampled",
         (2, 24, 24, 24, 1),
         lambda: _space_and_time(500),
         _burgers,
-        burgers_reference,
+        _BURGERS,
         is_resampled=True,
     ),
     "inverse": Equation(

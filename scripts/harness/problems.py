@@ -7,6 +7,7 @@ from itertools import count, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from sklearn.datasets import load_svmlight_file
 from torch import Tensor, nn
@@ -43,10 +44,17 @@ class Problem:
     activation: type[nn.Module] = nn.Tanh
     squash_output: bool = True
     build: Callable[[], nn.Module] | None = None  # For a model that is not a plain net.
+    decay: float = 0.0  # Of the weights, and not the biases.
 
     def model(self, seed: int) -> nn.Module:
         torch.manual_seed(seed)
         return self.build() if self.build else mlp(self.widths, self.activation, self.squash_output)
+
+    def objective(self, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
+        loss = self.loss_fn(model(x), y)
+        for weight in (p for p in model.parameters() if self.decay and p.dim() > 1):
+            loss = loss + self.decay / 2 * weight.square().sum()
+        return loss
 
 
 def mlp(
@@ -130,3 +138,34 @@ def smooth_surface(rows: int, inputs: int) -> Data:
     x = 2 * torch.rand(2 * rows, inputs, generator=torch.Generator().manual_seed(0)) - 1
     y = (torch.sin(3 * x[:, 0]) * torch.cos(2 * x[:, 1]) + torch.exp(-x.square().sum(1)))[:, None]
     return Data(x[:rows], y[:rows], (x[rows:], y[rows:]))
+
+
+def _arrays(path: Path, source: str) -> dict[str, Tensor]:
+    if not path.is_file():
+        raise FileNotFoundError(f"No {path}. It holds {source}; docs/benchmarks.md has its layout.")
+    with np.load(path) as arrays:
+        return {name: torch.tensor(arrays[name]) for name in arrays if name[0] in "Xy"}
+
+
+def _standardised(data: Data) -> Data:
+    mean, spread = data.x.mean(0), data.x.std(0).clamp(min=1e-12)
+    test = data.test and ((data.test[0] - mean) / spread, data.test[1])
+    return Data((data.x - mean) / spread, data.y, test)
+
+
+@cache
+def banking(folder: Path, is_standardised: bool) -> Data:
+    found = _arrays(folder / "embeddings" / "banking77.npz", "sentence embeddings of BANKING77")
+    test = found["X_test"].float(), found["y_test"].long()
+    data = Data(found["X"].float(), found["y"].long(), test)
+    return _standardised(data) if is_standardised else data
+
+
+@cache
+def california(folder: Path) -> Data:
+    """Standardised, with a fifth held out."""
+    found = _arrays(folder / "tabular" / "california.npz", "the California housing data")
+    order = torch.randperm(len(found["y"]), generator=torch.Generator().manual_seed(0))
+    x, y = found["X"][order].float(), found["y"][order].float().reshape(-1, 1)
+    y, cut = (y - y.mean()) / y.std(), len(y) * 4 // 5
+    return _standardised(Data(x[:cut], y[:cut], (x[cut:], y[cut:])))

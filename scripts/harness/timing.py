@@ -111,6 +111,8 @@ def _evaluate(problem: Problem, model: nn.Module, x: Tensor, y: Tensor) -> tuple
     with torch.no_grad():
         output = model(x)
         loss = problem.loss_fn(output, y).item()
+        if problem.decay and x is problem.data.x:
+            loss = problem.objective(model, x, y).item()
     if y.is_floating_point():
         middle = (y.min() + y.max()) / 2
         right = (output > middle) == (y > middle)

@@ -5,13 +5,22 @@ from contextlib import suppress
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
+from unittest import mock
 
 import torch
+from scipy import optimize
+from sklearn.linear_model import LogisticRegression
+from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from scripts.harness.problems import Data, Problem
 from scripts.harness.timing import Tick, Trainer
 from torch_alas import ALAS, fit
+
+# With its tolerances off, since the defaults stop it early on small losses.
+LBFGS_SETTINGS: dict[str, Any] = dict(
+    max_iter=10, max_eval=40, line_search_fn="strong_wolfe", tolerance_grad=0, tolerance_change=0
+)
 
 
 def batches(data: Data, fraction: float) -> Iterator[tuple[Tensor, Tensor]]:
@@ -29,15 +38,11 @@ def batches(data: Data, fraction: float) -> Iterator[tuple[Tensor, Tensor]]:
             yield x, data.y.index_select(0, rows)
 
 
-def _loss(problem: Problem, model: nn.Module, x: Tensor, y: Tensor) -> Tensor:
-    return problem.loss_fn(model(x), y)
-
-
 def alas(fraction: float, **options: Any) -> Trainer:
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
         optimizer = ALAS(model.parameters(), **options)
         for x, y in batches(problem.data, fraction):
-            optimizer.step(partial(_loss, problem, model, x, y))
+            optimizer.step(partial(problem.objective, model, x, y))
             tick(optimizer.last_step)
 
     return train
@@ -46,11 +51,16 @@ def alas(fraction: float, **options: Any) -> Trainer:
 def alas_fit(**options: Any) -> Trainer:
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
         x, y = problem.data.x, problem.data.y
+        groups = [
+            {"params": [p], "weight_decay": problem.decay * (p.dim() > 1)}
+            for p in model.parameters()
+        ]
         fit(
             model,
             problem.loss_fn,
             x,
             y,
+            params=groups if problem.decay else None,
             max_steps=10**9,
             progress=False,
             callback=lambda record: tick(record) < 0,
@@ -70,7 +80,7 @@ def torch_style(make: Callable[[Any], Any], fraction: float, decay: float = 0) -
         optimizer = make(model.parameters())
 
         def closure(x: Tensor, y: Tensor, backward: bool = True) -> Tensor:
-            loss = _loss(problem, model, x, y)
+            loss = problem.objective(model, x, y)
             if backward:
                 optimizer.zero_grad()
                 loss.backward()
@@ -126,10 +136,34 @@ def _size(fraction: float) -> str:
 
 
 def lbfgs(history: int) -> Trainer:
-    """With its tolerances off, since the defaults stop it early on small losses."""
-    settings: dict[str, Any] = dict(max_iter=10, max_eval=40, line_search_fn="strong_wolfe")
-    settings.update(history_size=history, tolerance_grad=0, tolerance_change=0)
-    return torch_style(partial(torch.optim.LBFGS, **settings), 1)
+    return torch_style(partial(torch.optim.LBFGS, history_size=history, **LBFGS_SETTINGS), 1)
+
+
+def scikit_learn() -> Trainer:
+    """``LogisticRegression``, watched through the callback of the SciPy solver that it calls."""
+
+    def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
+        weight, bias = model.parameters()
+        is_binary, solve = len(weight) == 2, optimize.minimize  # Then it has one row of weights.
+
+        def report(coefficients: Any) -> None:
+            table = torch.tensor(coefficients).view(weight.shape[1] + 1, -1).T
+            table = torch.cat([-table, table]) / 2 if is_binary else table
+            weight.data.copy_(table[:, :-1])
+            bias.data.copy_(table[:, -1])
+            tick()
+
+        x, y = problem.data.x.numpy(), problem.data.y.numpy()
+        strength = (1 + is_binary) / (problem.decay * len(y))
+        with (
+            mock.patch.object(
+                optimize, "minimize", lambda *a, **k: solve(*a, **k | {"callback": report})
+            ),
+            threadpool_limits(torch.get_num_threads()),
+        ):
+            LogisticRegression(C=strength, tol=0, max_iter=10**6).fit(x, y)
+
+    return train
 
 
 def levenberg_marquardt(fraction: float, damping: str) -> Trainer:
@@ -156,7 +190,7 @@ def torchmin(method: str) -> Trainer:
 
         def closure() -> Tensor:
             optimizer.zero_grad()
-            return _loss(problem, model, problem.data.x, problem.data.y)
+            return problem.objective(model, problem.data.x, problem.data.y)
 
         def report(x: Tensor) -> None:  # The model itself may be at a rejected trial.
             nn.utils.vector_to_parameters(x.clone(), model.parameters())

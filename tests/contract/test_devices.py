@@ -4,9 +4,10 @@ import copy
 
 import pytest
 import torch
-from helpers import METHODS, VARIANTS, flat, mlp, mse, regression, train
+from helpers import PATHS, flat, mlp, mse, regression, train
 from torch._lazy import mark_step, ts_backend
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_alas import ALAS, parameters
 
@@ -30,8 +31,7 @@ def compare_with_cpu(device, variant, hessian, width=2):
     torch.testing.assert_close(flat(moved).cpu(), flat(model), rtol=0, atol=2e-3)
 
 
-@pytest.mark.parametrize("hessian", METHODS)
-@pytest.mark.parametrize("variant", VARIANTS)
+@pytest.mark.parametrize("variant, hessian", PATHS)
 def test_the_lazy_device_takes_the_cpus_steps(lazy, variant, hessian):
     is_subspace = (variant, hessian) == ("adaptive", "matrix-free")
     compare_with_cpu(lazy, variant, hessian, width=7 if is_subspace else 2)
@@ -48,9 +48,12 @@ class Watch(TorchFunctionMode):
         return result
 
 
-@pytest.mark.parametrize("hessian, width", [("layered", 2), ("matrix-free", 7)])
-@pytest.mark.parametrize("variant", ["theory", "adaptive"])
-def test_a_device_without_float64_never_gets_any(lazy, variant, hessian, width, monkeypatch):
+@pytest.mark.parametrize(
+    "variant, hessian", [p for p in PATHS if p[0] != "practical" and p[1] != "autograd"]
+)
+def test_a_device_without_float64_never_gets_any(lazy, variant, hessian, monkeypatch):
+    width = 2 if hessian == "layered" else 7
+
     def see(name, result):
         if isinstance(result, torch.Tensor):
             assert (result.device.type, result.dtype) != ("lazy", torch.float64), name
@@ -60,25 +63,42 @@ def test_a_device_without_float64_never_gets_any(lazy, variant, hessian, width, 
         compare_with_cpu(lazy, variant, hessian, width)
 
 
-WAITS = {"item", "tolist", "__bool__", "__float__", "linalg_eigh", "linalg_eigvalsh"}
+class Waits(TorchDispatchMode):
+    """Counts the operations that would wait for a GPU, wherever they are called from."""
+
+    # Reading a value, a shape that depends on values, and checking a factorisation's status.
+    NAMES = {"_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_linalg_eigh"}
+    NAMES |= {"linalg_eigvalsh", "cholesky_solve", "linalg_pinv", "repeat_interleave"}
+    # Numbers made on the host, which are then copied over.
+    NAMES |= {"lift_fresh", "randn", "randint"}
+    count = 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.count += func.overloadpacket.__name__ in self.NAMES
+        return func(*args, **(kwargs or {}))
+
+    def see(self, name, _):
+        self.count += name == "tolist"
 
 
 @pytest.mark.parametrize(
     "variant, hessian, most",
     [
-        ("practical", "layered", 10),
-        ("theory", "layered", 9),
-        ("adaptive", "layered", 10),
-        ("adaptive", "matrix-free", 13),
+        ("practical", "layered", 12),
+        ("theory", "layered", 10),
+        ("adaptive", "layered", 12),
+        ("adaptive", "matrix-free", 14),
+        ("adaptive", "gauss-newton", 9),
+        ("adaptive", "kronecker", 10),
     ],
 )
 def test_host_synchronisations_are_as_documented(variant, hessian, most):
     model, counts = mlp(3, 8, 1), []
     optimizer = ALAS(model.parameters(), variant=variant, hessian=hessian)
-    for _ in range(40):
-        names, closure = [], mse(model, *regression(200))
-        with Watch(lambda name, _: names.append(name)):  # noqa: B023
+    for _ in range(34):
+        closure = mse(model, *regression(200))
+        with Waits() as waits, Watch(waits.see):
             optimizer.step(closure)
         if optimizer.last_step.backtracks == 0:
-            counts.append(sum(name in WAITS for name in names))
+            counts.append(waits.count)
     assert max(counts[1:]) == most

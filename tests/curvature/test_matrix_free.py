@@ -66,9 +66,9 @@ def test_finds_negative_curvature_that_the_gradient_does_not_show(variant, start
     "widths, activation, published, adaptive",
     [
         ((3, 99, 1), nn.Tanh, "layered", "layered"),  # 496 parameters
-        ((3, 100, 1), nn.Tanh, "layered", "matrix-free"),
+        ((3, 100, 1), nn.Tanh, "layered", "kronecker"),
         ((999, 1), nn.Tanh, "layered", "layered"),
-        ((1000, 1), nn.Tanh, "matrix-free", "matrix-free"),
+        ((1000, 1), nn.Tanh, "matrix-free", "kronecker"),
         ((3, 19, 1), nn.PReLU, "autograd", "autograd"),  # 97
         ((3, 20, 1), nn.PReLU, "autograd", "matrix-free"),
         ((3, 40, 1), nn.PReLU, "matrix-free", "matrix-free"),
@@ -82,13 +82,19 @@ def test_auto_switches_at_the_documented_sizes(widths, activation, published, ad
         assert optimizer.last_step.hessian == expected
 
 
-@pytest.mark.parametrize("variant", ["practical", "adaptive"])
-def test_a_million_parameters_step_in_under_a_gibibyte(variant):
+@pytest.mark.parametrize(
+    "variant, hessian",
+    [
+        ("practical", "matrix-free"),
+        *(("adaptive", h) for h in ("matrix-free", "kronecker", "gauss-newton")),
+    ],
+)
+def test_a_million_parameters_step_in_under_a_gibibyte(variant, hessian):
     model = mlp(1000, 1000, 1, dtype=torch.float32)
-    optimizer = ALAS(model.parameters(), variant=variant)
+    optimizer = ALAS(model.parameters(), variant=variant, hessian=hessian)
     closure = mse(model, *regression(16, 1000, torch.float32))
     assert 20 < peak_growth(lambda: optimizer.step(closure)) < 1024
-    assert (optimizer.last_step.status, optimizer.last_step.hessian) == ("accepted", "matrix-free")
+    assert (optimizer.last_step.status, optimizer.last_step.hessian) == ("accepted", hessian)
 
 
 def test_conjugate_gradients_stop_at_negative_curvature():

@@ -27,7 +27,7 @@ def test_least_squares_stops_at_the_solution(rows, reduction, device):
     assert len(history) < 20 and history[-1].status == "stationary"
     sizes, times = [r.batch_size for r in history], [r.time for r in history]
     assert sizes == sorted(sizes) and times == sorted(times)
-    assert (sizes[0], sizes[-1]) == (min(rows, 1500), rows)
+    assert (sizes[0], sizes[-1]) == (rows, rows)
 
 
 @pytest.mark.parametrize("form", ["logits", "log_softmax"])
@@ -146,9 +146,15 @@ def spoiled(row, value):
         (dict(x=spoiled(4, np.nan)), "X.*row 4"),
         (dict(y=spoiled(7, -np.inf)), "y.*row 7"),
         (dict(x=spoiled(2, 1e60)), "row 2.*float32"),
-        (dict(y=np.ones(9)), r"\(9, 1\).*\(9,\).*broadcast"),
         (dict(y=np.ones((9, 2))), "broadcast"),
-        (dict(y=np.ones(9, int), loss_fn=lambda p, t: (t - p.exp()).square().mean()), "broadcast"),
+        (dict(batch_size=32), "batch_size.*Leave it out"),
+        (dict(epochs=3), "epochs.*max_steps"),
+        (dict(max_iter=3), "max_iter.*max_steps"),
+        (dict(x=torch.utils.data.DataLoader([1]), y=None), "DataLoader.*dataset.tensors"),
+        (dict(validation=1.0), "fraction"),
+        (dict(validation=(np.ones((3, 1)), np.ones((2, 1)))), "In validation.*3 rows"),
+        (dict(sample_weight=np.arange(9) - 1), "negative in row 0"),
+        (dict(sample_weight=np.ones(8)), "each of the 9"),
         (dict(y=np.array(["a"] * 9)), "y must be"),
         (dict(loss_fn=nn.MSELoss(reduction="none")), "scalar"),
         (dict(max_seconds=float("inf")), "max_seconds"),

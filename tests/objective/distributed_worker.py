@@ -11,7 +11,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from helpers import METHODS, VARIANTS, flat, mlp, mse, regression, train
+from helpers import PATHS, flat, mlp, mse, regression, train
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -165,8 +165,24 @@ def other_rounding(variant, hessian):
     return flat(model), [(str(r.status), r.backtracks) for r in records]
 
 
-PATHS = [(variant, hessian) for variant in VARIANTS for hessian in METHODS]
+def structured(kind, split=None):
+    """Wide enough for row space; a rank with no loss; and a rank whose loss is not squares."""
+    model, (x, y) = mlp(3, 12, 12, 1), regression()
+    hessian, group = "auto" if kind == "odd" else "gauss-newton", split and dist.group.WORLD
+    optimizer = ALAS(model.parameters(), variant="adaptive", hessian=hessian, process_group=group)
+    is_second = split and dist.get_rank()
+    x, y = (shard(part, split) if split else part[: 7 if kind == "idle" else 40] for part in (x, y))
+    if kind == "odd":
+        x, y = x.repeat(20, 1), y.repeat(20, 1)
+    loss = mse(model, x, y)
+    others = {"rows": loss, "idle": lambda: None, "odd": lambda: loss().sqrt()}
+    for _ in range(4):
+        optimizer.step(others[kind] if is_second else loss, weight=len(x))
+    return flat(model), optimizer.last_step.hessian
+
+
 SCENARIOS = {
+    **{("structured", kind): partial(structured, kind, 7) for kind in ("rows", "idle", "odd")},
     **{("rounding", *path): partial(other_rounding, *path) for path in PATHS},
     **{("refusal", kind): partial(refusal, kind) for kind in ("zero", "join", "norm")},
     "static": static_graph,

@@ -11,7 +11,7 @@ from scripts.harness.timing import peak_growth
 from torch_alas import ALAS
 
 PATHS = [("practical", "layered"), ("theory", "autograd"), ("practical", "matrix-free")] + [
-    ("adaptive", name) for name in ("auto", "autograd", "matrix-free")
+    ("adaptive", name) for name in ("auto", "autograd", "matrix-free", "gauss-newton", "kronecker")
 ]
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 import torch
-from distributed_worker import PATHS, SPLITS, minibatches
-from helpers import LOOPBACK, flat, mlp, mse, regression, train
+from distributed_worker import SPLITS, minibatches, structured
+from helpers import LOOPBACK, PATHS, flat, mlp, mse, regression, train
 
 from torch_alas import ALAS
 
@@ -36,7 +36,8 @@ def ranks(tmp_path_factory):
 def test_shards_match_one_process_on_the_joined_batch(ranks, variant, hessian, split):
     first, second = ranks["minibatches", variant, hessian, split]
     assert torch.equal(first[0], second[0]) and first[1:] == second[1:]
-    torch.testing.assert_close(first[:2], minibatches(variant, hessian)[:2], rtol=0, atol=1e-8)
+    error = 0.3 if hessian == "kronecker" else 1e-8  # Each rank draws its own noise for S.
+    torch.testing.assert_close(first[:2], minibatches(variant, hessian)[:2], rtol=0, atol=error)
 
 
 @pytest.mark.parametrize("style", ["return", "backward"])
@@ -80,7 +81,7 @@ def test_separate_models_are_left_alone_and_a_group_starts_from_rank_zero(ranks)
 
 def test_collectives_are_as_documented(ranks):
     (sizes, backtracks), n = ranks["collectives"][0], 11
-    assert sizes == [n + 3, n * n + 3, *[3] * (1 + backtracks), 2, 1, n, 2, n]
+    assert sizes == [n + 4, n * n + 3, *[3] * (1 + backtracks), 2, 1, n, 2, n]
 
 
 def test_sharded_parameters_are_refused(ranks):
@@ -109,3 +110,15 @@ def test_every_rank_ends_with_rank_zeros_buffers(ranks):
 )
 def test_what_cannot_work_is_refused_with_the_weights_unchanged(ranks, kind, message):
     assert all(message in text and is_unchanged for text, is_unchanged in ranks["refusal", kind])
+
+
+@pytest.mark.parametrize("kind", ["rows", "idle"])
+def test_gauss_newton_gathers_its_rows_from_the_ranks(ranks, kind):
+    first, second = ranks["structured", kind]
+    assert torch.equal(first[0], second[0])
+    torch.testing.assert_close(first[0], structured(kind)[0], rtol=0, atol=1e-8)
+
+
+def test_one_ranks_other_loss_turns_all_from_gauss_newton(ranks):
+    first, second = ranks["structured", "odd"]
+    assert torch.equal(first[0], second[0]) and first[1] == second[1] != "gauss-newton"

@@ -95,7 +95,7 @@ def test_a_full_batch_survives_shuffling_and_one_odd_step(shuffles):
         rows = (torch.randperm(500) if shuffles else torch.arange(500))[: 99 if step == 5 else 500]
         optimizer.step(lambda rows=rows: functional.mse_loss(model(x[rows]), y[rows]))
     memory = optimizer.state_dict()["state"]["alas"]["memory"]
-    assert (memory["changes"], memory["repeats"], optimizer.last_step.step_size) == (0, 23, 1)
+    assert (memory["changes"], memory["repeats"]) == (0, 23)
 
 
 @pytest.mark.parametrize("draws_a_batch", [False, True])

@@ -45,8 +45,24 @@ def test_curve_fit(example):
     assert list(map(float, fitted)) == pytest.approx([250, 0.4, 3], rel=0.02)
 
 
-def test_pinn(example):
-    assert last_number(example("pinn.py", "--steps", "35")) < 0.05
+def test_pinn(example, tmp_path):
+    assert last_number(example("pinn.py", "--steps", "50")) < 1e-4
+    assert (tmp_path / "output" / "pinn.png").exists()
+
+
+def test_deepxde():
+    command = [sys.executable, ROOT / "examples" / "deepxde_poisson.py", "--steps", "30"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}  # A process, as it sets torch's defaults.
+    assert last_number(subprocess.check_output(command, env=environment, text=True)) < 1e-5
+
+
+def test_hugging_face(example):
+    assert last_number(example("hugging_face_head.py", "--steps", "10")) > 0.95
+
+
+def test_embedding_head(example):
+    ours, theirs = re.findall(r"accuracy (.*)%", example("embedding_head.py", "--rows", "900"))
+    assert float(ours) == pytest.approx(float(theirs), abs=1)
 
 
 def test_lightning(example):

@@ -3,17 +3,21 @@
 import bz2
 import gzip
 import json
+import math
 import statistics
 import struct
 import sys
 
 import pytest
+import torch
 
-from scripts import paper, race
+from scripts import paper, pinn, race
 from scripts.harness import trainers
 from scripts.harness.contest import Entry, speed_up
-from scripts.harness.problems import Folders, libsvm, mnist, teacher
+from scripts.harness.equations import burgers_solution
+from scripts.harness.problems import Data, Folders, Problem, libsvm, mnist, teacher
 from scripts.harness.reporting import UnreadableRun, saved_run
+from scripts.harness.ssbroyden import SSBroyden
 from scripts.harness.timing import Run, timed_run
 from scripts.paper_parts.plan import Setup, problem_for, published
 
@@ -110,3 +114,44 @@ def test_within_15_percent_of_the_paper_at_its_iteration_counts(setup, data, tmp
     runs = [timed_run(problem, trainer, seed, 0, row.iterations) for seed in range(3)]
     assert {run.steps[-1] for run in runs} == {row.iterations}
     assert statistics.median(min(run.losses) for run in runs) == pytest.approx(row.min_loss, 0.15)
+
+
+def test_the_pinn_race_runs_every_peer(tmp_path, monkeypatch, capsys):
+    pytest.importorskip("pytorch_optimizer")
+    flags = ["--problems=poisson-1d", "--seconds=0.05", "--seeds=1", f"--output={tmp_path}"]
+    monkeypatch.setattr(sys, "argv", ["pinn", *flags])
+    pinn.main()
+    assert "SSBroyden" in capsys.readouterr().out and (tmp_path / "pinn" / "pinn.png").exists()
+
+
+def test_ssbroyden_solves_rosenbrock_and_keeps_the_secant_equation():
+    x = torch.tensor([-1.2, 1, 0.5], dtype=torch.float64, requires_grad=True)
+    optimizer, path = SSBroyden([x]), []
+
+    def loss():
+        return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+    for count in range(60):
+        if loss() > 1e-20:
+            optimizer.step(loss)
+        path.append(torch.stack([x.detach(), *torch.autograd.grad(loss(), x)]))
+        if count == 5:
+            step, change = path[-1] - path[-2]
+            torch.testing.assert_close(optimizer._inverse @ change, step)
+    assert x.tolist() == pytest.approx([1, 1, 1], abs=1e-6)
+
+
+def test_the_burgers_reference_has_the_published_slope_at_its_shock():
+    # Basdevant et al. give −152.005 at t = 1.6037 / π.
+    (u,) = burgers_solution(torch.tensor([[1e-6, 1.6037 / math.pi]], dtype=torch.float64))
+    assert u / 1e-6 == pytest.approx(-152.005, abs=0.01)
+
+
+def test_the_scikit_learn_peer_minimises_our_objective():
+    x = torch.randn(300, 4)
+    data = Data(x, (x[:, 0] + torch.randn(300) > 0).long())
+    problem = Problem(
+        "", data, (4, 2), torch.nn.functional.cross_entropy, squash_output=False, decay=0.1
+    )
+    runs = [timed_run(problem, t, 0, 5) for t in (trainers.scikit_learn(), trainers.alas_fit())]
+    assert min(runs[0].losses) == pytest.approx(min(runs[1].losses), rel=1e-5)

@@ -68,6 +68,15 @@ def local_model(setting: Setting, method: str) -> LocalModel:
         return _build(setting._replace(memory=memory), EXACT)
 
 
+def sharper_choice(setting: Setting, method: str) -> Memory | None:
+    """Near a zero loss, Kronecker's short steps meet rounding long before Gauss-Newton's do."""
+    memory, plan = setting.memory, _plan_of(setting.memory)
+    is_eligible = method == "auto" and plan and plan.is_contested and setting.regime.is_repeated
+    if is_eligible and setting.batch.hessian == KRONECKER and memory.trend.remaining < NEAR_ZERO:
+        return memory.carrying("plan", _Plan(GAUSS_NEWTON))
+    return None
+
+
 def second_choice(setting: Setting, method: str) -> Memory | None:
     """After a failed search, the memory with which "auto" would try another model, if any."""
     memory, batch, plan = setting.memory, setting.batch, _plan_of(setting.memory)
@@ -77,8 +86,6 @@ def second_choice(setting: Setting, method: str) -> Memory | None:
         return None if secant.has_settled(memory) else memory  # It starts afresh.
     if batch.hessian == GAUSS_NEWTON and batch.is_small:
         return memory.carrying("plan", _Plan(EXACT))
-    if batch.hessian == KRONECKER and plan.is_contested:  # Its short steps meet rounding first.
-        return memory.carrying("plan", _Plan(GAUSS_NEWTON))
     if (
         not plan.has_kinks
         and len(batch.point.x) <= _MAX_SECANT

@@ -1,6 +1,6 @@
 """One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
 
-from torch_alas.adaptive.choice import local_model, second_choice
+from torch_alas.adaptive.choice import local_model, second_choice, sharper_choice
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import Setting
 from torch_alas.adaptive.regime import regime_of
@@ -52,12 +52,16 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
         if outcome.trial:
             return outcome, memory
+        setting = setting._replace(memory=memory)
+        if other := sharper_choice(setting, options.hessian):
+            setting = setting._replace(memory=other)
+            continue
         if not stopping.has_no_negative_curvature(batch, eps):
             if (outcome := _escape(batch, options)).trial:
                 return outcome, memory
         elif norm < eps or (hit_rounding and has_settled(batch, eps, memory)):
             return stopping.hold(batch, outcome), memory
-        other = second_choice(setting._replace(memory=memory), options.hessian)
+        other = second_choice(setting, options.hessian)
         if other is None:
             return outcome, memory
         setting = setting._replace(memory=other)

@@ -53,7 +53,7 @@ class KroneckerModel:
         self._vectors = torch.stack([direction, *last])
 
         matrix, wide = widen(batch.measure(curvature_between, self._vectors)), widen(self._vectors)
-        table = torch.stack([*matrix, *(wide @ wide.T), wide @ widen(point.gradient)])
+        table = torch.cat([matrix, wide @ wide.T, (wide @ widen(point.gradient))[None]])
         numbers = batch.agree(table).tolist()
         if not math.isfinite(sum(map(sum, numbers))):
             raise NonFiniteCurvature

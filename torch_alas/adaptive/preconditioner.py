@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_alas.batch import Batch
 from torch_alas.curvature.interface import NonFiniteCurvature
 from torch_alas.curvature.kronecker import Layer, find_layers, loose_places, measure_factors
-from torch_alas.parameters import narrow, widen
+from torch_alas.parameters import cut, narrow, widen
 
 # Steps between measurements and between decompositions, at most. A young run has them sooner.
 _MEASURE_EVERY, _DECOMPOSE_EVERY = 10, 50
@@ -109,7 +109,7 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
 
 def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping: float) -> Tensor:
     """About (G + ``damping`` · I)⁻¹ ``vector``."""
-    pieces = list(vector.split_with_sizes(sizes))
+    pieces = cut(vector, sizes)
     layers = [Layer(*each) for each in factors.layers]
     for index, layer in enumerate(layers):
         sides = slice(2 * index, 2 * index + 2)

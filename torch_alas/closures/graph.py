@@ -139,9 +139,7 @@ class Graph:
 
     def is_parameter(self, node: Any) -> bool:
         """Whether ``node`` stands for a trained parameter, or its transpose."""
-        while kind(node) == "T":
-            node = node.next_functions[0][0]
-        return getattr(node, "variable", None) in self.parameters.offsets
+        return getattr(untransposed(node)[0], "variable", None) in self.parameters.offsets
 
     def older_than(self, moment: int) -> list[Any]:
         """The operations on the parameters that ran before ``moment``, a value of `now`."""
@@ -205,6 +203,17 @@ def kind(node: Any) -> str:
 @cache
 def _kind(name: str) -> str:
     return name.partition("Backward")[0]
+
+
+def untransposed(node: Any) -> tuple[Any, bool]:
+    """The node under any transposes of a matrix, and whether they flip it."""
+    is_flipped = False
+    while (name := kind(node)) in ("T", "Permute", "Transpose"):
+        if len(node._input_metadata[0].shape) != 2:
+            break
+        is_flipped ^= name != "Permute" or node._saved_dims[0] % 2 == 1
+        node = node.next_functions[0][0]
+    return node, is_flipped
 
 
 def way_out(functions: Iterable[Any]) -> str:

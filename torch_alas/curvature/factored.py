@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import FlatParameters, widen
+from torch_alas.parameters import FlatParameters, cut, widen
 
 _DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
 _TRIANGLE_BLOCK = 192
@@ -43,12 +43,12 @@ class Jacobian:
 
     @staticmethod
     def of_matrix(matrix: Tensor, parameters: FlatParameters) -> "Jacobian":
-        columns = matrix[:, None].split_with_sizes(parameters.sizes, 2)
+        columns = cut(matrix[:, None], parameters.sizes)
         pieces = {p: Piece(c, None) for p, c in zip(parameters.tensors, columns, strict=True)}
         return Jacobian([Block(len(matrix), pieces)], parameters)
 
     def multiply(self, vector: Tensor) -> Tensor:
-        parts = dict(zip(self._sizes, vector.split_with_sizes(self._parameters.sizes), strict=True))
+        parts = dict(zip(self._sizes, cut(vector, self._parameters.sizes), strict=True))
         products = []
         for block in self.blocks:
             total = self._like.new_zeros(block.rows)
@@ -64,7 +64,7 @@ class Jacobian:
     def transposed(self, vector: Tensor) -> Tensor:
         """Jᵀ ``vector``."""
         sums: dict[Tensor, Tensor] = {}
-        parts = vector.split_with_sizes([block.rows for block in self.blocks])
+        parts = cut(vector, [block.rows for block in self.blocks])
         for block, part in zip(self.blocks, parts, strict=True):
             for parameter, (left, right) in block.pieces.items():
                 if right is None:

@@ -19,7 +19,7 @@ from torch_alas.curvature.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.ranks import NotApplicable
-from torch_alas.parameters import random_vector, widen
+from torch_alas.parameters import cut, random_vector, widen
 
 _Factors = tuple[Tensor, Tensor | None]
 _MOST_PADDING = 16  # Times the rows, when some residuals are fed by many more than others.
@@ -196,7 +196,7 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
             return {}
         columns = [pull_back(linear, [dummy], unit)[0] for unit in _units(linear.detach())]
         matrix = torch.stack([(term.scale * column).reshape(-1) for column in columns], 1)  # type: ignore[operator]
-    return dict(zip(parameters, widen(matrix).split_with_sizes(sizes, 1), strict=True))
+    return dict(zip(parameters, cut(widen(matrix), sizes), strict=True))
 
 
 def _units(like: Tensor) -> Iterator[Tensor]:

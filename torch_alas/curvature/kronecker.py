@@ -16,7 +16,7 @@ from torch_alas.curvature.seeds import Noise, noisy_slopes
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
-from torch_alas.parameters import FlatParameters
+from torch_alas.parameters import FlatParameters, cut
 
 MAX_SIDE = 1100  # A wider side keeps only its diagonal.
 
@@ -107,7 +107,7 @@ def measure_factors(
             counts.append(parameters.zeros() + len(inputs))
         found = dict(zip(loose, slopes, strict=True))
         flat = parameters.flatten([found.get(place) for place in range(len(parameters.sizes))])
-        pieces = flat.split_with_sizes(parameters.sizes)
+        pieces = cut(flat, parameters.sizes)
         results += [pieces[place].square() for place in loose]
         return [*results, torch.stack(counts)]
 

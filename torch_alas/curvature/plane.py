@@ -35,14 +35,14 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
         return torch.stack([each @ each.T for each in scaled]).sum(0)
     node = last_layer(graph)
     if node is None:
-        return vectors @ torch.stack([graph.multiply(vector) for vector in vectors]).T
+        return vectors @ torch.stack([graph.multiply(vector) for vector in _rows(vectors)]).T
     edge = GradientEdge(node, 0)
     (slope,) = pull_back(graph.loss, [edge], None, create_graph=True)
     assert slope is not None
     if not slope.requires_grad:
         return vectors.new_zeros(len(vectors), len(vectors))
     (moves,) = _changes(graph, [edge], [slope], vectors)
-    bends = [pull_back(slope, [edge], move)[0] for move in moves]
+    bends = [pull_back(slope, [edge], move)[0] for move in _rows(moves)]
     bent = torch.stack([torch.zeros_like(slope) if bend is None else bend for bend in bends])
     return moves.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
 
@@ -78,7 +78,7 @@ def _changes(
         key: slope for key, slope in slopes.items() if slope is not None and slope.requires_grad
     }
     changes = []
-    for vector in vectors:
+    for vector in _rows(vectors):
         steps = dict(zip(graph.parameters.tensors, graph.parameters.unflatten(vector), strict=True))
         seeds: dict[Any, Tensor] = {id(p): steps[p].to(p.dtype) for p in loose}
         for use in (use for use in uses if use.output in live):
@@ -93,3 +93,7 @@ def _changes(
             [d.detach() if f is None else f for f, d in zip(found, dummies, strict=True)]
         )
     return [torch.stack(each).detach() for each in zip(*changes, strict=True)]
+
+
+def _rows(matrix: Tensor) -> list[Tensor]:
+    return [matrix[row] for row in range(len(matrix))]  # Iterating fails on the lazy device.

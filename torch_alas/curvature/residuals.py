@@ -103,10 +103,10 @@ def find_terms(graph: Graph) -> list[Term]:
     terms = []
     for square, slope in zip(squares, pull_back(graph.loss, edges, None), strict=True):
         assert slope is not None
-        weights = slope.reshape(()) if slope.numel() == 1 else slope
+        weights = (slope.reshape(()) if slope.numel() == 1 else slope).expand(square.values.shape)
         # A negative weight gives NaN here, which fails the check against the gradient.
         scale = (2 * square.factor * weights).sqrt().to(square.values.dtype)
-        terms.append(Term(square.values, scale.expand(square.values.shape)))
+        terms.append(Term(square.values, scale))
     return terms
 
 

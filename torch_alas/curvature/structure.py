@@ -35,6 +35,7 @@ _KINKS = frozenset(
         "Where",
     ]
 )
+_SATURATING = ("LogSoftmax", "BinaryCrossEntropyWithLogits")  # Curved, though it may round to 0.
 
 
 class Structure(NamedTuple):
@@ -79,6 +80,8 @@ def _is_squares(graph: Graph) -> bool:
 
 
 def _is_flat(graph: Graph) -> bool:
+    if any(kind(node) in _SATURATING for node in graph.nodes):
+        return False
     node, flat = last_layer(graph), graph.parameters
     if node is None:
         return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()

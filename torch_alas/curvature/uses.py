@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.graph import Graph, kind
+from torch_alas.closures.graph import Graph, kind, untransposed
 
 # For each operation and input, where the other operand is kept. A bias has none.
 _OTHER_OPERAND = {
@@ -63,9 +63,7 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
     """
     views: dict[Any, tuple[Tensor, bool]] = {}  # The parameters' nodes, and their transposes.
     for node in graph.nodes:
-        base, is_flipped = node, False
-        while kind(base) == "T":
-            base, is_flipped = base.next_functions[0][0], not is_flipped
+        base, is_flipped = untransposed(node)
         if getattr(base, "variable", None) in graph.parameters.offsets:
             views[node] = base.variable, is_flipped
     uses, loose = [], set()

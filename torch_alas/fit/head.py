@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.graph import Graph, Trace, is_connected
 from torch_alas.closures.replay import without_side_effects
@@ -19,6 +20,8 @@ _SAMPLE = slice(8)
 
 class Head(NamedTuple):
     """The model is ``links`` after ``layer``, whose input is a row of ``features``.
+
+    Logits and slopes have a column for each sample, which vectorises better with few classes.
 
     Attributes:
         task: The whole of the tables; ``features`` has the same rows.
@@ -42,33 +45,42 @@ class Head(NamedTuple):
         """The loss in float64, and its slope at each of the ``logits``."""
         losses, slopes = [], list[Tensor]()
         for rows in self.task.chunks():
-            loss, leaf = self._chunk_loss(logits, rows)
-            losses.append(widen(loss.detach().reshape(())))
+            leaf = logits[:, rows].detach().requires_grad_()
+            with torch.enable_grad(), _ByColumn():
+                loss = self.loss_of(
+                    leaf.T if self.task.traits.is_convex else leaf.T.contiguous(), rows
+                )
+            losses.append(widen(loss.detach()))
             slopes += torch.autograd.grad(loss, leaf)
-        slope = slopes[0] if len(slopes) == 1 else torch.cat(slopes)
-        # A confident row's slopes underflow, and subnormal numbers slow a CPU's products manyfold.
-        return torch.stack(losses).sum(), nn.functional.hardshrink(
-            slope, torch.finfo(slope.dtype).tiny ** 0.7
-        )
+        slope = slopes[0] if len(slopes) == 1 else torch.cat(slopes, 1)
+        return torch.stack(losses).sum(), slope
 
     def roots(self, logits: Tensor, seed: int) -> Tensor:
         """Random rows whose outer products average to the loss's second derivative by theirs."""
         noise, found = Noise(seed, 0), []
         for rows in self.task.chunks():
-            loss, leaf = self._chunk_loss(logits, rows)
-            graph = Graph(
-                loss.reshape(()),
-                FlatParameters([{"params": [leaf], "weight_decay": 0}]),
-                Trace([], []),
-            )
+            leaf = logits[:, rows].T.contiguous().requires_grad_()
+            flat = FlatParameters([{"params": [leaf], "weight_decay": 0}])
+            graph = Graph(self.loss_of(leaf, rows), flat, Trace([], []))
             found += noisy_slopes(graph, [leaf], noise, outputs=[leaf])
-        return torch.cat(found)  # type: ignore[arg-type]
+        return torch.cat([each for each in found if each is not None])
 
-    def _chunk_loss(self, logits: Tensor, rows: Rows) -> tuple[Tensor, Tensor]:
-        leaf = logits[rows].detach().requires_grad_()
-        with torch.enable_grad():
-            output = self.links(leaf) if self.shape is None else leaf.view(-1, *self.shape)
-            return self.task.loss(output, rows, self.task.size), leaf
+    @torch.enable_grad()
+    def loss_of(self, logits: Tensor, rows: Rows) -> Tensor:
+        """For ``logits`` as the layer gives them, with a row for each sample."""
+        output = self.links(logits) if self.shape is None else logits.reshape(-1, *self.shape)
+        return self.task.loss(output, rows, self.task.size).reshape(())
+
+
+class _ByColumn(TorchFunctionMode):
+    """Hands cross-entropy its logits in the layout that they have, which is many times faster."""
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        if func is nn.functional.cross_entropy and (args[0].dim(), args[1].dim()) == (2, 1):
+            return func(args[0].T[None], args[1][None], *args[2:], **(kwargs or {})).squeeze(0)
+        return func(*args, **(kwargs or {}))
 
 
 def find_head(task: Task, parameters: FlatParameters) -> Head | None:
@@ -110,8 +122,9 @@ def find_head(task: Task, parameters: FlatParameters) -> Head | None:
         whole = task
     head = Head(whole, layer, _features(task, layer, features is sample.tables[0]), links, shape)
     with without_side_effects(parameters.device) as has_effects:
-        zeros = layer.weight.new_zeros(whole.size, layer.out_features)
-        has_penalty = is_connected(head._chunk_loss(zeros, whole.chunks()[0])[0], parameters)
+        rows = whole.chunks()[0]
+        zeros = layer.weight.new_zeros(len(whole.y[rows]), layer.out_features)
+        has_penalty = is_connected(head.loss_of(zeros, rows), parameters)
     return None if has_penalty or has_effects() else head
 
 

@@ -5,7 +5,6 @@ and once for the gradient, and its search does not touch X.
 """
 
 import math
-from collections import deque
 from typing import NamedTuple
 
 import torch
@@ -14,11 +13,12 @@ from torch import Tensor
 from torch_alas.closures.diagnostics import is_domain_error
 from torch_alas.fit.head import Head
 from torch_alas.fit.inputs import SparseRows
+from torch_alas.fit.pairs import Pairs
+from torch_alas.fit.products import times_transpose
 from torch_alas.fit.whitening import MAX_SIDE, describe, whitening
 from torch_alas.parameters import FlatParameters, narrow, widen
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
-_PAIRS = 20
 _ARMIJO, _FLAT_ENOUGH, _MAX_TRIALS = 1e-4, 0.3, 30
 _REFRESH_GROWTH = 3  # The factors are measured again after the steps have grown so many times.
 _EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
@@ -47,7 +47,7 @@ class LinearSteps:
         widths = zip(self._tensors, (layer.in_features, 1), strict=False)
         self._decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
         self._columns = describe(features, has_bias=len(self._tensors) > 1)
-        self._pairs: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_PAIRS)
+        self._pairs = Pairs()
         self._steps = self._next_refresh = self._calls = 0
         self._point: _Point | None = None
         self._precision = torch.finfo(parameters.dtype).eps
@@ -70,7 +70,7 @@ class LinearSteps:
             if is_convex and zero.loss < start.loss:
                 self._move(zero, keeps_pair=False)
         length, trials, gain = self._search()
-        if not length and self._pairs:
+        if not length and self._pairs.count:
             self._restart(self._read())
             length, trials, gain = self._search()
         end, status = self._point, StepStatus.ACCEPTED
@@ -115,20 +115,9 @@ class LinearSteps:
         return length, trials, gain
 
     def _direction(self) -> Tensor:
-        """The two loops of L-BFGS."""
         if self._steps >= self._next_refresh:
             self._refresh()
-        vector, shares = self._gradient.clone(), []
-        for step, change, inner in reversed(self._pairs):
-            shares.append(step.dot(vector.view(-1)) / inner)
-            vector.view(-1).addcmul_(change, shares[-1], value=-1)
-        vector = self._whitening(vector).contiguous()
-        if self._pairs:
-            _, change, inner = self._pairs[-1]
-            vector *= inner / change.dot(self._whitening(change.view_as(vector)).reshape(-1))
-        for (step, change, inner), share in zip(self._pairs, reversed(shares), strict=True):
-            vector.view(-1).addcmul_(step, share - change.dot(vector.view(-1)) / inner)
-        return -vector
+        return -self._pairs.solve(self._gradient, self._whitening.apply)
 
     def _refresh(self) -> None:
         assert self._point is not None
@@ -146,19 +135,15 @@ class LinearSteps:
         self._next_refresh = max(_REFRESH_GROWTH * self._steps, self._steps + 2 + int(cost / 2))
 
     def _restart(self, weights: Tensor) -> None:
-        self._pairs.clear()
+        self._pairs = Pairs()
         self._next_refresh, self._point = 0, self._exact(weights)
         self._gradient = self._gradient_at(self._point)
 
     def _move(self, point: _Point, keeps_pair: bool) -> None:
         assert self._point is not None
         gradient = self._gradient_at(point)
-        step, change = (
-            (point.weights - self._point.weights).view(-1),
-            (gradient - self._gradient).view(-1),
-        )
-        if keeps_pair and (inner := step.dot(change)) > 0:
-            self._pairs.append((step, change, inner))
+        if keeps_pair:
+            self._pairs.add(point.weights - self._point.weights, gradient - self._gradient)
         self._point, self._gradient = point, gradient
         columns = narrow(point.weights, point.logits).split(self._head.layer.in_features, 1)
         pieces = dict(zip(self._tensors, columns, strict=True))
@@ -178,14 +163,16 @@ class LinearSteps:
 
     def _times(self, weights: Tensor) -> Tensor:
         weight, *bias = narrow(weights, self._head.layer.weight).split(self._x.shape[1], 1)
-        product = self._x @ weight.T if self._x.is_sparse else (weight @ self._x.T).T.contiguous()
-        return product.add_(bias[0].T) if bias else product
+        product = times_transpose(weight, self._x)
+        return product.add_(bias[0]) if bias else product
 
     def _exact(self, weights: Tensor) -> _Point:
         layer, logits = self._head.layer, self._times(weights) if weights.any() else None
-        logits = layer.weight.new_zeros(self.size, len(weights)) if logits is None else logits
+        logits = layer.weight.new_zeros(len(weights), self.size) if logits is None else logits
         is_frozen = layer.bias is not None and len(self._tensors) == 1
-        return self._evaluated(weights, logits + layer.bias.detach() if is_frozen else logits)
+        return self._evaluated(
+            weights, logits + layer.bias.detach()[:, None] if is_frozen else logits
+        )
 
     def _along(self, start: _Point, direction: Tensor, change: Tensor, length: float) -> _Point:
         weights = widen(narrow(start.weights + length * direction, change))
@@ -204,7 +191,10 @@ class LinearSteps:
         )
 
     def _gradient_at(self, point: _Point) -> Tensor:
-        slope = point.slope
-        parts = [(self._x.T @ slope).T if self._x.is_sparse else slope.T @ self._x]
-        parts += [slope.sum(0)[:, None]] * (len(self._tensors) - 1)
+        # A confident row's slopes underflow, and subnormal numbers slow a CPU's products manyfold.
+        slope = torch.nn.functional.hardshrink(
+            point.slope, torch.finfo(point.slope.dtype).tiny ** 0.7
+        )
+        parts = [times_transpose(slope, self._x.t())]
+        parts += [slope.sum(1, keepdim=True)] * (len(self._tensors) - 1)
         return (widen(torch.cat(parts, 1)) + self._decay * point.weights).contiguous()

@@ -1,6 +1,6 @@
 """Running a few rows, to find what form the data must take and what kind of problem it is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice, product
 from typing import Any
 
@@ -71,7 +71,7 @@ def prepare(
                 chunk_rows=min(_MAX_CHUNK_ROWS, 1 + int(_CHUNK_ELEMENTS / per_row))
             )
         if is_by_row and loss.requires_grad and output.requires_grad:
-            traits = _with_curvature(traits, loss, output, trained)
+            traits = _with_curvature(traits, lambda z: loss_fn(z, target), output, trained)
     return Task(model, loss_fn, x, y, weights, traits).subset(None)
 
 
@@ -163,12 +163,17 @@ def _can_be_cut(
     return all(torch.isclose(each, whole, rtol=tolerance, atol=0) for each in halves)
 
 
-def _with_curvature(traits: Traits, loss: Tensor, output: Tensor, trained: list[Tensor]) -> Traits:
+def _with_curvature(
+    traits: Traits, loss: Callable[[Tensor], Tensor], output: Tensor, trained: list[Tensor]
+) -> Traits:
     if _ends_in_link(output):
         is_one_layer = len(trained) <= 2 and sum(p.dim() == 2 for p in trained) == 1
         return traits._replace(is_linear=is_one_layer)
     is_linear = not _is_curved(output, trained)
-    return traits._replace(is_linear=is_linear, has_gauss_newton=_is_curved(loss, [output]))
+    # Unscaled features can saturate the loss at the start, so try smaller outputs too.
+    points = output, (output / (1 + output.abs().max())).detach()
+    is_curved = any(_is_curved(loss(z.requires_grad_()), [z]) for z in points)
+    return traits._replace(is_linear=is_linear, has_gauss_newton=is_curved)
 
 
 def _is_curved(value: Tensor, inputs: Sequence[Tensor]) -> bool:

@@ -13,7 +13,7 @@ from torch_alas.fit.inputs import Rows
 
 LossFunction = Callable[[Any, Tensor], Tensor]
 
-_CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss, functional.multi_margin_loss}
+_CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss}
 _BINARY_LOSSES = {functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits}
 _REAL_LOSSES = _BINARY_LOSSES | {
     functional.mse_loss,

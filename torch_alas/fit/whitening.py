@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from torch_alas.fit.inputs import SparseRows, take
+from torch_alas.fit.products import times_transpose
 from torch_alas.parameters import narrow, widen
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
-_SAMPLED_ROWS, _SAMPLED_ELEMENTS = 4000, 2**24
+_SAMPLED_ROWS, _SAMPLED_ELEMENTS = 4000, 2**23
+_CHEAP_PRODUCTS = 2**29  # Up to this many for A, every row is used.
+_UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
 
@@ -47,7 +50,7 @@ class Whitening(NamedTuple):
     right: Tensor
     scales: Tensor
 
-    def __call__(self, matrix: Tensor) -> Tensor:
+    def apply(self, matrix: Tensor) -> Tensor:
         """The inverse, applied to the weights with the bias as their last column."""
         left, right = self.left, self.right
         matrix = matrix if left is None else left.T @ matrix
@@ -67,18 +70,19 @@ def whitening(
     """
     (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
     sizes = widen(roots.square().sum(1))
-    count = min(_SAMPLED_ROWS, max(500, 10 * width), max(1, _SAMPLED_ELEMENTS // width))
-    if rows <= _SAMPLED_ROWS and rows * width <= _SAMPLED_ELEMENTS:
+    count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
+    is_cheap = rows <= _SAMPLED_ROWS or rows * width**2 <= _CHEAP_PRODUCTS
+    is_whole = is_cheap and rows * width <= _SAMPLED_ELEMENTS
+    if is_whole:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
     else:
         marks = (torch.arange(count) + torch.rand(1, generator=generator)).to(sizes) / count
         picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
         sample, shares = take(features, picks.to(roots.device)), torch.full_like(marks, 1 / count)
     spread = columns.variance.sqrt()
-    standard = (sample - narrow(columns.mean, sample)) / narrow(spread, sample)
-    has_bias = len(decay) > width
-    standard = torch.nn.functional.pad(standard, (0, int(has_bias)), value=1.0)
-    standard = standard * narrow(shares.sqrt(), sample)[:, None]
+    has_bias, weights = len(decay) > width, narrow(shares.sqrt(), sample)
+    standard = (sample - narrow(columns.mean, sample)).mul_(weights[:, None])
+    standard.div_(narrow(spread, sample))
 
     left, s = None, widen(roots.square().sum(0))
     if 1 < len(s) <= MAX_SIDE:
@@ -88,7 +92,8 @@ def whitening(
     spread = torch.nn.functional.pad(spread, (0, int(has_bias)), value=1.0)
     if width > MAX_SIDE:
         offsets = torch.nn.functional.pad(columns.mean, (0, int(has_bias))) / spread
-        a = (widen(standard.square().sum(0)) + 1) / 2 + offsets.square()
+        a = torch.nn.functional.pad(widen(standard.square().sum(0)), (0, int(has_bias)), value=1.0)
+        a = (a + 1) / 2 + offsets.square()
         return Whitening(left, 1 / spread, torch.outer(s, a) + decay / spread.square() + ridge)
     to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
     if has_bias:
@@ -96,7 +101,12 @@ def whitening(
     penalty = to_weights.T @ (decay[:, None] * to_weights)
     penalty.diagonal().mul_(1 + 1e-13).add_(ridge)
     factor = torch.linalg.cholesky_ex(penalty).L
-    half = torch.linalg.solve_triangular(factor, widen(standard.T @ standard), upper=False)
+    moments = torch.ones_like(penalty)
+    moments[:width, :width] = widen(times_transpose(standard.T, standard.T))
+    if has_bias:
+        moments[-1, :-1] = moments[:-1, -1] = widen(weights @ standard)
+    moments.diagonal().clamp_(min=0 if is_whole else _UNSEEN)
+    half = torch.linalg.solve_triangular(factor, moments, upper=False)
     a, basis = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
     right = to_weights @ torch.linalg.solve_triangular(factor.T, basis, upper=True)
     return Whitening(left, right, torch.outer(s, a.clamp(min=0)) + 1)

@@ -1,0 +1,106 @@
+"""Timed runs on an equation. A run's ``losses`` are its errors against the reference."""
+
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from scripts.harness.equations import Equation
+from scripts.harness.ssbroyden import SSBroyden
+from scripts.harness.timing import Run
+from scripts.harness.trainers import LBFGS_SETTINGS, make_soap
+from torch_alas import ALAS
+
+Loss = Callable[[], Tensor]
+# Takes one step, given a loss on the latest points and the share of the time that has gone.
+Stepper = Callable[[Loss, float], None]
+Method = Callable[[nn.Module], Stepper]
+_MEASUREMENTS = 40
+_ADAM_RATE = 5e-3
+_KEPT_ITERATIONS = 100  # A quasi-Newton method needs the same points for a while.
+
+
+def alas(hessian: str = "auto") -> Method:
+    def make(model: nn.Module) -> Stepper:
+        optimizer = ALAS(model.parameters(), variant="adaptive", hessian=hessian)
+
+        def step(loss: Loss, gone: float) -> None:
+            optimizer.step(loss)
+
+        return step
+
+    return make
+
+
+def _descend(optimizer: Any, loss: Loss) -> None:
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        value = loss()
+        value.backward()
+        return value
+
+    optimizer.step(closure)
+
+
+def soap(rate: float) -> Method:
+    def make(model: nn.Module) -> Stepper:
+        # It needs every parameter to have a dimension.
+        for parameter in model.parameters():
+            parameter.data = torch.atleast_1d(parameter.data)
+        optimizer = make_soap(model.parameters(), rate)
+
+        def step(loss: Loss, gone: float) -> None:
+            optimizer.param_groups[0]["lr"] = rate * (1 - gone)
+            _descend(optimizer, loss)
+
+        return step
+
+    return make
+
+
+def adam_then(name: str, share: float) -> Method:
+    """Adam for a ``share`` of the time, and then "L-BFGS" or "SSBroyden"."""
+
+    def make(model: nn.Module) -> Stepper:
+        adam = torch.optim.Adam(model.parameters(), _ADAM_RATE, fused=True)
+        iterations, second, kept = count(), list[Any](), list[Loss]()
+        at_once = 1 if name == "SSBroyden" else LBFGS_SETTINGS["max_iter"]
+
+        def step(loss: Loss, gone: float) -> None:
+            if gone < share:
+                return _descend(adam, loss)
+            if next(iterations) * at_once % _KEPT_ITERATIONS == 0:
+                kept[:] = [loss]
+            if name == "SSBroyden":
+                second[:] = second or [SSBroyden(model.parameters())]
+                return second[0].step(kept[0])
+            second[:] = second or [torch.optim.LBFGS(model.parameters(), **LBFGS_SETTINGS)]
+            _descend(second[0], kept[0])
+
+        return step
+
+    return make
+
+
+def solve(equation: Equation, method: Method, seed: int, seconds: float) -> Run:
+    model = equation.model(seed)
+    step, loss = method(model), partial(equation.loss, model, equation.draw())
+    times, steps, errors, gone, taken = [0.0], [0], [equation.error(model)], 0.0, 0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Runs go on past convergence on purpose.
+        while gone < seconds:
+            start = time.perf_counter()
+            if equation.is_resampled:
+                loss = partial(equation.loss, model, equation.draw())
+            step(loss, gone / seconds)
+            gone, taken = gone + time.perf_counter() - start, taken + 1
+            if gone >= min(seconds, times[-1] + seconds / _MEASUREMENTS):
+                times.append(gone)
+                steps.append(taken)
+                errors.append(equation.error(model))
+    return Run(times, steps, errors, [], None, {}, {})

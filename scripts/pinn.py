@@ -1,0 +1,74 @@
+"""The PINN race: the error away from the training points, after equal time."""
+
+import argparse
+from functools import partial
+from pathlib import Path
+from statistics import geometric_mean
+
+import numpy as np
+from tqdm import tqdm
+
+from scripts.harness.command import add_budget_arguments, add_folder_arguments, run_command
+from scripts.harness.equations import EQUATIONS, Equation
+from scripts.harness.pinn_trainers import Method, adam_then, alas, soap, solve
+from scripts.harness.reporting import markdown_table, panels, saved_run
+from scripts.harness.timing import Run, on_grid
+from torch_alas.plots import plot_curves
+
+GRIDS: dict[str, dict[str, Method]] = {
+    "ALAS": {"auto": alas()},
+    "Adam, then L-BFGS": {f"Adam {s:.0%}": adam_then("L-BFGS", s) for s in (0.1, 0.4)},
+    "SOAP": {f"lr {rate}": soap(rate) for rate in (0.01, 0.003)},
+    "SSBroyden": {f"Adam {s:.0%}": adam_then("SSBroyden", s) for s in (0, 0.1)},
+    **{name: {name: alas(name)} for name in ("kronecker", "matrix-free")},
+}
+
+
+def best_runs(equation: Equation, name: str, arguments: argparse.Namespace) -> list[Run]:
+    """At the setting that does best on the first seed."""
+
+    def run(setting: str, seed: int) -> Run:
+        key = (equation.name, name, setting, arguments.seconds, seed)
+        measure = partial(solve, equation, GRIDS[name][setting], seed, arguments.seconds)
+        return saved_run(arguments.output / "pinn" / "runs", key, measure)
+
+    best = min(GRIDS[name], key=lambda setting: run(setting, 0).losses[-1])
+    return [run(best, seed) for seed in range(arguments.seeds)]
+
+
+def plot(results: dict[str, dict[str, list[Run]]], seconds: float, path: Path) -> None:
+    figure, axes = panels(len(results))
+    times = np.linspace(0, seconds, 100)
+    for ax, (title, entries) in zip(axes, results.items(), strict=True):
+        for name, runs in entries.items():
+            plot_curves(times, on_grid(runs, "losses", times), ax, label=name)
+        ax.set(title=title, yscale="log", ylabel="relative L2 error")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_folder_arguments(parser)
+    add_budget_arguments(parser, seconds=20.0)
+    parser.add_argument("--problems", nargs="+", choices=list(EQUATIONS), default=list(EQUATIONS))
+    parser.add_argument("--peers", nargs="+", choices=list(GRIDS)[1:], default=list(GRIDS)[1:4])
+    arguments = parser.parse_args()
+    names = ["ALAS", *arguments.peers]
+    results = {
+        equation.name: {n: best_runs(equation, n, arguments) for n in tqdm(names, equation.name)}
+        for equation in map(EQUATIONS.__getitem__, arguments.problems)
+    }
+    errors = {
+        title: [geometric_mean(run.losses[-1] for run in runs) for runs in entries.values()]
+        for title, entries in results.items()
+    }
+    means = [geometric_mean(column) for column in zip(*errors.values(), strict=True)]
+    rows = [[title, *(f"{error:.1e}" for error in row)] for title, row in errors.items()]
+    rows.append(["Over ALAS's, geometric mean", *(f"{mean / means[0]:,.1f}" for mean in means)])
+    plot(results, arguments.seconds, arguments.output / "pinn" / "pinn.png")
+    print(markdown_table([f"Error after {arguments.seconds:g} s", *names], rows))
+
+
+if __name__ == "__main__":
+    run_command(main)

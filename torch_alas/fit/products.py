@@ -1,0 +1,19 @@
+"""The product with the features, which is most of a linear model's step."""
+
+import torch
+from torch import Tensor
+
+_LARGE = 2**21  # Entries of X, from which oneDNN's set-up is worth its cost.
+
+
+def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
+    """``matrix`` ``x``ᵀ. ``x`` may be sparse."""
+    if x.is_sparse:
+        return (x @ matrix.T).T.contiguous()
+    # On AMD's CPUs, oneDNN does these shapes about half as fast again as the default BLAS.
+    if (x.device.type, x.dtype) == ("cpu", torch.float32) and x.numel() >= _LARGE:
+        mkldnn = torch.backends.mkldnn
+        is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
+        if is_usable and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+            return torch.ops.mkldnn._linear_pointwise(matrix.contiguous(), x, None, "none", [], "")
+    return matrix @ x.T
