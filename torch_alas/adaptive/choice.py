@@ -101,7 +101,7 @@ def _first_plan(setting: Setting) -> _Plan:
     is_net = found.layers > 1
     has_kinks = found.is_piecewise_linear and size <= _MAX_SECANT
     if setting.regime.is_sampled:  # A hessian_closure asks for a sample of the exact Hessian.
-        return _Plan(EXACT, False, has_kinks)
+        return _Plan(EXACT, found.is_squares and is_net and batch.is_small, has_kinks)
     if found.is_squares and is_net and found.has_derivatives:
         return _Plan(GAUSS_NEWTON)
     if not batch.is_small:

@@ -27,7 +27,7 @@ class Contest(NamedTuple):
 
     is_on: bool = False
     work: float = 0.0
-    due: float = 10.0
+    due: float = 2.0
     barred_until: float = 0.0
     marked_work: float = 1.0
     marked_loss: float = 0.0
@@ -42,7 +42,9 @@ class Contest(NamedTuple):
             math.log(self.marked_loss / point.loss) if min(self.marked_loss, point.loss) > 0 else 0
         )
         rate = fall / math.log(work / self.marked_work)
-        new = self._replace(work=work, due=_REVIEW * work, marked_work=work, marked_loss=point.loss)
+        new = self._replace(
+            work=work, due=_REVIEW * work + 1, marked_work=work, marked_loss=point.loss
+        )
         if self.is_on and is_near_zero and (cost <= _CHEAP or rate > _GOOD_ENOUGH * self.rate):
             return new._replace(due=max(new.due, work + _TRIAL * cost))
         if self.is_on:

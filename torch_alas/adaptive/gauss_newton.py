@@ -27,7 +27,9 @@ _NOISY_RETUNING: _Rules = ((0.9, 0.95), (0.6, 1.0), (-math.inf, 1.3))
 _LENGTH = 0.3
 _LEAST_FADE, _MOST_FADE, _FADE_PER_LENGTH, _SWEEPS = 0.005, 0.1, 0.2, 4
 _NOISE_ROWS = 12  # The least shift is (this / rows)² of JJᵀ's mean diagonal, at the peak loss.
-_SMALL_FLOOR = 64
+_SMALL_FLOOR = 64  # Times `Setting.smallness`, in the same units.
+_NOISY_FLOOR = 3  # Times the share of the loss that remains, which may be noise.
+_QUIET_ROWS = 600  # An equation has no noise: on so many points, only a stall shortens the steps.
 
 
 class _Carried(NamedTuple):
@@ -158,13 +160,18 @@ class _Projection(_GaussNewton):
             products = -self._gradient.dot(momentum), self._system.curvature(momentum)
             inner, square = self._setting.batch.read(*products)
             self._scale = noise_scale(carried.scale, inner, square * problem.square)
+            quiet = problem.has_derivatives * min(1.0, problem.rows / _QUIET_ROWS) ** 2
+            self._scale = max(self._scale, quiet * self._setting.memory.trend.pace)
             sweep = problem.rows / (_SWEEPS * len(momentum))
             fade = max(_LEAST_FADE, sweep, _FADE_PER_LENGTH * _LENGTH * self._scale)
             momentum = (1 - min(fade, _MOST_FADE)) * momentum
         self._length = self._setting.lr * _LENGTH * self._scale
         # A small batch can always be fitted, so its own ρ would drive λ to zero.
         mean = self._system.trace / problem.rows / (self._peak or 1.0)
-        small = _SMALL_FLOOR * self._setting.smallness
+        small = (
+            _SMALL_FLOOR * self._setting.smallness
+            + _NOISY_FLOOR * self._setting.memory.trend.remaining
+        )
         least = mean * max(min(1.0, _NOISE_ROWS / problem.rows) ** 2, small)
         return self._start(max(carried.noisy_damping or mean, least), momentum)
 

@@ -18,7 +18,7 @@ _FIRST_DAMPING = 1e-4  # Of the trace.
 _RELAX, _TIGHTEN, _AT_REJECTION = 0.8, 1.15, 1.5
 # On new batches, the damping leaves only this many directions free for each row. A net's factors
 # overstate its freedom, while a single layer's do not.
-_FREEDOM_PER_ROW, _LINEAR_FREEDOM = 1.5, 0.5
+_FREEDOM_PER_ROW, _LINEAR_FREEDOM = 2.0, 0.5
 _NOISE_FLOOR = 0.1
 # The noise scale alone would freeze a net. It stays above √(rows / this), while the loss improves.
 _QUIET_ROWS = 500

@@ -12,6 +12,7 @@ from torch_alas.batch import Batch
 from torch_alas.curvature.interface import NonFiniteCurvature
 from torch_alas.curvature.kronecker import Layer, find_layers, loose_places, measure_factors
 from torch_alas.parameters import cut, narrow, widen
+from torch_alas.products import times_transpose
 
 # Steps between measurements and between decompositions, at most. A young run has them sooner.
 _MEASURE_EVERY, _DECOMPOSE_EVERY = 10, 50
@@ -119,7 +120,11 @@ def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping
         if layer.bias >= 0:
             matrix = torch.cat([matrix, pieces[layer.bias][:, None]], 1)
         s, a = _damped(s, a, math.sqrt(damping))
-        matrix = matrix / a if right is None else (matrix @ right / a) @ right.T
+        matrix = (
+            matrix / a
+            if right is None
+            else times_transpose(times_transpose(matrix, right.T) / a, right)
+        )
         matrix = matrix / s[:, None] if left is None else (left / s) @ (left.T @ matrix)
         if layer.bias >= 0:
             matrix, pieces[layer.bias] = matrix[:, :-1], matrix[:, -1]

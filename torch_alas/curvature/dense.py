@@ -35,10 +35,8 @@ class DenseCurvature:
 
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
         shifted = self.matrix + torch.diag(torch.full_like(self.matrix[0], shift))
-        factor, failed = torch.linalg.cholesky_ex(shifted)
-        if not failed:
-            solution = torch.cholesky_solve(widen(right_side)[:, None], factor)[:, 0]
-        else:  # Definite in theory, but not to working precision.
+        solution = cholesky_solver(shifted)(widen(right_side))
+        if solution[0].isnan():  # Definite in theory, but not to working precision.
             solution = torch.linalg.pinv(shifted, hermitian=True) @ widen(right_side)
         return narrow(solution, self._like)
 

@@ -17,6 +17,7 @@ from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
 from torch_alas.parameters import FlatParameters, cut
+from torch_alas.products import times_transpose
 
 MAX_SIDE = 1100  # A wider side keeps only its diagonal.
 
@@ -142,4 +143,4 @@ def _rows(
 
 
 def _second_moment(rows: Tensor) -> Tensor:
-    return rows.square().sum(0) if rows.shape[1] > MAX_SIDE else rows.T @ rows
+    return rows.square().sum(0) if rows.shape[1] > MAX_SIDE else times_transpose(rows.T, rows.T)

@@ -63,7 +63,10 @@ def _dense(
     parameters = objective.parameters
     general = method == "autograd" or parameters.size <= limits.autograd
 
+    fell_back = False
+
     def measure(graph: Graph) -> Sequence[Tensor]:
+        nonlocal fell_back
         if method != "autograd":
             try:
                 return layered_hessian(graph, seed), parameters.zeros()
@@ -73,12 +76,12 @@ def _dense(
                         f"hessian='layered' does not apply here: {reason}. Use hessian='auto', "
                         "which falls back by itself."
                     ) from None
-        size = parameters.size
+        size, fell_back = parameters.size, True
         matrix = autograd_hessian(graph) if general else parameters.zeros(size, size)
         return matrix, parameters.zeros() + 1
 
-    mean = objective.total(own, measure, (parameters.size, parameters.size), ())
-    matrix, fell_back = mean[0], bool(mean[1])  # In any part.
+    matrix, share = objective.total(own, measure, (parameters.size, parameters.size), ())
+    fell_back = fell_back if objective.ranks.group is None else bool(share)  # On any rank.
     if fell_back and not general:
         return None
     if parameters.decay is not None:

@@ -62,7 +62,7 @@ def find_structure(objective: Objective, point: Point) -> Structure:
         weights = {use.parameter for use in uses if use.data is not None}
         has_kinks = any(kind(node) in _KINKS for node in graph.nodes)
         is_curved = not (has_kinks and _is_flat(graph))
-        flags = [not _is_squares(graph), objective.uses_derivatives, has_kinks, is_curved]
+        flags = [not is_squares(graph), objective.uses_derivatives, has_kinks, is_curved]
         flags += [p in weights for p in graph.parameters.tensors]
         return [torch.tensor(flags, dtype=point.x.dtype, device=point.x.device)]
 
@@ -72,7 +72,7 @@ def find_structure(objective: Objective, point: Point) -> Structure:
     return Structure(sum(weights), not is_other, has_derivatives, has_kinks, is_flat)
 
 
-def _is_squares(graph: Graph) -> bool:
+def is_squares(graph: Graph) -> bool:
     try:
         return bool(find_squares(graph))
     except NotApplicable:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, kind, untransposed
+from torch_alas.products import times_transpose
 
 # For each operation and input, where the other operand is kept. A bias has none.
 _OTHER_OPERAND = {
@@ -50,8 +51,10 @@ class Use(NamedTuple):
         if self.data is None:
             return step.to(like.dtype).expand_as(like)
         step = step.to(like.dtype)
-        change = self.data.detach() @ (
-            step.T if step.dim() == 2 and not self.is_transposed else step
+        if step.dim() == 1:
+            return self.data.detach() @ step
+        change = times_transpose(
+            self.data.detach().to(like.dtype), step.T if self.is_transposed else step
         )
         return change.T if self.is_by_column else change
 

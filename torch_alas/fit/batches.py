@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torch_alas.adaptive.contest import NEAR_ZERO
 from torch_alas.closures.runner import Closure
 from torch_alas.fit.task import MIN_ROWS, Task
 from torch_alas.optimizer import ALAS
@@ -19,7 +20,8 @@ HESSIAN_SHARE, LINEAR_HESSIAN_ROWS = 0.2, 15_000
 CARRY_OVER, LINEAR_CARRY_OVER = 0.3, 0.7
 _GROWTH_RATE, _LEAP = 0.7, 4
 # With a structured model, whose steps are cheap: the first rows, and the growth at each step.
-_SCHEDULES = {"kronecker": (500, 1.005), "gauss-newton": (256, 1.001)}
+_SCHEDULES = {"kronecker": (1000, 1.008), "gauss-newton": (256, 1.001)}
+_SMALL_SCHEDULE = (1000, 1.03)  # For a model that a dense Hessian would fit.
 _FEW_ROWS = 2500  # Up to this many, those models take them all.
 _NEARLY_ALL = 0.6  # Past this share of the rows, exactness is cheap.
 
@@ -41,10 +43,13 @@ class GrowingBatches:
             self._method = "kronecker"
         self._generator = torch.Generator().manual_seed(0)
         self._unseen = torch.empty(0, dtype=torch.long)
+        self._schedules = dict.fromkeys(STRUCTURED, _SMALL_SCHEDULE) if is_small else _SCHEDULES
+        self._may_shrink = group["hessian"] == "auto" and not is_small
+        self._first_loss, self._remaining = 0.0, 1.0
         self._witness: Closure | None = None
         first = min(max(FIRST_SHARE * task.size, MIN_ROWS), MAX_FIRST_ROWS)
         if self._method in _SCHEDULES:
-            first = _SCHEDULES[self._method][0] if task.size > _FEW_ROWS else task.size
+            first = self._schedules[self._method][0] if task.size > _FEW_ROWS else task.size
         self._resize(task.size if is_whole else first)
 
     def step(self) -> StepRecord:
@@ -57,6 +62,8 @@ class GrowingBatches:
         assert record is not None
         if self.size < self._task.size:
             self._grow(record)
+        self._first_loss = self._first_loss or record.loss
+        self._remaining = record.new_loss / (self._first_loss or 1.0)
         self._method = record.hessian or self._method
         return record
 
@@ -66,6 +73,9 @@ class GrowingBatches:
         rows = LINEAR_HESSIAN_ROWS if task.traits.is_linear else MIN_ROWS
         rows = max(rows, round(HESSIAN_SHARE * self.size))
         is_small = task.size <= MIN_ROWS or (task.traits.is_linear and rows >= self.size)
+        is_near_zero = self._remaining < NEAR_ZERO and self.size == task.size
+        if is_near_zero and task.traits.is_squares and not task.traits.is_linear:
+            return None  # Gauss-Newton on all the rows goes furthest.
         if is_small or not self._is_adaptive or self._method in INEXACT:
             return None
         return task.closure(self._draw(rows), for_curvature=True)
@@ -74,9 +84,13 @@ class GrowingBatches:
         if record.status is not StepStatus.ACCEPTED:
             self._resize(_LEAP * self.size)
         elif record.hessian in _SCHEDULES:
-            first, growth = _SCHEDULES[record.hessian]
-            is_new = record.hessian == "gauss-newton" != self._method
-            self._resize(first if is_new else self._wanted * growth)
+            # Gauss-Newton does best on few rows, and only on few does "auto" try it at once.
+            is_due = (
+                self._task.traits.is_squares and self._remaining < NEAR_ZERO and self._may_shrink
+            )
+            self._may_shrink &= not is_due
+            growth = self._schedules[record.hessian][1]
+            self._resize(_SCHEDULES["gauss-newton"][0] if is_due else self._wanted * growth)
         elif self._witness is not None:  # Grow if too little of the decrease carried over.
             before, self._witness_loss = self._witness_loss, self._task.measure(self._witness)
             carried = (before - self._witness_loss) / (record.loss - record.new_loss)

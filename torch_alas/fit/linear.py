@@ -14,9 +14,9 @@ from torch_alas.closures.diagnostics import is_domain_error
 from torch_alas.fit.head import Head
 from torch_alas.fit.inputs import SparseRows
 from torch_alas.fit.pairs import Pairs
-from torch_alas.fit.products import times_transpose
 from torch_alas.fit.whitening import MAX_SIDE, describe, whitening
 from torch_alas.parameters import FlatParameters, narrow, widen
+from torch_alas.products import times_transpose
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _ARMIJO, _FLAT_ENOUGH, _MAX_TRIALS = 1e-4, 0.3, 30

@@ -10,13 +10,15 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torch_alas.closures.graph import elements, kind
+from torch_alas.closures.graph import Graph, Trace, elements, kind
 from torch_alas.closures.replay import without_side_effects
+from torch_alas.curvature.structure import is_squares
 from torch_alas.fit.data import is_inexact, read_dense, read_inputs, read_weights
 from torch_alas.fit.inputs import Inputs, Rows, SparseRows
 from torch_alas.fit.targets import LossFunction, adapt_target
 from torch_alas.fit.task import MIN_ROWS, Task, Traits
 from torch_alas.fit.weights import check_weighing
+from torch_alas.parameters import FlatParameters
 
 _LINKS = ("Softmax", "LogSoftmax", "Sigmoid", "Log")
 _RESHAPES = ("View", "Reshape", "Squeeze", "Unsqueeze", "Select")
@@ -72,6 +74,8 @@ def prepare(
             )
         if is_by_row and loss.requires_grad and output.requires_grad:
             traits = _with_curvature(traits, lambda z: loss_fn(z, target), output, trained)
+            flat = FlatParameters([{"params": trained, "weight_decay": 0}])
+            traits = traits._replace(is_squares=is_squares(Graph(loss, flat, Trace([], []))))
     return Task(model, loss_fn, x, y, weights, traits).subset(None)
 
 

@@ -25,6 +25,7 @@ class Traits(NamedTuple):
         is_linear: The model is linear in its parameters, up to a final softmax or sigmoid.
         has_gauss_newton: The loss, and not the model's last activation, supplies the curvature.
         is_convex: The loss is known to be convex in the model's output.
+        is_squares: The loss is a sum of squares.
         chunk_rows: The most rows to run at once, if a batch can be cut up without changing it.
     """
 
@@ -32,6 +33,7 @@ class Traits(NamedTuple):
     is_linear: bool = False
     has_gauss_newton: bool = False
     is_convex: bool = False
+    is_squares: bool = False
     chunk_rows: int | None = None
 
 

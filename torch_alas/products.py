@@ -1,9 +1,9 @@
-"""The product with the features, which is most of a linear model's step."""
+"""Large matrix products, which are most of a step on a head or a wide layer."""
 
 import torch
 from torch import Tensor
 
-_LARGE = 2**21  # Entries of X, from which oneDNN's set-up is worth its cost.
+_LARGE = 2**24  # Multiplications, from which oneDNN's set-up is worth its cost.
 
 
 def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
@@ -11,7 +11,7 @@ def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
     if x.is_sparse:
         return (x @ matrix.T).T.contiguous()
     # On AMD's CPUs, oneDNN does these shapes about half as fast again as the default BLAS.
-    if (x.device.type, x.dtype) == ("cpu", torch.float32) and x.numel() >= _LARGE:
+    if (x.device.type, x.dtype) == ("cpu", torch.float32) and len(matrix) * x.numel() >= _LARGE:
         mkldnn = torch.backends.mkldnn
         is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
         if is_usable and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
