@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from scripts.harness.command import positive, run_command
-from scripts.harness.problems import mlp
+from scripts.harness.problems import Data, mlp
 from scripts.harness.reporting import markdown_table
 from scripts.harness.timing import median_seconds, peak_growth
+from scripts.harness.trainers import batches
 from torch_alas import ALAS
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.interception import Interceptor
@@ -19,6 +20,7 @@ from torch_alas.closures.parts import Parts
 from torch_alas.curvature.layered import layered_hessian
 from torch_alas.parameters import FlatParameters
 
+SMALL_SHAPES = (((2, 4, 2, 1), 500), ((8, 4, 1), 600), ((22, 4, 1), 1000), ((22, 4, 4, 1), 2000))
 SHAPES = [
     ((22, 4, 1), 2500),
     ((22, 4, 4, 1), 10_000),
@@ -104,6 +106,33 @@ def grow(repeats: int) -> None:
     print(markdown_table(["Rows", "Layered, ms", "Graph, MiB", "Beyond the graph, MiB"], rows))
 
 
+def beside_sgd(repeats: int) -> None:
+    """A published step on a small net, on a new batch each time."""
+
+    def ratio(widths: tuple[int, ...], count: int) -> float:
+        torch.manual_seed(0)
+        x = torch.randn(20 * count, widths[0])
+        stream = batches(Data(x, (x[:, :1] * x[:, 1:2]).tanh()), 0.05)
+        samples, models = [next(stream) for _ in range(20)], [mlp(widths), mlp(widths)]
+        ours, sgd = ALAS(models[0].parameters()), torch.optim.SGD(models[1].parameters(), 0.1)
+
+        def published() -> None:
+            for x, y in samples:
+                ours.step(lambda x=x, y=y: nn.functional.mse_loss(models[0](x), y))  # type: ignore[misc]
+
+        def descend() -> None:
+            for x, y in samples:
+                sgd.zero_grad()
+                nn.functional.mse_loss(models[1](x), y).backward()
+                sgd.step()
+
+        slow, fast = median_seconds([published, descend], 3 * repeats)
+        return slow / fast
+
+    rows = [["-".join(map(str, w)), f"{n:,}", f"{ratio(w, n):.1f}"] for w, n in SMALL_SHAPES]
+    print(markdown_table(["Net", "Rows", "A published step, in SGD steps"], rows))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=positive(int), default=5)
@@ -111,6 +140,8 @@ def main() -> None:
     compare(repeats)
     print()
     grow(repeats)
+    print()
+    beside_sgd(repeats)
 
 
 if __name__ == "__main__":

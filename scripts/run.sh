@@ -20,7 +20,7 @@ case "$task" in
   tests)
     install test
     cd "$root"
-    "$python" -m pytest "$@"
+    "$python" -m pytest --numprocesses 2 --dist loadfile "$@"
     ;;
   lint)
     install test,lint

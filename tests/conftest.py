@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -16,9 +17,8 @@ def seeded():
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     """Makes the test's tensors on each device that this machine has."""
-    torch.set_default_device(None if request.param == "cpu" else request.param)
-    yield torch.device(request.param)
-    torch.set_default_device(None)
+    with nullcontext() if request.param == "cpu" else torch.device(request.param):
+        yield torch.device(request.param)
 
 
 @pytest.fixture(scope="session")

@@ -197,3 +197,13 @@ def test_kinked_losses_on_unscaled_features_reach_the_linear_programs_optimum(ab
 
     history = fit(nn.Linear(10, 1), loss, x, y, progress=False)
     assert math.isclose(history[-1].new_loss, best, rel_tol=0.01) and history.reason == "converged"
+
+
+def test_a_relu_net_goes_on_past_its_kinks():
+    model, (x, y) = (
+        mlp(3, 24, 24, 1, activation=nn.ReLU, dtype=torch.float32),
+        regression(900, 3, torch.float32),
+    )
+    records = train(adaptive(model, "kronecker"), mse(model, x, y), 200)
+    assert {record.status for record in records} == {"accepted"}
+    assert max(record.backtracks for record in records) > 2

@@ -84,9 +84,9 @@ class Waits(TorchDispatchMode):
 @pytest.mark.parametrize(
     "variant, hessian, most",
     [
-        ("practical", "layered", 12),
-        ("theory", "layered", 10),
-        ("adaptive", "layered", 12),
+        ("practical", "layered", 10),
+        ("theory", "layered", 9),
+        ("adaptive", "layered", 11),
         ("adaptive", "matrix-free", 14),
         ("adaptive", "gauss-newton", 9),
         ("adaptive", "kronecker", 10),

@@ -160,3 +160,11 @@ def test_both_dense_methods_take_the_same_steps(variant):
 def test_a_singular_system_gets_its_shortest_solution():
     solution = DenseCurvature(torch.ones(2, 2), "autograd").solve(torch.ones(2), 0.0)
     assert solution.tolist() == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize("activation", [nn.Tanh, nn.Sigmoid, nn.ReLU])
+@pytest.mark.parametrize("widths", [(3, 2, 1), (3, 4, 2, 3, 2)])
+def test_a_small_chain_needs_no_pass_for_each_unit(widths, activation, monkeypatch):
+    monkeypatch.setattr(layered, "_add_delta_terms", pytest.fail)
+    model, x = mlp(*widths, activation=activation), regression()[0]
+    assert_exact(lambda: model(x).logsumexp(1).square().mean(), model, "auto", "layered")

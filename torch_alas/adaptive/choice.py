@@ -19,8 +19,8 @@ from torch_alas.objective.ranks import NotApplicable
 EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", gauss_newton.NAME, kronecker.NAME, secant.NAME
 _MANY_ROWS = 500
 _MAX_SECANT = 1000  # Parameters
-# Backward passes that one term's Jacobian may take, for "auto" and when asked for by name.
-_AUTO_PASSES, _NAMED_PASSES = 64, 5000
+# Backward passes that one term's Jacobian may take: for "auto", on a PINN, and by name.
+_AUTO_PASSES, _PINN_PASSES, _NAMED_PASSES = 64, 512, 5000
 _SLOW = 1e-3  # A window's gain, as a share of the loss, at which Gauss-Newton gives way.
 
 
@@ -30,6 +30,7 @@ class _Plan(NamedTuple):
     method: str
     is_contested: bool = False
     has_kinks: bool = False
+    passes: int = _AUTO_PASSES
 
 
 def local_model(setting: Setting, method: str) -> LocalModel:
@@ -62,7 +63,7 @@ def local_model(setting: Setting, method: str) -> LocalModel:
         contest = contest.lost() if contest.is_on else contest
         setting = setting._replace(memory=setting.memory.carrying("contest", contest))
     try:
-        return _build(setting, plan.method)
+        return _build(setting, plan.method, plan.passes)
     except NotApplicable:
         memory = setting.memory.carrying("plan", plan._replace(method=EXACT))
         return _build(setting._replace(memory=memory), EXACT)
@@ -86,6 +87,8 @@ def second_choice(setting: Setting, method: str) -> Memory | None:
         return None if secant.has_settled(memory) else memory  # It starts afresh.
     if batch.hessian == GAUSS_NEWTON and batch.is_small:
         return memory.carrying("plan", _Plan(EXACT))
+    if batch.hessian == GAUSS_NEWTON and KRONECKER in memory.carried:  # It was the challenger.
+        return memory.carrying("plan", _Plan(KRONECKER))
     if (
         not plan.has_kinks
         and len(batch.point.x) <= _MAX_SECANT
@@ -103,7 +106,7 @@ def _first_plan(setting: Setting) -> _Plan:
     if setting.regime.is_sampled:  # A hessian_closure asks for a sample of the exact Hessian.
         return _Plan(EXACT, found.is_squares and is_net and batch.is_small, has_kinks)
     if found.is_squares and is_net and found.has_derivatives:
-        return _Plan(GAUSS_NEWTON)
+        return _Plan(GAUSS_NEWTON, passes=_PINN_PASSES)
     if not batch.is_small:
         return _Plan(KRONECKER if found.layers else EXACT, found.is_squares and is_net, has_kinks)
     if found.is_squares and is_net and batch.point.rows >= _MANY_ROWS:

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import GOOD, POOR, Setting, Step, noise_scale, whole_ratio
@@ -23,7 +24,7 @@ _NOISE_FLOOR = 0.1
 # The noise scale alone would freeze a net. It stays above √(rows / this), while the loss improves.
 _QUIET_ROWS = 500
 _PARALLEL = 1e-5  # Two vectors span no plane if the sine of their angle, squared, is below this.
-_MAX_RETREATS = 40
+_MAX_RETREATS, _MIXTURES = 60, 3
 
 _Symmetric = tuple[float, float, float]  # A 2 × 2 matrix's entries 00, 01 and 11.
 
@@ -49,6 +50,8 @@ class KroneckerModel:
         least = max(least, _NOISE_FLOOR * setting.smallness * factors.trace)
         self._damping = max(old.damping or _FIRST_DAMPING * factors.trace, least) or point.grad_norm
         direction = precondition(factors, point.gradient, batch.sizes, self._damping)
+        self._factors, self._mixture = factors, (point.gradient, direction)
+        self._rejected: Tensor | None = None
         last = [] if memory.step is None else [memory.step]
         self._vectors = torch.stack([direction, *last])
 
@@ -87,12 +90,41 @@ class KroneckerModel:
         return Step(vector, self._length, -self._length * self._slope, predicted)
 
     def retreat(self, backtracks: int) -> Step | None:
+        if backtracks >= _MAX_RETREATS:
+            return None
+        if self._setting.regime.is_repeated and self._rejected is not None:
+            return self._around_kinks(backtracks)
         self._length /= 2 ** min(1 + backtracks, 4)
         self._damping *= _AT_REJECTION
-        return self.propose() if backtracks < _MAX_RETREATS else None
+        return self.propose()
 
     def attempt(self, step: Step) -> Trial:
-        return self._setting.try_out(step)
+        trial = self._setting.try_out(step)
+        self._rejected = trial.x if math.isfinite(trial.loss) else None  # If it is asked for.
+        return trial
+
+    def _around_kinks(self, backtracks: int) -> Step:
+        """Mix in the gradient from where the last trial failed, as a bundle method does.
+
+        A ReLU net's steps end on kinks, where the gradient holds for one side alone, and no
+        shorter step would do. The shortest mixture of the two sides' gradients descends on both.
+        """
+        batch = self._setting.batch
+        assert self._rejected is not None
+        gradient, direction = self._mixture
+        other = batch.gradient_at(self._rejected)
+        turned = precondition(self._factors, other, batch.sizes, self._damping)
+        pairs = (gradient, direction), (other, direction), (other, turned)
+        old, both, new = batch.read(*(widen(a).dot(widen(b)) for a, b in pairs))
+        spread = old - 2 * both + new
+        share = max(0.0, min(1.0, (old - both) / spread)) if 0 < spread < math.inf else 0.0
+        if share:
+            self._mixture = gradient.lerp(other, share), direction.lerp(turned, share)
+            old += share * (2 * (both - old) + share * spread)
+        if not share or backtracks % _MIXTURES == _MIXTURES - 1:
+            self._length /= 2
+        length = self._length * abs(self._weights[0])
+        return Step(-length * self._mixture[1], self._length, length * old, length * old / 2)
 
     def after_success(self, ratio: float, backtracks: int) -> Memory:
         whole = POOR if backtracks else whole_ratio(ratio, self._length)

@@ -12,12 +12,14 @@ derivatives for all samples at once. What remains is sums of triple products ove
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
+from torch_alas.curvature.chain import chain_hessian
 from torch_alas.curvature.contraction import Factor, triple_product, weighted_gram
 from torch_alas.parameters import random_vector
 
@@ -39,6 +41,12 @@ class _Layer(NamedTuple):
 def layered_hessian(graph: Graph, seed: int) -> Tensor:
     """The Hessian in the flat parameters' order, confirmed against one autograd product."""
     layers = _describe(graph)
+    is_uniform = all(p.dtype == graph.parameters.dtype for p in graph.parameters.tensors)
+    if graph.output is None and is_uniform:
+        half = chain_hessian(graph.layers(), graph.parameters.zeros())
+        with suppress(NotLayered):  # A path around the chain, which only the check can see.
+            if half is not None:
+                return _finish(half, graph, layers, seed)
     # The Hessian will be this plus its transpose. The spare row stays zero.
     size = layers[-1].span.stop
     half = graph.parameters.zeros(size + 1, size + 1)
@@ -50,6 +58,10 @@ def layered_hessian(graph: Graph, seed: int) -> Tensor:
             # Gauss-Newton graphs have δ = 0.
             if index and layer.call.weight is not None and graph.output is None:
                 _add_input_terms(half, layer, layers[:index])
+    return _finish(half, graph, layers, seed)
+
+
+def _finish(half: Tensor, graph: Graph, layers: Sequence[_Layer], seed: int) -> Tensor:
     order = _flat_order(graph, layers)
     half = half.index_select(0, order).index_select(1, order)
     hessian = half + half.T
