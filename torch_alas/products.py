@@ -14,6 +14,7 @@ def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
     if (x.device.type, x.dtype) == ("cpu", torch.float32) and len(matrix) * x.numel() >= _LARGE:
         mkldnn = torch.backends.mkldnn
         is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
-        if is_usable and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        is_dense = x.is_contiguous() or x.T.is_contiguous()
+        if is_usable and is_dense and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
             return torch.ops.mkldnn._linear_pointwise(matrix.contiguous(), x, None, "none", [], "")
     return matrix @ x.T

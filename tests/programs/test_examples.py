@@ -1,5 +1,6 @@
 """Every example, and the code in the README and the docs, runs and does what it says."""
 
+import json
 import os
 import re
 import runpy
@@ -98,3 +99,11 @@ def test_the_reference(capsys):
     (code,) = code_in("docs/reference.md")
     exec(code, {})
     assert capsys.readouterr().out.splitlines() == re.findall("  # (.*)", code)
+
+
+def test_the_recipes(capsys):
+    for block in code_in("docs/recipes.md"):
+        exec(block, {})
+    error, head, curve, net = capsys.readouterr().out.splitlines()
+    assert float(error) < 1e-6 and (head, net) == ("converged", "validation")
+    assert json.loads(curve) == pytest.approx([250, 0.4], rel=0.01)

@@ -1,9 +1,8 @@
 """The autograd graph of one closure call, and the derivatives that it can give."""
 
 import inspect
-from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +11,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.kernels import mend_weight_norm
+from torch_alas.closures.nodes import count_edges, elements, kind, reaches, untransposed
 from torch_alas.parameters import FlatParameters
 
 DISCONNECTED = (
@@ -79,7 +79,7 @@ class Graph:
         self.loss = loss
         self.parameters = parameters
         self.trace = trace
-        self.nodes = _count_edges(loss)
+        self.nodes = count_edges(loss)
         self._custom_nodes: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
         for node in self.nodes:
             if kind(node) == "WeightNormInterface":
@@ -132,10 +132,10 @@ class Graph:
 
     def custom_functions(self) -> list[Any]:
         """The ``autograd.Function`` classes between the parameters and the loss."""
-        return [n._forward_cls for n in self._custom_nodes if _reaches(n, self.parameters)]
+        return [n._forward_cls for n in self._custom_nodes if reaches(n, self.parameters)]
 
     def reaches_parameters(self, node: Any) -> bool:
-        return node is self.loss.grad_fn or _reaches(node, self.parameters)
+        return node is self.loss.grad_fn or reaches(node, self.parameters)
 
     def is_parameter(self, node: Any) -> bool:
         """Whether ``node`` stands for a trained parameter, or its transpose."""
@@ -144,7 +144,7 @@ class Graph:
     def older_than(self, moment: int) -> list[Any]:
         """The operations on the parameters that ran before ``moment``, a value of `now`."""
         old = (node for node in self.nodes if node._sequence_nr() < moment)
-        return [node for node in old if _reaches(node, self.parameters)]
+        return [node for node in old if reaches(node, self.parameters)]
 
     @cached_property
     def _slopes(self) -> _Slopes:
@@ -187,7 +187,7 @@ def pull_back(
         text = str(error)
         missing = "derivative" in text and "not implemented" in text
         if missing or "double backward" in text or "Can't call numpy()" in text:
-            nodes = _count_edges(output) if isinstance(output, Tensor) else ()
+            nodes = count_edges(output) if isinstance(output, Tensor) else ()
             advice = way_out(n._forward_cls for n in nodes if hasattr(n, "_forward_cls"))
             raise RuntimeError(
                 f"The closure uses an operation with no second derivative ({text}). {advice}"
@@ -195,74 +195,10 @@ def pull_back(
         raise
 
 
-def kind(node: Any) -> str:
-    """The operation's name, such as "Addmm"."""
-    return _kind(type(node).__name__)
-
-
-@cache
-def _kind(name: str) -> str:
-    return name.partition("Backward")[0]
-
-
-def untransposed(node: Any) -> tuple[Any, bool]:
-    """The node under any transposes of a matrix, and whether they flip it."""
-    is_flipped = False
-    while (name := kind(node)) in ("T", "Permute", "Transpose"):
-        if len(node._input_metadata[0].shape) != 2:
-            break
-        is_flipped ^= name != "Permute" or node._saved_dims[0] % 2 == 1
-        node = node.next_functions[0][0]
-    return node, is_flipped
-
-
 def way_out(functions: Iterable[Any]) -> str:
     """What to do about ``autograd.Function`` classes that lack a second derivative."""
     libraries = {function.__module__.partition(".")[0] for function in functions}
     return next((advice for name, advice in _LIBRARIES.items() if name in libraries), _REWRITE)
-
-
-def now() -> int:
-    """The number that autograd will give to this thread's next operation."""
-    return torch._C._autograd._get_sequence_nr()
-
-
-def elements(tensor: Tensor) -> int:
-    """How many numbers the computation of ``tensor`` passed through, not counting parameters."""
-    nodes = (node for node in _count_edges(tensor) if not hasattr(node, "variable"))
-    return sum(torch.Size(each.shape).numel() for node in nodes for each in node._input_metadata)
-
-
-def is_connected(loss: Tensor, parameters: FlatParameters) -> bool:
-    return loss in parameters.offsets or bool(loss.grad_fn and _reaches(loss.grad_fn, parameters))
-
-
-def _reaches(root: Any, parameters: FlatParameters) -> bool:
-    pending, seen = [root], {root, None}
-    while pending:
-        node = pending.pop()
-        if getattr(node, "variable", None) in parameters.offsets:
-            return True
-        pending += (new := [child for child, _ in node.next_functions if child not in seen])
-        seen.update(new)
-    return False
-
-
-def _count_edges(tensor: Tensor) -> Counter[Any]:
-    return _below(tensor.grad_fn) if tensor.grad_fn is not None else Counter()
-
-
-def _below(root: Any) -> Counter[Any]:
-    """Every node from ``root`` down, with the number of edges that lead to it."""
-    edges, pending = {root: 1}, [root]
-    while pending:
-        for node, _ in pending.pop().next_functions:
-            if node in edges:
-                edges[node] += 1
-            elif node is not None:
-                edges[node] = 1
-                pending.append(node)
-    return Counter(edges)
 
 
 def _is_once_differentiable(backward: Any) -> bool:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures import kernels
-from torch_alas.closures.graph import DISCONNECTED, Graph, Trace, elements, is_connected
+from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
+from torch_alas.closures.nodes import elements, is_connected
 from torch_alas.parameters import FlatParameters, widen
 
 Visit = Callable[[Graph], object]

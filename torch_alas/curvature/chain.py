@@ -11,7 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures.graph import LinearCall, kind, pull_back
+from torch_alas.closures.graph import LinearCall, pull_back
+from torch_alas.closures.nodes import kind
 
 # From the activation's output, σ′ and σ″ / σ′.
 _ACTIVATIONS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.graph import Graph, kind
+from torch_alas.closures.graph import Graph
+from torch_alas.closures.nodes import kind
 from torch_alas.curvature.seeds import Noise, noisy_slopes
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point

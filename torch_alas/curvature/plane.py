@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.closures.nodes import kind
 from torch_alas.curvature.residuals import find_terms
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.graph import Graph, kind, pull_back
+from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.closures.nodes import kind
 from torch_alas.objective.ranks import NotApplicable
 
 # Operations that are linear in all their inputs together,

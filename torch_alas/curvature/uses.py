@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures.graph import Graph, kind, untransposed
+from torch_alas.closures.graph import Graph
+from torch_alas.closures.nodes import kind, untransposed
 from torch_alas.products import times_transpose
 
 # For each operation and input, where the other operand is kept. A bias has none.

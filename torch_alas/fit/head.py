@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.closures.graph import Graph, Trace, is_connected
+from torch_alas.closures.graph import Graph, Trace
+from torch_alas.closures.nodes import is_connected
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.curvature.seeds import Noise, noisy_slopes
 from torch_alas.fit.inputs import Inputs, Rows, SparseRows, take

@@ -71,7 +71,8 @@ class LinearSteps:
                 self._move(zero, keeps_pair=False)
         length, trials, gain = self._search()
         if not length and self._pairs.count:
-            self._restart(self._read())
+            self._restart(weights)
+            start = self._point or start
             length, trials, gain = self._search()
         end, status = self._point, StepStatus.ACCEPTED
         assert end is not None

@@ -10,7 +10,8 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torch_alas.closures.graph import Graph, Trace, elements, kind
+from torch_alas.closures.graph import Graph, Trace
+from torch_alas.closures.nodes import elements, kind
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.curvature.structure import is_squares
 from torch_alas.fit.data import is_inexact, read_dense, read_inputs, read_weights

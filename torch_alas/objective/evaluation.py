@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures import diagnostics, wrappers
-from torch_alas.closures.graph import Graph, now
+from torch_alas.closures.graph import Graph
 from torch_alas.closures.kernels import plain_kernels
+from torch_alas.closures.nodes import now
 from torch_alas.closures.parts import Visit
 from torch_alas.closures.runner import Closure, Runner
 from torch_alas.objective import groups
