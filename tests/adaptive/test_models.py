@@ -207,3 +207,16 @@ def test_a_relu_net_goes_on_past_its_kinks():
     records = train(adaptive(model, "kronecker"), mse(model, x, y), 200)
     assert {record.status for record in records} == {"accepted"}
     assert max(record.backtracks for record in records) > 2
+
+
+@pytest.mark.parametrize("form", ["curve", "penalised"])
+def test_other_kinked_losses_take_secant_steps(form):
+    t, p = torch.linspace(0, 100, 41).double(), torch.tensor([1, 0.0]).double().requires_grad_()
+    y, design = 50 * (-0.02 * t).exp() + 30 * (t % 25 == 0), torch.stack([t, t**0], 1)
+    losses = {
+        "curve": lambda: (p[0] * (p[1] * t).exp() - y).abs().mean(),
+        "penalised": lambda: (design @ p - (50 - 0.02 * t)).abs().mean() + 1e-6 * p.square().sum(),
+    }
+    records = train(ALAS([p], variant="adaptive"), losses[form], 80)
+    assert records[1].hessian == "secant"
+    assert sorted(p.tolist()) == pytest.approx([-0.02, 50], rel=1e-4)

@@ -26,10 +26,10 @@ _CORRECTIONS, _MOMENTUM = 6, 0.7
 _NOISY_RETUNING: _Rules = ((0.9, 0.95), (0.6, 1.0), (-math.inf, 1.3))
 _LENGTH = 0.3
 _LEAST_FADE, _MOST_FADE, _FADE_PER_LENGTH, _SWEEPS = 0.005, 0.1, 0.2, 4
-_NOISE_ROWS = 12  # The least shift is (this / rows)² of JJᵀ's mean diagonal, at the peak loss.
-_SMALL_FLOOR = 64  # Times `Setting.smallness`, in the same units.
-_NOISY_FLOOR = 3  # Times the share of the loss that remains, which may be noise.
-_QUIET_ROWS = 600  # An equation has no noise: on so many points, only a stall shortens the steps.
+# For `_Projection._floor`. Whatever share of a fit's loss remains may be noise, but an equation has
+# none. Its residuals are heavy-tailed, which would shorten the steps for nothing.
+_DATA_ROWS, _EQUATION_ROWS, _SMALL_FLOOR, _NOISY_FLOOR = 12, 5, 64, 3
+_QUIET_ROWS = 600  # From so many points, an equation's steps keep their length.
 
 
 class _Carried(NamedTuple):
@@ -160,20 +160,21 @@ class _Projection(_GaussNewton):
             products = -self._gradient.dot(momentum), self._system.curvature(momentum)
             inner, square = self._setting.batch.read(*products)
             self._scale = noise_scale(carried.scale, inner, square * problem.square)
-            quiet = problem.has_derivatives * min(1.0, problem.rows / _QUIET_ROWS) ** 2
-            self._scale = max(self._scale, quiet * self._setting.memory.trend.pace)
+            if problem.has_derivatives:
+                self._scale = max(self._scale, min(1.0, problem.rows / _QUIET_ROWS) ** 2)
             sweep = problem.rows / (_SWEEPS * len(momentum))
             fade = max(_LEAST_FADE, sweep, _FADE_PER_LENGTH * _LENGTH * self._scale)
             momentum = (1 - min(fade, _MOST_FADE)) * momentum
         self._length = self._setting.lr * _LENGTH * self._scale
-        # A small batch can always be fitted, so its own ρ would drive λ to zero.
         mean = self._system.trace / problem.rows / (self._peak or 1.0)
-        small = (
-            _SMALL_FLOOR * self._setting.smallness
-            + _NOISY_FLOOR * self._setting.memory.trend.remaining
-        )
-        least = mean * max(min(1.0, _NOISE_ROWS / problem.rows) ** 2, small)
-        return self._start(max(carried.noisy_damping or mean, least), momentum)
+        return self._start(max(carried.noisy_damping or mean, mean * self._floor()), momentum)
+
+    def _floor(self) -> float:
+        """The least shift, as a share of JJᵀ's mean diagonal, when the loss is at its peak."""
+        setting, problem = self._setting, self._problem
+        rows = _EQUATION_ROWS if problem.has_derivatives else _DATA_ROWS
+        noise = 0.0 if problem.has_derivatives else _NOISY_FLOOR * setting.memory.trend.remaining
+        return max(min(1.0, rows / problem.rows) ** 2, _SMALL_FLOOR * setting.smallness + noise)
 
     def attempt(self, step: Step) -> Trial:
         return self._setting.try_out(step)

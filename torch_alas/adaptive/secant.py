@@ -33,7 +33,7 @@ class _Carried(NamedTuple):
 def has_settled(memory: Memory) -> bool:
     """At a kink the gradient never vanishes. But two runs that end alike have found it."""
     carried = _Carried(**memory.carried.get(NAME, {}))
-    return carried.failed_before - carried.failed_at <= _SETTLED * abs(carried.failed_at)
+    return abs(carried.failed_before - carried.failed_at) <= _SETTLED * abs(carried.failed_at)
 
 
 class SecantModel:

@@ -34,7 +34,7 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
         )
         scaled = [(c * t.scale).reshape(len(c), -1) for c, t in zip(changes, terms, strict=True)]
         return torch.stack([each @ each.T for each in scaled]).sum(0)
-    node = last_layer(graph)
+    node = _last_layer(graph)
     if node is None:
         return vectors @ torch.stack([graph.multiply(vector) for vector in _rows(vectors)]).T
     edge = GradientEdge(node, 0)
@@ -48,7 +48,7 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
     return moves.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
 
 
-def last_layer(graph: Graph) -> Any:
+def _last_layer(graph: Graph) -> Any:
     """The linear layer through which alone the parameters reach the loss, if there is one."""
     found, pending, seen = None, [graph.loss.grad_fn], set()
     while pending:

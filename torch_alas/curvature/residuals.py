@@ -77,9 +77,9 @@ class Term(NamedTuple):
     scale: Tensor
 
 
-def find_squares(graph: Graph) -> list[Square]:
-    """Walk from the loss through linear operations to squares, or raise `NotApplicable`."""
-    squares, pending, seen = [], [graph.loss.grad_fn], set()
+def summands(graph: Graph) -> list[Any]:
+    """The first operations on the parameters, going back from the loss, that are not linear."""
+    found, pending, seen = [], [graph.loss.grad_fn], set()
     while pending:
         node = pending.pop()
         if node is None or node in seen:
@@ -90,9 +90,15 @@ def find_squares(graph: Graph) -> list[Square]:
         if name in _LINEAR or is_scaling or (name == "Div" and inputs[1:] in ([], [None])):
             pending += inputs
         elif graph.reaches_parameters(node):
-            with torch.enable_grad():
-                squares.append(_square(node, name))
-    return squares
+            found.append(node)
+    return found
+
+
+def find_squares(graph: Graph) -> list[Square]:
+    """The `summands`, or `NotApplicable` if any is not a square."""
+    with torch.enable_grad():
+        squares = [_square(node, kind(node)) for node in summands(graph)]
+    return [square for square in squares if square.values.numel()]
 
 
 def find_terms(graph: Graph) -> list[Term]:

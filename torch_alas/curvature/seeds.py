@@ -27,7 +27,7 @@ class Noise:
         return (2 * bits - 1).to(tensor.dtype).to(tensor.device)
 
 
-def _outputs(graph: Graph) -> list[Any]:
+def output_layers(graph: Graph) -> list[Any]:
     """The last operations that read a parameter, of those that are layers."""
     found, pending, seen = [], [graph.loss.grad_fn], set()
     while pending:
@@ -62,7 +62,7 @@ def noisy_slopes(
         slopes = pull_back(graph.loss, roots, None)
         seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, slopes, strict=True)]
     else:
-        roots = list(outputs) or [GradientEdge(node, 0) for node in _outputs(graph)]
+        roots = list(outputs) or [GradientEdge(node, 0) for node in output_layers(graph)]
         if not roots:
             return list(pull_back(graph.loss, inputs, None))
         seeds = _elementwise_seeds(graph, roots, noise)

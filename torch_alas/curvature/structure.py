@@ -9,8 +9,8 @@ from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import kind
-from torch_alas.curvature.plane import last_layer
-from torch_alas.curvature.residuals import find_squares
+from torch_alas.curvature.residuals import find_squares, summands
+from torch_alas.curvature.seeds import output_layers
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable
@@ -83,12 +83,17 @@ def is_squares(graph: Graph) -> bool:
 def _is_flat(graph: Graph) -> bool:
     if any(kind(node) in _SATURATING for node in graph.nodes):
         return False
-    node, flat = last_layer(graph), graph.parameters
-    if node is None:
-        return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()
-    edge = GradientEdge(node, 0)
-    (slope,) = pull_back(graph.loss, [edge], None, create_graph=True)
-    if slope is None or not slope.requires_grad:
+    # Penalties on the parameters themselves do not count.
+    nodes = [
+        n for n in summands(graph) if not any(graph.is_parameter(c) for c, _ in n.next_functions)
+    ]
+    if nodes and all(kind(node) in _KINKS - {"LinalgVectorNorm"} for node in nodes):
         return True
-    (bend,) = pull_back(slope, [edge], random_vector(slope, seed=0))
-    return bend is None or not bend.any()
+    edges, flat = [GradientEdge(node, 0) for node in output_layers(graph)], graph.parameters
+    if not edges:
+        return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()
+    slopes = pull_back(graph.loss, edges, None, create_graph=True)
+    varying = [slope for slope in slopes if slope is not None and slope.requires_grad]
+    seeds = [random_vector(slope, seed=0) for slope in varying]
+    bends = pull_back(varying, edges, seeds) if varying else ()
+    return not any(bend is not None and bend.any() for bend in bends)
