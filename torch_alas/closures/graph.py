@@ -11,7 +11,7 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.kernels import mend_weight_norm
-from torch_alas.closures.nodes import count_edges, elements, kind, reaches, untransposed
+from torch_alas.closures.nodes import count_edges, elements, inputs_of, kind, reaches, untransposed
 from torch_alas.parameters import FlatParameters
 
 DISCONNECTED = (
@@ -140,6 +140,9 @@ class Graph:
     def is_parameter(self, node: Any) -> bool:
         """Whether ``node`` stands for a trained parameter, or its transpose."""
         return getattr(untransposed(node)[0], "variable", None) in self.parameters.offsets
+
+    def reads_parameter(self, node: Any) -> bool:
+        return any(map(self.is_parameter, inputs_of(node)))
 
     def older_than(self, moment: int) -> list[Any]:
         """The operations on the parameters that ran before ``moment``, a value of `now`."""

@@ -1,6 +1,7 @@
 """Reading autograd's nodes."""
 
 from collections import Counter
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -29,6 +30,25 @@ def untransposed(node: Any) -> tuple[Any, bool]:
         is_flipped ^= name != "Permute" or node._saved_dims[0] % 2 == 1
         node = node.next_functions[0][0]
     return node, is_flipped
+
+
+def inputs_of(node: Any) -> list[Any]:
+    """With None for each that is a constant."""
+    return [child for child, _ in node.next_functions]
+
+
+def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
+    """The first wanted node on each path back from ``loss``."""
+    found, pending, seen = [], [loss.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if is_wanted(node):
+                found.append(node)
+            else:
+                pending += inputs_of(node)
+    return found
 
 
 def now() -> int:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import kind
+from torch_alas.closures.nodes import first_nodes, kind
 from torch_alas.curvature.residuals import find_terms
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point
@@ -50,20 +50,8 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
 
 def _last_layer(graph: Graph) -> Any:
     """The linear layer through which alone the parameters reach the loss, if there is one."""
-    found, pending, seen = None, [graph.loss.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        inputs = [child for child, _ in node.next_functions]
-        if not any(map(graph.is_parameter, inputs)):
-            pending += inputs
-        elif found is None and kind(node) in ("Addmm", "Mm", "Mv"):
-            found = node
-        else:
-            return None
-    return found
+    nodes = first_nodes(graph.loss, graph.reads_parameter)
+    return nodes[0] if len(nodes) == 1 and kind(nodes[0]) in ("Addmm", "Mm", "Mv") else None
 
 
 def _changes(

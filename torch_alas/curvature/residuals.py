@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import kind
+from torch_alas.closures.nodes import first_nodes, inputs_of, kind
 from torch_alas.objective.ranks import NotApplicable
 
 # Operations that are linear in all their inputs together,
@@ -79,19 +79,14 @@ class Term(NamedTuple):
 
 def summands(graph: Graph) -> list[Any]:
     """The first operations on the parameters, going back from the loss, that are not linear."""
-    found, pending, seen = [], [graph.loss.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        name, inputs = kind(node), [child for child, _ in node.next_functions]
-        is_scaling = name in _PRODUCTS and None in (*inputs, None)[:2]
-        if name in _LINEAR or is_scaling or (name == "Div" and inputs[1:] in ([], [None])):
-            pending += inputs
-        elif graph.reaches_parameters(node):
-            found.append(node)
-    return found
+    nodes = first_nodes(graph.loss, lambda node: not _is_linear(node))
+    return [node for node in nodes if graph.reaches_parameters(node)]
+
+
+def _is_linear(node: Any) -> bool:
+    name, inputs = kind(node), inputs_of(node)
+    is_scaling = name in _PRODUCTS and None in (*inputs, None)[:2]
+    return name in _LINEAR or is_scaling or (name == "Div" and inputs[1:] in ([], [None]))
 
 
 def find_squares(graph: Graph) -> list[Square]:

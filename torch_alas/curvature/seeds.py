@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import kind
+from torch_alas.closures.nodes import first_nodes, kind
 from torch_alas.curvature.residuals import find_terms
 from torch_alas.objective.ranks import NotApplicable
 
@@ -29,20 +29,8 @@ class Noise:
 
 def output_layers(graph: Graph) -> list[Any]:
     """The last operations that read a parameter, of those that are layers."""
-    found, pending, seen = [], [graph.loss.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        seen.add(node)
-        inputs = [child for child, _ in node.next_functions]
-        if kind(node) in ("Addmm", "Mm", "Mv", "Convolution") and any(
-            map(graph.is_parameter, inputs)
-        ):
-            found.append(node)
-        else:
-            pending += inputs
-    return found
+    layers = ("Addmm", "Mm", "Mv", "Convolution")
+    return first_nodes(graph.loss, lambda n: kind(n) in layers and graph.reads_parameter(n))
 
 
 def noisy_slopes(

@@ -84,9 +84,7 @@ def _is_flat(graph: Graph) -> bool:
     if any(kind(node) in _SATURATING for node in graph.nodes):
         return False
     # Penalties on the parameters themselves do not count.
-    nodes = [
-        n for n in summands(graph) if not any(graph.is_parameter(c) for c, _ in n.next_functions)
-    ]
+    nodes = [node for node in summands(graph) if not graph.reads_parameter(node)]
     if nodes and all(kind(node) in _KINKS - {"LinalgVectorNorm"} for node in nodes):
         return True
     edges, flat = [GradientEdge(node, 0) for node in output_layers(graph)], graph.parameters
