@@ -1,5 +1,7 @@
 """Residuals and their Jacobian, against one float64 backward pass for each residual."""
 
+from functools import partial
+
 import pytest
 import torch
 from helpers import flat, mlp, mse, regression, train
@@ -141,10 +143,9 @@ def test_however_the_squares_are_written(name, calls_backward):
 
 
 @pytest.mark.parametrize(
-    "kind", [systems._RowSystem, systems._ColumnSystem, systems._ProductSystem]
+    "kind", [systems._RowSystem, systems._ColumnSystem, partial(systems._ProductSystem, rows=20)]
 )
-def test_decay_penalties_and_interacting_rows(kind, monkeypatch):
-    monkeypatch.setattr(systems, "_SAMPLED_ROWS", 20)
+def test_decay_penalties_and_interacting_rows(kind):
     model, x = setting()
 
     def values():
@@ -197,7 +198,7 @@ def test_renamed_saved_tensors_show_as_a_fallback(table, monkeypatch):
 def test_past_the_memory_bound_it_goes_on_with_products(monkeypatch):
     monkeypatch.setattr(systems, "MAX_GRAM", 10)
     monkeypatch.setattr(systems, "_MAX_NOISY_GRAM", (10, 10))
-    monkeypatch.setattr(systems, "_SAMPLED_ROWS", 40)
+    monkeypatch.setattr(systems._ProductSystem.__init__, "__defaults__", (40, 20))
     model, x = mlp(2, 20, 1), torch.rand(200, 2).double()
     optimizer = ALAS(model.parameters(), variant="adaptive", hessian="gauss-newton")
     assert train(optimizer, mse(model, x, x.prod(1, True)), 20)[-1].new_loss < 1e-7

@@ -17,6 +17,7 @@ MAX_GRAM = 5120  # The side of the largest matrix held: 200 MiB, and twice that 
 _MAX_NOISY_GRAM = 1024, 2048  # In rows and in columns. One batch of many is not worth more.
 _SHARED_ELEMENTS = 2**25  # Of a Jacobian that is written out, to be shared or sampled.
 _SAMPLED_ROWS, _ITERATIONS = 1024, 20
+_NOISY_EFFORT = 256, 8  # The same two, for one batch of many.
 
 
 class System(Protocol):
@@ -44,7 +45,9 @@ def build_system(problem: LeastSquares, is_repeated: bool) -> System:
     can_share = problem.ranks.group is None or rows * size <= _SHARED_ELEMENTS
     if rows < size and rows <= most_rows and can_share:
         return _RowSystem(problem)
-    return _ColumnSystem(problem) if size <= most_columns else _ProductSystem(problem)
+    if size <= most_columns:
+        return _ColumnSystem(problem)
+    return _ProductSystem(problem) if is_repeated else _ProductSystem(problem, *_NOISY_EFFORT)
 
 
 class _Woodbury:
@@ -154,13 +157,15 @@ class _ColumnSystem(_ParameterSpace):
 class _ProductSystem(_ParameterSpace):
     """Past the memory bound: conjugate gradients, preconditioned by a sample of the rows."""
 
-    def __init__(self, problem: LeastSquares) -> None:
+    def __init__(
+        self, problem: LeastSquares, rows: int = _SAMPLED_ROWS, iterations: int = _ITERATIONS
+    ) -> None:
         super().__init__(problem)
-        rows = max(1, min(_SAMPLED_ROWS, _SHARED_ELEMENTS // problem.parameters.size))
+        rows = max(1, min(rows, _SHARED_ELEMENTS // problem.parameters.size))
         stride = math.ceil(problem.rows / rows)
         self._sample = _Woodbury(problem, problem.stacked(stride)[0], stride)
         self.trace = problem.confirm(self._pulled(lambda i, j, r: r), stride * self._sample.trace)
-        self._solve = self._conjugate_gradients
+        self._solve, self._iterations = self._conjugate_gradients, iterations
 
     def shift(self, shift: float) -> None:
         self._shift = shift
@@ -176,7 +181,7 @@ class _ProductSystem(_ParameterSpace):
     def _conjugate_gradients(self, residual: Tensor) -> Tensor:
         sample, solution = self._sample, torch.zeros_like(residual)
         direction, previous = solution, residual.new_ones(())
-        for _ in range(_ITERATIONS):
+        for _ in range(self._iterations):
             scaled = residual / sample.diagonal
             scaled = scaled - sample(sample.jacobian.multiply(scaled))
             inner = residual.dot(scaled)
