@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import cholesky_solver
+from torch_alas.curvature.dense import cholesky_solver, triangular
 from torch_alas.parameters import narrow, widen
 
 
@@ -44,15 +44,11 @@ class Quadratic(NamedTuple):
         # The two loops of L-BFGS, written as two triangular solves. The pairs are damped too.
         steps, changes = self.pairs[0], self.pairs[1] + shift * self.weights * self.pairs[0]
         products = steps @ changes.T
-        first = _triangular(products, steps @ gradient, upper=True)
+        first = triangular(products, steps @ gradient, upper=True)
         inner = cholesky_solver(metric)(gradient - first @ changes)
-        second = _triangular(products.T, products.diagonal() * first - changes @ inner, upper=False)
+        second = triangular(products.T, products.diagonal() * first - changes @ inner, upper=False)
         step = -(inner + second @ steps)
         return step, -gradient.dot(step) - shift * step.dot(self.weights * step)
-
-
-def _triangular(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
-    return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]
 
 
 def absolute_value(hessian: Tensor, precision: float) -> tuple[Tensor, float | None]:

@@ -46,8 +46,12 @@ def cholesky_solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
     factor, failed = torch.linalg.cholesky_ex(matrix)
 
     def solve(vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(factor, vector[:, None], upper=False)
-        solution = torch.linalg.solve_triangular(factor.T, half, upper=True)[:, 0]
+        solution = triangular(factor.T, triangular(factor, vector, upper=False), upper=True)
         return solution.masked_fill(failed != 0, torch.nan)
 
     return solve
+
+
+def triangular(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
+    """Solve with one triangle of ``matrix``."""
+    return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]

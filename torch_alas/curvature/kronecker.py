@@ -1,4 +1,4 @@
-"""Kronecker factors of the Gauss-Newton matrix, and that matrix within a plane.
+"""Kronecker factors of the Gauss-Newton matrix.
 
 For a linear layer with inputs a and slopes δ at its outputs, the curvature is about S ⊗ A, where
 A is the mean of aaᵀ and S the sum of δδᵀ. The slopes come from `seeds`.

@@ -9,10 +9,9 @@ from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import first_nodes, kind
-from torch_alas.curvature.residuals import find_terms
+from torch_alas.curvature.residuals import terms_if_any
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point
-from torch_alas.objective.ranks import NotApplicable
 
 
 def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Tensor:
@@ -24,10 +23,7 @@ def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Te
 
 
 def _measure(graph: Graph, vectors: Tensor) -> Tensor:
-    try:
-        terms = find_terms(graph)
-    except NotApplicable:
-        terms = []
+    terms = terms_if_any(graph)
     if terms:
         changes = _changes(
             graph, [term.values for term in terms], [t.scale for t in terms], vectors

@@ -112,6 +112,14 @@ def find_terms(graph: Graph) -> list[Term]:
     return terms
 
 
+def terms_if_any(graph: Graph) -> list[Term]:
+    """`find_terms`, or none for a loss that is not a sum of squares."""
+    try:
+        return find_terms(graph)
+    except NotApplicable:
+        return []
+
+
 def _square(node: Any, name: str) -> Square:
     try:
         square = _read(node, name)

@@ -12,8 +12,7 @@ from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import first_nodes, kind
-from torch_alas.curvature.residuals import find_terms
-from torch_alas.objective.ranks import NotApplicable
+from torch_alas.curvature.residuals import terms_if_any
 
 
 class Noise:
@@ -37,10 +36,7 @@ def noisy_slopes(
     graph: Graph, inputs: Sequence[Any], noise: Noise, outputs: Sequence[Tensor] = ()
 ) -> list[Tensor | None]:
     """The slopes at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
-    try:
-        terms = [term for term in find_terms(graph) if outputs or term.values.grad_fn]
-    except NotApplicable:
-        terms = []
+    terms = [term for term in terms_if_any(graph) if outputs or term.values.grad_fn]
     softmaxes = [node for node in graph.nodes if kind(node) == "LogSoftmax"]
     roots: list[Any]
     if terms:

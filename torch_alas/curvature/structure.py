@@ -69,8 +69,7 @@ def find_structure(objective: Objective, point: Point) -> Structure:
 
     (sums,) = objective.total(True, measure, (4 + len(objective.parameters.tensors),))
     is_other, has_derivatives, has_kinks, is_curved, *weights = (sums > 0).tolist()
-    is_flat = has_kinks and not is_curved
-    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, is_flat)
+    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, not is_curved)
 
 
 def is_squares(graph: Graph) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_alas.curvature.dense import triangular
+
 _PAIRS = 20
 
 
@@ -37,11 +39,11 @@ class Pairs:
         steps, changes = self._steps[: self.count], self._changes[: self.count]
         order = torch.arange(len(steps), device=steps.device).roll(-self._last - 1)  # Oldest first.
         products, back = self._products[order][:, order], order.argsort()
-        along = (steps @ gradient.view(-1))[order, None]
-        first = torch.linalg.solve_triangular(products, along, upper=True)[:, 0]
+        along = (steps @ gradient.view(-1))[order]
+        first = triangular(products, along, upper=True)
         latest = changes[self._last].view_as(gradient)
         scale = products[-1, -1] / (latest * initial(latest)).sum()
         inner = scale * initial(gradient - (first[back] @ changes).view_as(gradient))
-        along = (products.diagonal() * first - (changes @ inner.reshape(-1))[order])[:, None]
-        second = torch.linalg.solve_triangular(products.T, along, upper=False)[:, 0]
+        along = products.diagonal() * first - (changes @ inner.reshape(-1))[order]
+        second = triangular(products.T, along, upper=False)
         return inner + (second[back] @ steps).view_as(gradient)
