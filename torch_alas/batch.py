@@ -121,6 +121,8 @@ class Batch:
         """Make ``outcome`` final, note anything that the user should hear, and give its record."""
         objective, status, trial = self._objective, outcome.status, outcome.trial
         has_failed = status is StepStatus.NO_DECREASE
+        if has_failed:
+            objective.raise_persistent_error()
         complaint = audit.unrepeatable(objective, self.point) if has_failed else None
         if complaint:
             objective.notes["unrepeatable"] = complaint

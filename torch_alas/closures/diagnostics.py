@@ -1,6 +1,9 @@
 """Checks that a closure is what the method assumes, and the words for when it is not."""
 
 import math
+import pickle
+import random
+import sys
 from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
@@ -22,10 +25,11 @@ STALE_LOSS = (
     "The loss, or a forward pass that it uses, was computed outside the closure, so no trial can "
     "change it. Run the model inside the closure: optimizer.step(lambda: loss_fn(model(x), y))."
 )
-NOT_REPEATABLE = (
-    "The closure is not repeatable: at the same parameters it gave {first:.8g} and then "
-    "{again:.8g}. ALAS compares several calls on one batch. Draw the batch, and any NumPy, "
-    "Python or torch.Generator random numbers, outside the closure."
+_DRAWS = "It draws NumPy's or Python's random numbers: draw them outside the closure."
+_CHANGES_STATE = (
+    "Each call changes some state that the next one reads: it may update loss weights or a "
+    "counter, take its next batch, or advance a generator of its own. Do that once a step, outside "
+    "the closure."
 )
 ACCUMULATION = (
     "The parameters already held gradients when the closure called backward(), as they do under "
@@ -33,18 +37,20 @@ ACCUMULATION = (
     "larger batch, or loop over the micro-batches inside the closure."
 )
 
-_DOMAIN_ERRORS = {"LinAlgError", "_LinAlgError", "NotPSDError", "NanError"}
-_DOMAIN_MESSAGES = ("to satisfy the constraint", "within the support", "between 0 and 1")
+
+def not_repeatable(first: float, again: float, draws: bool) -> str:
+    """``draws`` says that a call advances one of the `random_states`."""
+    cause = _DRAWS if draws else _CHANGES_STATE
+    return (
+        f"The closure is not repeatable: at the same parameters it gave {first:.8g} and then "
+        f"{again:.8g}. ALAS compares several calls on one batch. {cause}"
+    )
 
 
-def is_domain_error(error: Exception) -> bool:
-    """Whether ``error`` means that a trial went too far, not that the closure is broken.
-
-    These are the factorisation errors of torch, NumPy and GPyTorch, and the range checks of
-    ``torch.distributions`` and binary cross-entropy.
-    """
-    named = any(kind.__name__ in _DOMAIN_ERRORS for kind in type(error).__mro__)
-    return named or any(text in str(error) for text in _DOMAIN_MESSAGES)
+def random_states() -> bytes:
+    """Those of Python's and NumPy's global generators, which ALAS does not replay."""
+    numpy = sys.modules.get("numpy")
+    return pickle.dumps((random.getstate(), numpy and numpy.random.get_state()))
 
 
 def refuse_loss_scaling(root: Tensor, returned: object) -> None:

@@ -5,12 +5,13 @@ and once for the gradient, and its search does not touch X.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_alas.closures.diagnostics import is_domain_error
+from torch_alas.closures.trials import TrialErrors
 from torch_alas.fit.head import Head
 from torch_alas.fit.inputs import SparseRows
 from torch_alas.fit.pairs import Pairs
@@ -47,7 +48,7 @@ class LinearSteps:
         widths = zip(self._tensors, (layer.in_features, 1), strict=False)
         self._decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
         self._columns = describe(features, has_bias=len(self._tensors) > 1)
-        self._pairs = Pairs()
+        self._pairs, self.errors = Pairs(), TrialErrors()
         self._steps = self._next_refresh = self._calls = 0
         self._point: _Point | None = None
         self._precision = torch.finfo(parameters.dtype).eps
@@ -181,12 +182,14 @@ class LinearSteps:
 
     def _evaluated(self, weights: Tensor, logits: Tensor) -> _Point:
         self._calls += 1
-        try:
-            loss, slope = self._head.loss(logits)
-        except Exception as error:
-            if not is_domain_error(error) or self._point is None:
-                raise
+        start, evaluate = self._point, partial(self._head.loss, logits)
+        if start is None:
+            found: tuple[Tensor, Tensor] | None = evaluate()
+        else:
+            found = self.errors.attempt(evaluate, partial(self._head.loss, start.logits))
+        if found is None:
             return _Point(weights, logits, math.nan, logits)
+        loss, slope = found
         return _Point(
             weights, logits, (loss + (self._decay * weights.square()).sum() / 2).item(), slope
         )

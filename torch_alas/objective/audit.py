@@ -22,11 +22,12 @@ def first_step(objective: Objective, point: Point) -> None:
 
 def unrepeatable(objective: Objective, point: Point) -> str | None:
     """Call the closure at the start again; if it differs by more than rounding, say so."""
+    states = diagnostics.random_states()
     again = objective.loss_at(point.x)
     difference = abs(again - point.loss)
     if difference <= point.doubt or difference <= rounding_error(objective, point):
         return None
-    return diagnostics.NOT_REPEATABLE.format(first=point.loss, again=again)
+    return diagnostics.not_repeatable(point.loss, again, states != diagnostics.random_states())
 
 
 def _refuse_stale(objective: Objective, point: Point) -> None:

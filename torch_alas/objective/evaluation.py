@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +15,7 @@ from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.nodes import now
 from torch_alas.closures.parts import Visit
 from torch_alas.closures.runner import Closure, Runner
+from torch_alas.closures.trials import TrialErrors
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks, Shape
 from torch_alas.objective.transaction import Transaction
@@ -75,6 +77,8 @@ class Objective:
         self._wrapper: Any = None
         self.findings = Findings(set(), set())
         self._transaction = Transaction(parameters)
+        self._errors = TrialErrors()
+        self._first_passed: Tensor | None = None  # The first trial point at which the closure ran.
 
     @contextmanager
     def opened(self) -> Iterator[None]:
@@ -89,6 +93,7 @@ class Objective:
                 yield
             finally:
                 self._graphs.clear()
+                self._errors.first = None  # Its traceback would keep a graph alive.
         if self._wrapper is not None and self.closure_loss is not None:
             wrappers.share_buffers(self._wrapper)
 
@@ -239,6 +244,16 @@ class Objective:
         """This rank's alone, without weight decay."""
         return (self._trial(x, self._gradient, (len(x),)) or [x * math.nan])[0]
 
+    def raise_persistent_error(self) -> None:
+        """After a failed search: an error that came at every length is the closure's own."""
+
+        def check() -> None:
+            error, passed = self._errors.first, self._first_passed
+            if error is not None and (passed is None or torch.equal(passed, self._origin)):
+                raise error
+
+        self.ranks.mean(check)
+
     def move_to(self, x: Tensor) -> None:
         if x is not self._transaction.live:
             self._graphs.clear()
@@ -259,14 +274,16 @@ class Objective:
     ) -> Sequence[Tensor] | None:
         if not self.ranks.weight:
             return None
-        self._graphs.clear()
-        self.move_to(x)
-        try:
-            value = evaluate()
-        except Exception as error:
-            if not diagnostics.is_domain_error(error):
-                raise
-            value = None
+
+        def at(point: Tensor) -> Tensor | None:
+            self._graphs.clear()
+            self.move_to(point)
+            return evaluate()
+
+        value = self._errors.attempt(partial(at, x), partial(at, self._origin))
+        self.notes.update(self._errors.notes)
+        if value is not None and self._first_passed is None and x is not self._origin:
+            self._first_passed = x
         return [self.parameters.zeros(*shape) + math.nan if value is None else value]
 
     def _penalised(self, loss: Tensor, x: Tensor) -> Tensor:
