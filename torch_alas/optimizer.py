@@ -15,7 +15,7 @@ from torch_alas.iteration import iterate
 from torch_alas.objective import groups
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
-from torch_alas.options import Options, read_options
+from torch_alas.options import Options, default_eps, read_options
 from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepRecord
 from torch_alas.state import KEY, State, find, pack, under_parameters, unpack
@@ -40,7 +40,8 @@ class ALAS(Optimizer):
             ``"adaptive"`` tunes its own damping and step length, and is usually much faster.
         hessian: ``"autograd"``, ``"layered"``, ``"matrix-free"``, or ``"auto"`` for the cheapest
             that is right for the closure and the size.
-        eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε.
+        eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε. With None, the
+            published variants take 1e-5, and the adaptive one a test that has no units.
         eta: The η of the published decrease conditions.
         theta: The factor θ by which the published search shortens a step.
         max_backtracks: A cap on the shortenings of a step. With None, the search goes on until
@@ -58,7 +59,7 @@ class ALAS(Optimizer):
         *,
         variant: str = "practical",
         hessian: str = "auto",
-        eps: float = 1e-5,
+        eps: float | None = None,
         eta: float = 1e-2,
         theta: float = 0.9,
         max_backtracks: int | None = None,
@@ -132,9 +133,14 @@ class ALAS(Optimizer):
         """Add a group. Shared options that it leaves out take the other groups' values."""
         if isinstance(param_group, dict):
             current = self.param_groups[0] if self.param_groups else self.defaults
+            defaults = {**self.defaults, "variant": current["variant"]}
+            defaults = {**self.defaults, "eps": default_eps(defaults)}
             for name in (name for name in Options._fields if name not in param_group):
                 param_group[name] = current[name]
-                if not hasattr(self, "_state") and current[name] != self.defaults[name]:
+                if not hasattr(self, "_state") and current[name] not in (
+                    self.defaults[name],
+                    defaults[name],
+                ):
                     message = advice.SPREADS.format(name=name, value=current[name])
                     warnings.warn(message, RuntimeWarning, stacklevel=4)
             read_options([*self.param_groups, {**self.defaults, **param_group}])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+PUBLISHED_EPS = 1e-5
 VARIANTS = ("practical", "theory", "adaptive")
 STRUCTURED = ("gauss-newton", "kronecker")  # Not the exact Hessian, so for "adaptive" only.
 INEXACT = (*STRUCTURED, "secant")  # The last is only ever chosen by "auto".
@@ -19,11 +20,16 @@ class Options(NamedTuple):
     lr: float
     variant: str
     hessian: str
-    eps: float
+    eps: float | None
     eta: float
     theta: float
     max_backtracks: int | None
     patience: int | None
+
+    @property
+    def tolerance(self) -> float:
+        """The ε of the published tests."""
+        return PUBLISHED_EPS if self.eps is None else self.eps
 
 
 def is_number(value: object) -> bool:
@@ -45,7 +51,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "lr": _NON_NEGATIVE,  # Warm-up and cosine schedules pass through zero.
     "variant": (lambda value: value in VARIANTS, f"one of {VARIANTS}"),
     "hessian": (lambda value: value in HESSIANS, f"one of {HESSIANS}"),
-    "eps": _POSITIVE,
+    "eps": (lambda value: value is None or _POSITIVE[0](value), f"None or {_POSITIVE[1]}"),
     "eta": _POSITIVE,
     "theta": (lambda value: is_number(value) and 0 < value < 1, "strictly between 0 and 1"),
     "max_backtracks": _COUNT_OR_NONE,
@@ -54,14 +60,21 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 }
 
 
+def default_eps(group: Mapping[str, Any]) -> float | None:
+    """Only the adaptive variant has a test that needs no tolerance."""
+    needs_one = group["eps"] is None and group["variant"] != "adaptive"
+    return PUBLISHED_EPS if needs_one else group["eps"]
+
+
 def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
     """Validate parameter groups, and return the options that they share."""
     for group in groups:
         for name, (is_valid, expected) in _RULES.items():
             if not is_valid(group[name]):
                 raise ValueError(f"{name} must be {expected}, but is {group[name]!r}.")
-    shared = {name: groups[0][name] for name in Options._fields}
-    for group in groups[1:]:
+    shared, *others = ({**group, "eps": default_eps(group)} for group in groups)
+    shared = {name: shared[name] for name in Options._fields}
+    for group in others:
         for name, value in shared.items():
             if group[name] != value:
                 raise ValueError(
@@ -76,7 +89,7 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
         )
     # Built-in numbers, because a checkpoint with NumPy's needs weights_only=False.
     for name in ("lr", "eps", "eta", "theta"):
-        shared[name] = float(shared[name])
+        shared[name] = None if shared[name] is None else float(shared[name])
     for name in ("max_backtracks", "patience"):
         shared[name] = None if shared[name] is None else int(shared[name])
     return Options(**shared)

@@ -8,7 +8,7 @@ pytestmark = [pytest.mark.usefixtures("device"), pytest.mark.parametrize("varian
 
 def test_needs_patience_plus_one_in_a_row(variant):
     x = point(1e-7)
-    optimizer = ALAS([x], variant=variant, patience=2)
+    optimizer = ALAS([x], variant=variant, eps=1e-5, patience=2)
     train(optimizer, lambda: (x**2).sum(), 2)
     assert x.item() == 1e-7
     optimizer.step(lambda: (x - 1).cosh().sum())

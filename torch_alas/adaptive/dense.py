@@ -46,13 +46,13 @@ def is_due(setting: Setting) -> bool:
 def dense_model(setting: Setting) -> LocalModel:
     point, regime, old = setting.batch.point, setting.regime, _carried(setting)
     hessian, absolute, lowest = old.hessian, old.absolute, None
+    is_scaled = regime.is_fixed and not regime.is_sampled
     if hessian is None or absolute is None or is_due(setting):
         curvature = setting.batch.curvature()
         fresh = (curvature if isinstance(curvature, DenseCurvature) else curvature.dense()).matrix
         hessian = fresh if hessian is None else fresh.lerp(hessian, _kept_share(setting))
-        absolute, lowest = absolute_value(hessian, torch.finfo(point.x.dtype).eps)
+        absolute, lowest = absolute_value(hessian, torch.finfo(point.x.dtype).eps, is_scaled)
 
-    is_scaled = regime.is_fixed and not regime.is_sampled
     diagonal = _diagonal(point, absolute, old.diagonal) if is_scaled else None
     weights = torch.ones_like(hessian[0]) if diagonal is None else diagonal / diagonal.mean()
     pairs = _pairs(setting, old.pairs) if regime.is_repeated and regime.is_sampled else None
@@ -81,7 +81,7 @@ def _diagonal(point: Point, absolute: Tensor, previous: Tensor | None) -> Tensor
     """
     floor = widen(point.gradient).abs() / (1 + widen(point.x).abs())
     diagonal = torch.fmax(absolute.diagonal(), floor)
-    diagonal = diagonal + 1e-30 * diagonal.mean()
+    diagonal = diagonal + 1e-100 * diagonal.mean()
     return diagonal if previous is None else torch.maximum(diagonal, _KEPT_OF_DIAGONAL * previous)
 
 

@@ -1,11 +1,14 @@
 """One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
 
+import math
+
+from torch_alas.adaptive import secant
 from torch_alas.adaptive.choice import local_model, second_choice, sharper_choice
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.model import Setting
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
-from torch_alas.adaptive.settling import has_settled
+from torch_alas.adaptive.stationarity import Stationarity
 from torch_alas.batch import Batch, Outcome
 from torch_alas.options import INEXACT, Options
 from torch_alas.published import stopping
@@ -33,7 +36,57 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
 
 
 def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
-    norm, eps = batch.point.grad_norm, options.eps
+    if options.eps is not None:
+        early, memory = _test_small_gradient(batch, options, memory)
+        if early is not None:
+            return early, memory
+    regime, memory = regime_of(batch, memory)
+    setting = Setting(batch, regime, memory, options.lr)
+    if batch.point.grad_norm == 0:
+        still = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
+        return Stationarity(setting).escape() or stopping.hold(batch, still), memory
+    exact = None
+    while True:
+        model = local_model(setting, options.hessian)
+        outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
+        if outcome.trial:
+            return outcome, memory
+        setting = setting._replace(memory=memory)
+        if other := sharper_choice(setting, options.hessian):
+            setting = setting._replace(memory=other)
+            continue
+        if exact is None:
+            exact = Stationarity(setting)
+            if escape := exact.escape():
+                return escape, memory
+        if exact.is_at_rounding or _meets_tolerance(batch, options.eps, hit_rounding):
+            return stopping.hold(batch, outcome), memory
+        if other := second_choice(setting, options.hessian):
+            setting = setting._replace(memory=other)
+            continue
+        if batch.hessian == secant.NAME:
+            return stopping.hold(batch, outcome) if secant.has_settled(memory) else outcome, memory
+        if not hit_rounding:
+            return outcome, memory
+        if newton := exact.newton_step():
+            return newton, memory
+        return stopping.hold(batch, outcome) if exact.has_settled() else outcome, memory
+
+
+def _meets_tolerance(batch: Batch, eps: float | None, hit_rounding: bool) -> bool:
+    """Rounding can hide the last decreases before ‖g‖ reaches ε, and then √ε is enough."""
+    if eps is None:
+        return False
+    is_smooth = batch.hessian != secant.NAME
+    tolerance = max(eps, math.sqrt(eps)) if hit_rounding and is_smooth else eps
+    return batch.point.grad_norm < tolerance and stopping.has_no_negative_curvature(batch, eps)
+
+
+def _test_small_gradient(
+    batch: Batch, options: Options, memory: Memory
+) -> tuple[Outcome | None, Memory]:
+    """The published test, for a user who gave ``eps``. With no outcome, the step goes on."""
+    norm, eps = batch.point.grad_norm, options.tolerance
     must_stop = norm == 0 or options.patience is not None
     if norm < eps and (must_stop or memory.steps >= memory.next_saddle_check):
         # Beside a structured step, the exact eigenvalue is dear.
@@ -44,27 +97,7 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
                 return stopping.hold(batch, Outcome(StepKind.ZERO, StepStatus.STATIONARY)), memory
         elif (escape := _escape(batch, options)).trial or norm == 0:
             return escape, memory
-
-    regime, memory = regime_of(batch, memory)
-    setting = Setting(batch, regime, memory, options.lr)
-    while True:
-        model = local_model(setting, options.hessian)
-        outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
-        if outcome.trial:
-            return outcome, memory
-        setting = setting._replace(memory=memory)
-        if other := sharper_choice(setting, options.hessian):
-            setting = setting._replace(memory=other)
-            continue
-        if not stopping.has_no_negative_curvature(batch, eps):
-            if (outcome := _escape(batch, options)).trial:
-                return outcome, memory
-        elif norm < eps or (hit_rounding and has_settled(batch, eps, memory)):
-            return stopping.hold(batch, outcome), memory
-        other = second_choice(setting, options.hessian)
-        if other is None:
-            return outcome, memory
-        setting = setting._replace(memory=other)
+    return None, memory
 
 
 def _escape(batch: Batch, options: Options) -> Outcome:

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
@@ -12,6 +13,9 @@ from torch_alas.closures.parts import Visit
 
 POOR, GOOD, EXCELLENT = 0.5, 0.75, 0.9  # Thresholds on ρ, the actual decrease over the model's.
 _VISIBLE, _CLEAR = 8, 100  # Resolutions that a decrease must span to be judged, and corrected.
+# A loss that tends to zero is chased down to this share of the largest seen, or of 1 if that is
+# less. It is float64's precision to the fourth power, which is below any data's rounding.
+_AS_GOOD_AS_ZERO = 1e-63
 _SMALL_BATCH = 500
 _MIN_SCALE = 1e-3
 _SCALE_RATE = 0.2
@@ -26,14 +30,15 @@ class Setting(NamedTuple):
     lr: float
 
     @property
-    def resolution(self) -> float:
-        """The least decrease that rounding would not hide.
+    def negligible(self) -> float:
+        """A decrease that is not worth a trial, whatever the loss."""
+        tiny = torch.finfo(self.batch.point.x.dtype).tiny
+        return max(_AS_GOOD_AS_ZERO * min(1.0, self.memory.peak_loss), tiny)
 
-        The second term ends the chase of a loss that tends to zero. One huge loss must not raise
-        it.
-        """
-        precision, loss = self.batch.point.precision, self.batch.point.loss
-        return precision * (abs(loss) + precision * min(1.0, self.memory.peak_loss))
+    @property
+    def resolution(self) -> float:
+        """The least decrease that rounding would not hide."""
+        return self.batch.point.precision * abs(self.batch.point.loss) + self.negligible
 
     @property
     def least_gain(self) -> float:

@@ -8,6 +8,10 @@ from torch import Tensor
 from torch_alas.curvature.dense import cholesky_solver, triangular
 from torch_alas.parameters import narrow, widen
 
+# If the parameters' scales differ by more than this, the eigensolver's rounding would drown the
+# smaller ones, so it works on the matrix with a unit diagonal.
+_WIDEST = 1e6
+
 
 class Quadratic(NamedTuple):
     """A model of the loss, in the coordinates of ``basis`` if there is one.
@@ -51,7 +55,9 @@ class Quadratic(NamedTuple):
         return step, -gradient.dot(step) - shift * step.dot(self.weights * step)
 
 
-def absolute_value(hessian: Tensor, precision: float) -> tuple[Tensor, float | None]:
+def absolute_value(
+    hessian: Tensor, precision: float, may_rescale: bool = False
+) -> tuple[Tensor, float | None]:
     """|H|, and H's smallest eigenvalue if that had to be found.
 
     A matrix that is semidefinite up to its rounding is its own absolute value, and Cholesky shows
@@ -60,6 +66,11 @@ def absolute_value(hessian: Tensor, precision: float) -> tuple[Tensor, float | N
     padded = hessian + torch.diag(4 * precision * hessian.diagonal().abs() + 1e-150)
     if not torch.linalg.cholesky_ex(padded).info:
         return padded, None
-    values, vectors = torch.linalg.eigh(hessian)
+    sizes = hessian.diagonal().abs().sqrt()
+    is_lopsided = sizes.max() > _WIDEST * torch.where(sizes > 0, sizes, sizes.max()).min()
+    sizes = torch.where(is_lopsided & (sizes > 0) & may_rescale, sizes, 1.0)
+    values, vectors = torch.linalg.eigh(hessian / sizes / sizes[:, None])
+    vectors = vectors * sizes[:, None]
     absolute = (vectors * values.abs()) @ vectors.T
-    return absolute + torch.diag(1e-15 * absolute.diagonal()), values[0].item()
+    lowest = values[0] / (vectors[:, 0] / sizes.square()).square().sum()
+    return absolute + torch.diag(1e-15 * absolute.diagonal()), lowest.item()

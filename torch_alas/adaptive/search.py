@@ -20,9 +20,9 @@ class Search(NamedTuple):
 
 def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> Search:
     point, kind = setting.batch.point, StepKind.REGULARIZED_NEWTON
-    step = model.propose()
+    step, hit_rounding = model.propose(), True
     for backtracks in count():
-        if step.predicted > 0:
+        if step.predicted > setting.negligible:
             trial = model.attempt(step)
             ratio = (point.loss - trial.loss) / step.predicted
             if ACCEPTABLE < ratio < math.inf:
@@ -30,11 +30,14 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
                     kind, StepStatus.ACCEPTED, model.min_eigenvalue, trial, backtracks
                 )
                 return Search(outcome, model.after_success(ratio, backtracks), False)
-        hit_rounding = step.gain < setting.resolution
-        if hit_rounding:
+            # Where the loss is near zero by cancellation, the parameters round first.
+            if ratio == 0 and setting.batch.read((trial.x == point.x).all())[0]:
+                break
+        safer = None if step.gain < setting.resolution else model.retreat(backtracks)
+        if safer is None:
             break
-        safer = model.retreat(backtracks)
-        if safer is None or backtracks == max_backtracks:
+        if backtracks == max_backtracks:
+            hit_rounding = False
             break
         step = safer
     failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks)

@@ -12,8 +12,8 @@ _DOMAIN_MESSAGES = ("to satisfy the constraint", "within the support", "between 
 _MEMORY_ERRORS = {"MemoryError", "OutOfMemoryError"}
 _MEMORY_MESSAGES = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
 _RETREATED = (
-    'ALAS shortened a step, because the loss raised {name}("{text}") at a trial point, and does not '
-    "at the current one. It will do so again without a warning."
+    "ALAS shortened a step, because at a trial point the loss raised {name}: {text}. It does not "
+    "at the current point. Later steps retreat in the same way, without a warning."
 )
 
 

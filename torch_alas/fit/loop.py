@@ -76,7 +76,10 @@ def fit(
     arguments.check_columns(X, validation)
     has_budget = max_seconds is not None or max_steps is not None
     max_steps = max_steps if has_budget else DEFAULT_STEPS
-    defaults: dict[str, Any] = {"variant": "adaptive", "patience": 0 if "eps" in options else None}
+    defaults: dict[str, Any] = {
+        "variant": "adaptive",
+        "patience": None if options.get("eps") is None else 0,
+    }
     optimizer = ALAS(model.parameters() if params is None else params, **(defaults | options))
     parameters = FlatParameters(optimizer.param_groups)
     read = partial(
@@ -160,7 +163,7 @@ def _steps(
                 reason = "converged"
         yield step, rows, reason
         # ‖g‖ < ε alone would stop a small loss that is still falling fast.
-        if group["patience"] is None and len(losses) >= _STALL_STEPS:
+        if group["eps"] and group["patience"] is None and len(losses) >= _STALL_STEPS:
             earlier = losses[-_STALL_STEPS]
             if earlier - step.new_loss < _STALL_SHARE * abs(earlier):
                 for each in optimizer.param_groups:

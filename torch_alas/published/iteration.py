@@ -10,7 +10,7 @@ from torch_alas.report import StepKind, StepStatus
 
 def published_iteration(batch: Batch, options: Options, streak: int) -> Outcome:
     """One pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
-    point, eps = batch.point, options.eps
+    point, eps = batch.point, options.tolerance
     choose = theory_direction if options.variant == "theory" else practical_direction
     direction = choose(point.gradient, point.grad_norm, batch.curvature(), eps)
     if direction.kind is StepKind.ZERO:  # Which only the batch's own Hessian can confirm.
