@@ -75,3 +75,29 @@ def reference_derivatives(closure, parameters):
 
     gradient = slopes(closure())
     return gradient.detach(), torch.stack([slopes(entry).detach() for entry in gradient])
+
+
+class Function(nn.Module):
+    """``function(module, *inputs)`` as a model."""
+
+    def __init__(self, function, module):
+        super().__init__()
+        self.function, self.module = function, module
+
+    def forward(self, *inputs):
+        return self.function(self.module, *inputs)
+
+
+def minimised(model, objective):
+    """``model`` after torch's L-BFGS has minimised ``objective(model)`` as far as it can."""
+    settings = dict(tolerance_grad=1e-12, tolerance_change=0, line_search_fn="strong_wolfe")
+    optimizer = torch.optim.LBFGS(model.parameters(), max_iter=200, **settings)
+
+    def closure():
+        optimizer.zero_grad()
+        loss = objective(model)
+        loss.backward()
+        return loss
+
+    optimizer.step(closure)
+    return model

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 
 from torch_alas import advice
+from torch_alas.closures.internals import has_hooks
 from torch_alas.closures.parts import Visit
 from torch_alas.curvature.capacity import require_room
 from torch_alas.curvature.dense import DenseCurvature
@@ -63,6 +64,7 @@ class Batch:
         self.hessian = options.hessian if options.hessian in STRUCTURED else previous
         self.fallback, self.sizes = "", objective.parameters.sizes
         self.agree, self.read = objective.ranks.agree, objective.ranks.read
+        self.has_hooks = any(map(has_hooks, objective.parameters.tensors))
         self._options = options
         self._objective, self._seed = objective, step
         self._method = resume_method(options.hessian, previous, step)

@@ -1,6 +1,7 @@
 """The `torch.optim` contract."""
 
 import warnings
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 import torch
@@ -51,6 +52,8 @@ class ALAS(Optimizer):
         process_group: The ranks to average over. A ``DistributedDataParallel`` model supplies
             its own.
     """
+
+    _muted: Collection[str] = ()  # Warnings that `fit` or `solve` deals with itself, by cause.
 
     def __init__(
         self,
@@ -189,8 +192,12 @@ class ALAS(Optimizer):
             self._warned = set()
         super().__setstate__(state)
 
+    def _restart(self) -> None:
+        """Forget the problem so far, as when `fit` finds that it was not the user's."""
+        self._state = State(self._state.steps, self._state.last_step)
+
     def _warn_once(self, notes: dict[str, str]) -> None:
         for cause, message in notes.items():
-            if cause not in self._warned:
+            if cause not in self._warned and cause not in self._muted:
                 self._warned.add(cause)
                 warnings.warn(message, RuntimeWarning, stacklevel=6)

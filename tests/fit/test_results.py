@@ -17,7 +17,7 @@ from torch.nn import functional
 import torch_alas
 from scripts.harness.timing import peak_growth
 from torch_alas import plots
-from torch_alas.fit import loop, probing, whitening
+from torch_alas.fit import call, preparation, whitening
 
 fit = partial(torch_alas.fit, progress=False)
 
@@ -181,8 +181,8 @@ def test_the_reason(reason, options):
 
 def test_the_default_budget_warns_if_the_loss_is_still_falling(monkeypatch):
 
-    monkeypatch.setattr(loop, "DEFAULT_STEPS", 6)
-    monkeypatch.setattr(loop, "_RECENT_STEPS", 3)
+    monkeypatch.setattr(call, "DEFAULT_STEPS", 6)
+    monkeypatch.setattr(call, "_RECENT_STEPS", 3)
     with pytest.warns(RuntimeWarning, match="default budget.*max_steps"):
         fit(mlp(3, 9, 1), nn.MSELoss(), *regression())
 
@@ -195,6 +195,6 @@ def test_chunks_change_the_memory_and_not_the_steps(reduction, monkeypatch):
         partial(fit, loss_fn=nn.MSELoss(reduction=reduction), X=data[0], y=data[1], max_steps=3),
     )
     whole = peak_growth(lambda: run(model))
-    monkeypatch.setattr(probing, "_MAX_CHUNK_ROWS", 300)
+    monkeypatch.setattr(preparation, "_MAX_CHUNK_ROWS", 300)
     assert peak_growth(lambda: run(twin)) < whole / 4
     torch.testing.assert_close(flat(twin), flat(model))

@@ -35,7 +35,11 @@ class _Plan(NamedTuple):
 
 def local_model(setting: Setting, method: str) -> LocalModel:
     """``method`` is the ``hessian`` option."""
-    if setting.batch.fallback or method not in ("auto", GAUSS_NEWTON, KRONECKER):
+    if (
+        (setting.batch.has_hooks and method == "auto")
+        or setting.batch.fallback
+        or method not in ("auto", GAUSS_NEWTON, KRONECKER)
+    ):
         return _build(setting, EXACT)
     if method != "auto":
         try:

@@ -30,15 +30,11 @@ class Setting(NamedTuple):
     lr: float
 
     @property
-    def negligible(self) -> float:
-        """A decrease that is not worth a trial, whatever the loss."""
-        tiny = torch.finfo(self.batch.point.x.dtype).tiny
-        return max(_AS_GOOD_AS_ZERO * min(1.0, self.memory.peak_loss), tiny)
-
-    @property
     def resolution(self) -> float:
         """The least decrease that rounding would not hide."""
-        return self.batch.point.precision * abs(self.batch.point.loss) + self.negligible
+        point = self.batch.point
+        zero = _AS_GOOD_AS_ZERO * min(1.0, self.memory.peak_loss)
+        return point.precision * abs(point.loss) + max(zero, torch.finfo(point.x.dtype).tiny)
 
     @property
     def least_gain(self) -> float:

@@ -70,7 +70,8 @@ def absolute_value(
     is_lopsided = sizes.max() > _WIDEST * torch.where(sizes > 0, sizes, sizes.max()).min()
     sizes = torch.where(is_lopsided & (sizes > 0) & may_rescale, sizes, 1.0)
     values, vectors = torch.linalg.eigh(hessian / sizes / sizes[:, None])
-    vectors = vectors * sizes[:, None]
+    # A parameter that a hook holds fixed has a row of zeros, which must not pick up rounding.
+    vectors = vectors * (sizes * hessian.any(1))[:, None]
     absolute = (vectors * values.abs()) @ vectors.T
     lowest = values[0] / (vectors[:, 0] / sizes.square()).square().sum()
     return absolute + torch.diag(1e-15 * absolute.diagonal()), lowest.item()

@@ -22,7 +22,7 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
     point, kind = setting.batch.point, StepKind.REGULARIZED_NEWTON
     step, hit_rounding = model.propose(), True
     for backtracks in count():
-        if step.predicted > setting.negligible:
+        if step.predicted > 0 and step.gain >= setting.resolution:
             trial = model.attempt(step)
             ratio = (point.loss - trial.loss) / step.predicted
             if ACCEPTABLE < ratio < math.inf:

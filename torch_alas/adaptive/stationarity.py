@@ -5,6 +5,7 @@ left to gain, beside the loss and its rounding. No change of units affects that.
 """
 
 import math
+from itertools import count
 
 import torch
 from torch import Tensor
@@ -22,7 +23,6 @@ _UNREACHABLE = 1e-3
 _CLEAR_OF_ROUNDING = 10  # The estimate of the rounding error is good to about this factor.
 _MOST_IDLE = 8  # More than this are a net's dead units, and too many to try one at a time.
 _HALVINGS = 20  # Of a parameter on a plateau: it may be a million times too large.
-_MAX_TRIALS = 100  # Only a loss of exactly zero, which hides no gain, needs a cap.
 
 
 class Stationarity:
@@ -32,8 +32,8 @@ class Stationarity:
         self._setting, self._batch = setting, setting.batch
         self._scaled = equilibrated(self._batch.curvature(own=True), self._batch.point)
         self._step, self._decrement = self._newton(self._scaled)
-        # A first trial aims to gain no more than this.
-        self._reach = abs(self._batch.point.loss) or setting.memory.peak_loss or 1.0
+        # A first trial aims to gain no more than this. The loss itself may be passing zero.
+        self._reach = setting.memory.peak_loss or 1.0
 
     @property
     def is_at_rounding(self) -> bool:
@@ -122,7 +122,7 @@ class Stationarity:
         """``curvature`` is the second derivative along ``step``."""
         batch, point = self._batch, self._batch.point
         (derivative,) = batch.read(step.dot(widen(point.gradient)))
-        for backtracks in range(_MAX_TRIALS):
+        for backtracks in count():
             length = self._setting.lr * 0.5**backtracks
             predicted = -length * (derivative + length * curvature / 2)
             if length <= 1 and not predicted > self._setting.least_gain:

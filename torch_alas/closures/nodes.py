@@ -10,6 +10,10 @@ from torch import Tensor
 
 from torch_alas.parameters import FlatParameters
 
+_VIEWS = frozenset(
+    "Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View".split()  # noqa: SIM905
+)
+
 
 def kind(node: Any) -> str:
     """The operation's name, such as "Addmm"."""
@@ -19,6 +23,18 @@ def kind(node: Any) -> str:
 @cache
 def _kind(name: str) -> str:
     return name.partition("Backward")[0]
+
+
+def is_view(node: Any) -> bool:
+    """Whether it keeps its input's entries in their order, if it keeps them all."""
+    return kind(node) in _VIEWS
+
+
+def coarsest_precision(tensor: Tensor) -> float:
+    """The largest machine epsilon among the results that ``tensor`` was computed from."""
+    dtypes = {each.dtype for node in count_edges(tensor) for each in node._input_metadata}
+    inexact = (each for each in dtypes if each.is_floating_point or each.is_complex)
+    return max(torch.finfo(dtype).eps for dtype in (tensor.dtype, *inexact))
 
 
 def untransposed(node: Any) -> tuple[Any, bool]:

@@ -3,7 +3,7 @@
 import re
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,11 +11,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_alas.closures import kernels, wrappers
 
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
+_CONSTANT_DRAWS = {"bernoulli": 1} | dict.fromkeys(
+    ("exponential", "normal", "rand", "rand_like", "randn", "randn_like", "uniform"), 0.5
+)
 
 
 class _Buffer(NamedTuple):
@@ -151,6 +155,18 @@ class Replay:
             self._backend.set_rng_state(random[1], self._device)
         for buffer in self._before:
             buffer.restore()
+
+
+class without_noise(TorchDispatchMode):
+    """Within this, dropout keeps everything, and other random numbers are constants."""
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.rstrip("_")
+        if name == "native_dropout":
+            return args[0].clone(), result[1].fill_(True)
+        return result.fill_(_CONSTANT_DRAWS[name]) if name in _CONSTANT_DRAWS else result
 
 
 @contextmanager

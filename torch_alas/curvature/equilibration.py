@@ -48,7 +48,7 @@ def equilibrated(
         curvature = curvature.dense()
     gradient = widen(point.gradient).abs()
     diagonal = torch.zeros_like(gradient) if diagonal is None else diagonal
-    flat = torch.where(gradient > 0, (abs(point.loss) or 1.0) ** 0.5 / gradient, 1.0)
+    flat = torch.where(gradient > 0, (abs(point.loss) or 1.0) ** 0.5 / gradient, 0.0)
     if isinstance(curvature, KrylovCurvature):
         return _by_products(curvature, point.x, diagonal, flat)
     matrix = curvature.matrix + torch.diag(diagonal)

@@ -1,7 +1,7 @@
 """What kind of problem a closure is, as far as the choice of a method goes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -62,14 +62,14 @@ def find_structure(objective: Objective, point: Point) -> Structure:
         uses = find_uses(graph, keeps_shared=True)[0]
         weights = {use.parameter for use in uses if use.data is not None}
         has_kinks = any(kind(node) in _KINKS for node in graph.nodes)
-        is_curved = not (has_kinks and _is_flat(graph))
-        flags = [not is_squares(graph), objective.uses_derivatives, has_kinks, is_curved]
+        is_smooth = not (has_kinks and _is_flat(graph))
+        flags = [not is_squares(graph), objective.uses_derivatives, has_kinks, is_smooth]
         flags += [p in weights for p in graph.parameters.tensors]
         return [torch.tensor(flags, dtype=point.x.dtype, device=point.x.device)]
 
     (sums,) = objective.total(True, measure, (4 + len(objective.parameters.tensors),))
-    is_other, has_derivatives, has_kinks, is_curved, *weights = (sums > 0).tolist()
-    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, not is_curved)
+    is_other, has_derivatives, has_kinks, is_smooth, *weights = (sums > 0).tolist()
+    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, not is_smooth)
 
 
 def is_squares(graph: Graph) -> bool:
@@ -89,8 +89,13 @@ def _is_flat(graph: Graph) -> bool:
     edges, flat = [GradientEdge(node, 0) for node in output_layers(graph)], graph.parameters
     if not edges:
         return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()
-    slopes = pull_back(graph.loss, edges, None, create_graph=True)
-    varying = [slope for slope in slopes if slope is not None and slope.requires_grad]
-    seeds = [random_vector(slope, seed=0) for slope in varying]
-    bends = pull_back(varying, edges, seeds) if varying else ()
-    return not any(bend is not None and bend.any() for bend in bends)
+    return not is_curved(graph.loss, edges)
+
+
+def is_curved(value: Tensor, inputs: Sequence[Any], seed: Tensor | None = None) -> bool:
+    """Whether the derivatives of ``value`` vary with ``inputs``, here and in a random direction."""
+    first = pull_back(value, inputs, seed, create_graph=True)
+    varying = [each for each in first if each is not None and each.requires_grad]
+    seeds = [random_vector(each, seed=0) for each in varying]
+    second = pull_back(varying, inputs, seeds) if varying else ()
+    return any(each is not None and bool(each.any()) for each in second)

@@ -8,8 +8,6 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
 
-from torch_alas.options import is_count, is_number
-
 _OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
 _BUDGET = "fit stops by itself. To stop it sooner, pass max_steps, max_seconds or validation."
 _INSTEAD = {
@@ -23,9 +21,7 @@ _INSTEAD = {
 }
 
 
-def check_call(
-    model: nn.Module, X: Any, y: Any, seconds: Any, steps: Any, options: Mapping[str, Any]
-) -> None:
+def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> None:
     for name in options.keys() & _INSTEAD.keys():
         raise TypeError(f"fit got an unexpected keyword argument {name!r}. {_INSTEAD[name]}")
     if isinstance(X, DataLoader | Dataset) and (y is None or isinstance(X, DataLoader)):
@@ -35,10 +31,6 @@ def check_call(
         )
     if y is None:
         raise TypeError("fit needs the targets too: fit(model, loss_fn, X, y).")
-    if seconds is not None and not (is_number(seconds) and seconds > 0):
-        raise ValueError(f"max_seconds must be None or a finite number above 0, not {seconds!r}.")
-    if steps is not None and not is_count(steps):
-        raise ValueError(f"max_steps must be None or an integer, 0 or more, not {steps!r}.")
     if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
         raise ValueError(
             "fit runs in one process, as ranks would disagree on batch sizes and time. Call "
@@ -46,17 +38,27 @@ def check_call(
         )
 
 
-def check_columns(X: Any, validation: Any) -> None:
-    other: Any = validation[0] if isinstance(validation, tuple | list) else None
-    if (
-        hasattr(X, "columns")
-        and hasattr(other, "columns")
-        and list(X.columns) != list(other.columns)
-    ):
-        raise ValueError(
-            f"The validation frame has the columns {list(other.columns)}, but X has "
-            f"{list(X.columns)}. Use frame.reindex(columns=X.columns, fill_value=0)."
-        )
+def check_columns(X: Any, y: Any, validation: Any) -> None:
+    """Columns are read by position, so each validation frame must have its training frame's."""
+    if isinstance(validation, tuple | list):
+        _compare_columns("X", X, validation[0])
+        _compare_columns("y", y, validation[1])
+
+
+def _compare_columns(name: str, data: Any, other: Any) -> None:
+    if hasattr(data, "columns") and hasattr(other, "columns"):
+        if list(data.columns) != list(other.columns):
+            raise ValueError(
+                f"The validation frame has the columns {list(other.columns)}, but {name} has "
+                f"{list(data.columns)}. Use frame.reindex(columns={name}.columns, fill_value=0)."
+            )
+    elif isinstance(data, Mapping) and isinstance(other, Mapping):
+        for key in data.keys() & other.keys():
+            _compare_columns(f"{name}[{key!r}]", data[key], other[key])
+    elif isinstance(data, tuple | list) and isinstance(other, tuple | list):
+        for index, (mine, theirs) in enumerate(zip(data, other, strict=False)):
+            if hasattr(mine, "columns"):
+                _compare_columns(f"{name}[{index}]", mine, theirs)
 
 
 def warn_of_untrained(loss_fn: object, trained: Sequence[Tensor]) -> None:

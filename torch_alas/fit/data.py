@@ -79,7 +79,9 @@ def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
     if tensor.dim() == 0:
         raise ValueError(f"{name} is a single value. Give it one row for each sample.")
     if not is_inexact(tensor):
-        return tensor.to(like.device, torch.long)
+        return _ordinary(
+            tensor.to(like.device, torch.bool if tensor.dtype == torch.bool else torch.long)
+        )
     tensor = _in_precision(tensor, like)
     if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
@@ -91,7 +93,12 @@ def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
 def _in_precision(tensor: Tensor, like: Tensor) -> Tensor:
     is_complex = tensor.is_complex()
     dtype = torch.promote_types(like.dtype, torch.cfloat) if is_complex else like.real.dtype
-    return tensor.detach().to(dtype).to(like.device)
+    return _ordinary(tensor.detach().to(dtype).to(like.device))
+
+
+def _ordinary(tensor: Tensor) -> Tensor:
+    """Autograd refuses to save a tensor that was made in inference mode."""
+    return tensor.clone() if tensor.is_inference() else tensor
 
 
 def _refuse_gap(name: str, row: int, column: object, tensor: Tensor) -> None:
@@ -145,7 +152,7 @@ def _from_pandas(name: str, data: Any, labels: Sequence[object]) -> Any:
     for label, column in zip(labels, columns, strict=True):
         array = column.to_numpy()
         if column.dtype.kind in "iub" and not column.hasnans:
-            array = column.to_numpy("int64")
+            array = column.to_numpy("bool" if column.dtype.kind == "b" else "int64")
         elif array.dtype.kind not in "iubfc":
             array = _numbers(name, column.astype(object).to_numpy(), label)
         arrays.append(array)

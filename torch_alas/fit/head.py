@@ -1,6 +1,10 @@
-"""Recognising a model that is one trainable Linear layer, and its loss as a function of logits."""
+"""Proving that a model is one trainable Linear layer on fixed features.
 
-from collections.abc import Sequence
+The proof is from the graph: the output is the layer's, through views and known links alone. A
+forward pass may branch on its values, so the proof is repeated at the weights that are found.
+"""
+
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,69 +12,112 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.graph import Graph, Trace
-from torch_alas.closures.nodes import is_connected
+from torch_alas.closures.internals import has_hooks
+from torch_alas.closures.kernels import plain_kernels
+from torch_alas.closures.nodes import elements, inputs_of, is_connected, is_view, kind
 from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.trials import error_of
 from torch_alas.curvature.seeds import Noise, noisy_slopes
-from torch_alas.fit.inputs import Inputs, Rows, SparseRows, take
-from torch_alas.fit.task import Task
+from torch_alas.fit.hints import Hints
+from torch_alas.fit.inputs import Rows, SparseRows, subset, take
+from torch_alas.fit.task import MIN_ROWS, Task
 from torch_alas.parameters import FlatParameters, widen
 
 _LINKS = (nn.LogSoftmax, nn.Softmax, nn.Sigmoid, nn.Softplus, nn.Flatten, nn.Identity)
-_SAMPLE = slice(8)
+# Numbers that the frozen layers' output may take to store: 1 GiB in float32, or an eighth of that
+# for sparse data, whose owner expects it to stay small.
+_MAX_FEATURES, _MAX_FEATURES_OF_SPARSE = 2**28, 2**25
+# The loss runs on all the logits at once. Its graph may hold this many times their numbers, or be
+# small anyway. That keeps out losses that pair every row with every other.
+_LOSS_COPIES, _SMALL_LOSS = 32, 2**25
+
+
+class _NotLinear(Exception):
+    """The proof has failed."""
 
 
 class Head(NamedTuple):
     """The model is ``links`` after ``layer``, whose input is a row of ``features``.
 
-    Logits and slopes have a column for each sample, which vectorises better with few classes.
+    Logits and their gradients have a column for each sample, which vectorises better with few
+    classes.
 
     Attributes:
-        task: The whole of the tables; ``features`` has the same rows.
-        shape: That of one row's output, where the model reshapes it.
+        features: A row for each of the task's.
+        shape: That of one row's output.
     """
 
     task: Task
     layer: nn.Linear
     features: Tensor | SparseRows
     links: nn.Sequential
-    shape: tuple[int, ...] | None
+    shape: tuple[int, ...]
 
     @property
-    def links_are_convex(self) -> bool:
-        """Whether they keep a built-in loss convex, as far as is known."""
-        return all(
-            isinstance(link, nn.Flatten | nn.Identity | nn.LogSoftmax) for link in self.links
-        )
+    def is_convex(self) -> bool:
+        """Whether the loss is known to be convex in the logits."""
+        keeps = (isinstance(each, nn.Flatten | nn.Identity | nn.LogSoftmax) for each in self.links)
+        return self.task.is_convex and all(keeps)
+
+    @property
+    def _is_bare(self) -> bool:
+        """Whether the model is torch's own code throughout, which treats all rows alike."""
+        model = self.task.model
+        is_chain = type(model) is nn.Sequential and list(model) == [self.layer, *self.links]
+        return (model is self.layer or is_chain) and not has_hooks(model)
 
     def loss(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss in float64, and its slope at each of the ``logits``."""
-        losses, slopes = [], list[Tensor]()
-        for rows in self.task.chunks():
-            leaf = logits[:, rows].detach().requires_grad_()
-            with torch.enable_grad(), _ByColumn():
-                loss = self.loss_of(
-                    leaf.T if self.task.traits.is_convex else leaf.T.contiguous(), rows
-                )
-            losses.append(widen(loss.detach()))
-            slopes += torch.autograd.grad(loss, leaf)
-        slope = slopes[0] if len(slopes) == 1 else torch.cat(slopes, 1)
-        return torch.stack(losses).sum(), slope
+        """The loss in float64, and its gradient at the ``logits``."""
+        leaf = logits.detach().requires_grad_()
+        with torch.enable_grad(), _ByColumn():
+            is_safe = self.task.is_convex  # Torch's own losses take any layout, and write nothing.
+            by_row = leaf.T if is_safe else leaf.T.clone(memory_format=torch.contiguous_format)
+            loss = self.loss_of(by_row, self.task.all_rows)
+        return widen(loss.detach()), torch.autograd.grad(loss, leaf)[0]
 
+    @torch.enable_grad()
     def roots(self, logits: Tensor, seed: int) -> Tensor:
         """Random rows whose outer products average to the loss's second derivative by theirs."""
-        noise, found = Noise(seed, 0), []
-        for rows in self.task.chunks():
-            leaf = logits[:, rows].T.contiguous().requires_grad_()
-            flat = FlatParameters([{"params": [leaf], "weight_decay": 0}])
-            graph = Graph(self.loss_of(leaf, rows), flat, Trace([], []))
-            found += noisy_slopes(graph, [leaf], noise, outputs=[leaf])
-        return torch.cat([each for each in found if each is not None])
+        leaf = logits.T.contiguous().requires_grad_()
+        flat = FlatParameters([{"params": [leaf], "weight_decay": 0}])
+        graph = Graph(self.loss_of(leaf.clone(), self.task.all_rows), flat, Trace([], []))
+        (found,) = noisy_slopes(graph, [leaf], Noise(seed, 0), outputs=[leaf])
+        return torch.zeros_like(leaf) if found is None else found
+
+    def output_of(self, logits: Tensor) -> Tensor:
+        """For ``logits`` as the layer gives them, with a row for each sample."""
+        output = self.links(logits)
+        return output if output.shape[1:] == self.shape else output.reshape(-1, *self.shape)
 
     @torch.enable_grad()
     def loss_of(self, logits: Tensor, rows: Rows) -> Tensor:
-        """For ``logits`` as the layer gives them, with a row for each sample."""
-        output = self.links(logits) if self.shape is None else logits.reshape(-1, *self.shape)
-        return self.task.loss(output, rows, self.task.size).reshape(())
+        return self.task.loss(self.output_of(logits), rows).reshape(())
+
+    def holds(self, parameters: FlatParameters, places: Tensor | None = None) -> bool:
+        """Whether the user's own model is this head, at the present weights.
+
+        It is run on the rows at ``places``, or else on all, cut in another way than at first.
+        """
+        task = self.task
+
+        def compare() -> None:
+            pieces: Iterable[Rows] = [slice(None)]
+            if task.probe is not None and places is not None:
+                pieces = [places]
+            elif task.probe is not None and self._is_bare:
+                pieces = [torch.arange(min(task.size, len(task.probe)), device=task.y.device)]
+            elif task.probe is not None and task.size > task.chunk_rows:
+                order = torch.randperm(
+                    task.size, generator=torch.Generator().manual_seed(2), device="cpu"
+                )
+                pieces = task.pieces(order.to(task.y.device), spare=1)
+            for each in pieces:
+                rows = task.all_rows if isinstance(each, slice) else task.rows_at(each)
+                _require_close(_run(self, rows, parameters).features, take(self.features, each))
+            if places is None:
+                _require_plain_loss(self, parameters)
+
+        return error_of(compare) is None
 
 
 class _ByColumn(TorchFunctionMode):
@@ -79,81 +126,128 @@ class _ByColumn(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        if func is nn.functional.cross_entropy and (args[0].dim(), args[1].dim()) == (2, 1):
+        is_plain = len(args) > 1 and func is nn.functional.cross_entropy
+        if is_plain and (args[0].dim(), args[1].dim(), args[0].device.type) == (2, 1, "cpu"):
             return func(args[0].T[None], args[1][None], *args[2:], **(kwargs or {})).squeeze(0)
         return func(*args, **(kwargs or {}))
 
 
-def find_head(task: Task, parameters: FlatParameters) -> Head | None:
+def find_head(task: Task, parameters: FlatParameters, hints: Hints) -> Head | None:
     """None unless the loss is smooth, repeatable, and sees the parameters only in the logits."""
-    layers = [m for m in task.model.modules() if type(m) is nn.Linear and m.weight.requires_grad]
-    layers = [m for m in layers if m.weight in parameters.offsets]
-    if len(layers) != 1 or not task.traits.is_linear:
+    modules = task.model.modules()
+    layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
+    if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
         return None
-    (layer,) = layers
-    is_plain = layer.weight.dtype == parameters.dtype and not torch.is_autocast_enabled(
-        parameters.device.type
-    )
-    if not is_plain or set(parameters.tensors) - {layer.weight, layer.bias}:
-        return None
-    links = _links_after(layer, task.model)
-    with torch.enable_grad():
-        sample = task.x.take(_SAMPLE)
-        with without_side_effects(parameters.device) as has_effects:
-            calls, output = _watch(layer, task.model, sample)
-        if has_effects() or len(calls) != 1 or not isinstance(output, Tensor):
-            return None
-        features, logits = calls[0]
-        shape = None if len(links) or output.shape == logits.shape else output.shape[1:]
-        expected = links(logits)
-        if (
-            features.dim() != 2
-            or len(features) != len(task.y[_SAMPLE])
-            or expected.numel() != output.numel()
-        ):
-            return None
-        if not torch.equal(expected.reshape(output.shape), output) or not (
-            len(links) or task.traits.has_gauss_newton
-        ):
-            return None
-    if task.rows is not None:  # One copy, in place of one for each product.
-        weights = task.weights if task.weights is None else task.weights[task.rows]
-        whole = task._replace(y=task.y[task.rows], weights=weights, rows=None)
-    else:
-        whole = task
-    head = Head(whole, layer, _features(task, layer, features is sample.tables[0]), links, shape)
-    with without_side_effects(parameters.device) as has_effects:
-        rows = whole.chunks()[0]
-        zeros = layer.weight.new_zeros(len(whole.y[rows]), layer.out_features)
-        has_penalty = is_connected(head.loss_of(zeros, rows), parameters)
-    return None if has_penalty or has_effects() else head
+    links, found = _links_after(layers[0], task.model), []
+    if len(links) or hints.has_gauss_newton:
+        error_of(lambda: found.append(_proved(task, layers[0], links, parameters)))
+    return found[0] if found else None
+
+
+def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: FlatParameters) -> Head:
+    head = Head(task, layer, task.y, links, ())
+    first = _run(head, task.all_rows if task.probe is None else task.probe, parameters)
+    head = head._replace(shape=first.shape)
+    _require_plain_loss(head, parameters)
+    table = task.x.tables[0]
+    if first.is_x:
+        return head._replace(features=table if task.rows is None else subset(table, task.rows))
+    if task.probe is None:
+        return head._replace(features=first.features)
+    pieces = (_run(head, rows, parameters).features for rows in task.pieces())
+    is_sparse = any(isinstance(each, SparseRows) for each in task.x.tables)
+    count = task.size * layer.in_features
+    if is_sparse and count > _MAX_FEATURES_OF_SPARSE:
+        return head._replace(features=_joined_sparse(pieces))
+    _require(count <= max(_MAX_FEATURES, torch.Size(table.shape).numel()))
+    features, start = layer.weight.new_empty(task.size, layer.in_features), 0
+    for piece in pieces:
+        features[start : (start := start + len(piece))] = piece
+    return head._replace(features=features)
+
+
+class _Run(NamedTuple):
+    """What the layer was given, whether that was X itself, and the shape of one row's output."""
+
+    features: Tensor
+    is_x: bool
+    shape: tuple[int, ...]
+
+
+@torch.enable_grad()
+def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
+    """Run the user's model, and prove that its output follows from the layer's as the head says."""
+    task, layer = head.task, head.layer
+    _require(not any(map(has_hooks, [layer, *head.links, *parameters.tensors])))
+    calls: list[tuple[Tensor, Tensor, Any, Tensor]] = []
+
+    def note(_: nn.Module, inputs: tuple[Tensor, ...], logits: Tensor) -> None:
+        calls.append((inputs[0], logits, logits.grad_fn, logits.detach().clone()))
+
+    x = task.x.take(rows)
+    with (
+        plain_kernels(parameters.device) as call,
+        without_side_effects(parameters.device) as has_effects,
+        layer.register_forward_hook(note),
+    ):
+        output = call(lambda: x.feed(task.model))
+    ((features, logits, node, values),) = calls
+    _require(not (has_effects() or has_hooks(logits) or has_hooks(output)))
+    _require(features.shape == (len(x.tables[0]), layer.in_features))
+    _require(features.dtype == logits.dtype == parameters.dtype)  # So there was no autocast.
+    _require(not is_connected(features, parameters))
+    expected = head.links(values.requires_grad_())
+    _require(_path(output.grad_fn, node) == _path(expected.grad_fn, None))
+    _require(len(output) == len(expected) and output.numel() == expected.numel())
+    _require(bool(output.reshape(expected.shape).isclose(expected, 0, 0, equal_nan=True).all()))
+    return _Run(features.detach(), features is x.tables[0], tuple(output.shape[1:]))
+
+
+def _path(node: Any, end: Any) -> list[str]:
+    """The operations from ``node`` down to ``end`` or a leaf, without the views."""
+    kinds = []
+    while node is not end and inputs_of(node):
+        kinds += [] if is_view(node) else [kind(node)]
+        (node,) = inputs_of(node)
+    _require(node is end or end is None)
+    return kinds
+
+
+def _require_plain_loss(head: Head, parameters: FlatParameters) -> None:
+    """It must draw nothing, read no trained parameter itself, and fit in memory."""
+    task, outputs = head.task, head.layer.out_features
+    count = task.size if task.probe is None else min(task.size, MIN_ROWS)
+    rows = task.all_rows if count == task.size else task.rows_at(torch.arange(count, device="cpu"))
+    with torch.enable_grad(), without_side_effects(parameters.device) as has_effects:
+        logits = head.layer.weight.new_zeros(count, outputs).requires_grad_()
+        loss = head.loss_of(logits.clone(), rows)
+    _require(not (has_effects() or is_connected(loss, parameters)))
+    size = elements(loss) * task.size / count
+    _require(count == task.size or size <= max(_SMALL_LOSS, _LOSS_COPIES * task.size * outputs))
 
 
 def _links_after(layer: nn.Linear, model: nn.Module) -> nn.Sequential:
     modules: Sequence[nn.Module] = list(model) if type(model) is nn.Sequential else []
     after = modules[modules.index(layer) + 1 :] if layer in modules else []
-    return nn.Sequential(*(after if all(isinstance(each, _LINKS) for each in after) else []))
+    return nn.Sequential(*(after if all(type(each) in _LINKS for each in after) else []))
 
 
-def _watch(
-    layer: nn.Linear, model: nn.Module, x: Inputs
-) -> tuple[list[tuple[Tensor, Tensor]], Any]:
-    calls: list[tuple[Tensor, Tensor]] = []
-
-    def note(_: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        calls.extend((each, output.clone()) for each in inputs)
-
-    with layer.register_forward_hook(note, prepend=True):
-        return calls, x.feed(model)
+def _joined_sparse(pieces: Iterable[Tensor]) -> SparseRows:
+    parts, count = [], 0
+    for piece in pieces:
+        count += 3 * int(piece.count_nonzero())  # An entry's column takes two numbers' room.
+        _require(count <= _MAX_FEATURES_OF_SPARSE)
+        parts.append(piece.to_sparse())
+    return SparseRows.of(torch.cat(parts))
 
 
-def _features(task: Task, layer: nn.Linear, is_x: bool) -> Tensor | SparseRows:
-    """X itself, or what the frozen layers make of it."""
-    table = task.x.tables[0]
-    if is_x and task.rows is None:
-        return table
-    if is_x:
-        return table.subset(task.rows) if isinstance(table, SparseRows) else take(table, task.rows)  # type: ignore[arg-type]
-    with torch.no_grad():
-        pieces = [_watch(layer, task.model, task.x.take(rows))[0][0][0] for rows in task.chunks()]
-    return pieces[0] if len(pieces) == 1 else torch.cat(pieces)
+def _require_close(found: Tensor, stored: Tensor) -> None:
+    """Column by column, since each has units of its own. Kernels round by the batch's size."""
+    tolerance = torch.finfo(found.dtype).eps ** (2 / 3) * stored.abs().amax(0)
+    floor = 100 * torch.finfo(found.dtype).eps * stored.abs().amax()
+    _require(bool(((found - stored).abs().amax(0) <= tolerance + floor).all()))
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise _NotLinear

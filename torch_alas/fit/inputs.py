@@ -17,6 +17,14 @@ class SparseRows(NamedTuple):
     values: Tensor
     shape: tuple[int, int]
 
+    @staticmethod
+    def of(matrix: Tensor) -> "SparseRows":
+        """From a sparse tensor in COO layout."""
+        matrix = matrix.coalesce()
+        rows, columns = matrix.indices()
+        starts = torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device))
+        return SparseRows(starts, columns, matrix.values(), (len(matrix), matrix.shape[1]))
+
     def subset(self, rows: Rows) -> "SparseRows":
         device = self.values.device
         if isinstance(rows, slice):
@@ -44,10 +52,17 @@ class SparseRows(NamedTuple):
         ).coalesce()
 
 
-def take(data: Tensor | SparseRows, rows: Rows) -> Tensor:
+def take(data: Tensor | SparseRows, rows: Rows, copy: bool = False) -> Tensor:
+    """Dense rows. Without ``copy``, they may be a view."""
     if isinstance(data, SparseRows):
         return data.take(rows)
-    return data[rows] if isinstance(rows, slice) else data.index_select(0, rows)
+    if isinstance(rows, slice):
+        return data[rows].clone() if copy else data[rows]
+    return data.index_select(0, rows)
+
+
+def subset(data: Tensor | SparseRows, rows: Rows) -> Tensor | SparseRows:
+    return data.subset(rows) if isinstance(data, SparseRows) else take(data, rows)
 
 
 class Inputs(NamedTuple):
@@ -57,15 +72,20 @@ class Inputs(NamedTuple):
         container: How they came: alone (None), or as a tuple, list or dict.
         names: The dict's keys.
         is_spread: Whether they are separate arguments, or one container.
+        is_written: Whether the model changes them in place, so that it must be given copies.
     """
 
     tables: tuple[Tensor | SparseRows, ...]
     container: type | None = None
     names: tuple[Any, ...] = ()
     is_spread: bool = True
+    is_written: bool = False
 
     def take(self, rows: Rows) -> "Inputs":
         return self._replace(tables=tuple(take(table, rows) for table in self.tables))
+
+    def copied(self) -> "Inputs":
+        return self._replace(tables=tuple(take(table, slice(None), True) for table in self.tables))
 
     def fitted_to(self, model: nn.Module) -> "Inputs":
         """Spread over the arguments of ``model``, if its ``forward`` can take them so."""
@@ -79,7 +99,7 @@ class Inputs(NamedTuple):
         return self
 
     def feed(self, model: nn.Module) -> Any:
-        args, kwargs = self._arguments()
+        args, kwargs = (self.copied() if self.is_written else self)._arguments()
         return model(*args, **kwargs)
 
     def _arguments(self) -> tuple[tuple[Any, ...], dict[Any, Any]]:

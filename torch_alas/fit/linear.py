@@ -55,23 +55,27 @@ class LinearSteps:
 
     def step(self) -> StepRecord | None:
         """None if it has stopped without knowing the point to be optimal."""
-        self._calls, weights = 0, self._read()
+        self.errors, self._calls, weights = TrialErrors(), 0, self._read()
         if self._point is None or not torch.equal(weights, self._point.weights):
             self._restart(weights)
         elif self._steps % _EXACT_EVERY == 0:
             self._point = self._exact(weights)
         start, norm = self._point, self._gradient.norm().item()
         assert start is not None
-        if not math.isfinite(start.loss + norm):
-            return None
-        is_convex = self._head.task.traits.is_convex and self._head.links_are_convex
+        is_convex = self._head.is_convex
         if not self._steps:  # Zero weights are a better start than random ones, and show the scale.
             zero = self._exact(torch.zeros_like(weights))
             self._scale = abs(zero.loss) if math.isfinite(zero.loss) else 1.0
-            if is_convex and zero.loss < start.loss:
+            # Any loss leaves a start from which an exponential has overflowed, or nearly.
+            is_far = not abs(start.loss + norm) < self._scale / self._precision
+            if (is_convex or is_far) and zero.loss < math.inf and not start.loss <= zero.loss:
                 self._move(zero, keeps_pair=False)
+                if not math.isfinite(start.loss + norm):
+                    start, weights, norm = zero, zero.weights, self._gradient.norm().item()
+        if not math.isfinite(start.loss + norm):
+            return None
         length, trials, gain = self._search()
-        if not length and self._pairs.count:
+        if not length and self._steps:  # The loss itself may have changed, in a callback.
             self._restart(weights)
             start = self._point or start
             length, trials, gain = self._search()
@@ -87,6 +91,13 @@ class LinearSteps:
         return StepRecord(
             kind, status, start.loss, end.loss, norm, None, length, trials, self._calls, "kronecker"
         )
+
+    def extreme_rows(self) -> Tensor:
+        """The places of the rows with the largest and the smallest logit, and a few others."""
+        assert self._point is not None
+        logits = self._point.logits
+        others = torch.arange(0, self.size, 1 + self.size // 8, device=logits.device)
+        return torch.cat([torch.stack([logits.argmax(), logits.argmin()]) % self.size, others])
 
     def _search(self) -> tuple[float, int, float]:
         """Move if it can. Gives the step's length, its backtracks, and the direction's gain."""

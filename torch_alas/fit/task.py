@@ -1,102 +1,132 @@
 """A model, a loss and checked data, as closures on any of the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
+from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.parts import Part
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.runner import Chunks, Closure
 from torch_alas.fit.inputs import Inputs, Rows, take
-from torch_alas.fit.targets import LossFunction
-from torch_alas.fit.weights import weighted_loss
+from torch_alas.fit.weights import LossFunction, weighted_loss
 
+_Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
 
 
-class Traits(NamedTuple):
-    """What a look at a few rows says of the model and the loss.
+class Chunk(NamedTuple):
+    """Some rows of the tables, and what their loss is multiplied by in a sum of chunks."""
 
-    Attributes:
-        is_summed: The loss adds its rows up, so that batches of different sizes need rescaling.
-        is_linear: The model is linear in its parameters, up to a final softmax or sigmoid.
-        has_gauss_newton: The loss, and not the model's last activation, supplies the curvature.
-        is_convex: The loss is known to be convex in the model's output.
-        is_squares: The loss is a sum of squares.
-        chunk_rows: The most rows to run at once, if a batch can be cut up without changing it.
-    """
+    rows: Rows
+    share: float = 1.0
 
-    is_summed: bool = False
-    is_linear: bool = False
-    has_gauss_newton: bool = False
-    is_convex: bool = False
-    is_squares: bool = False
-    chunk_rows: int | None = None
+
+Cut = Sequence[Chunk]
 
 
 class Task(NamedTuple):
-    """``rows`` lists the rows of the tables that belong to it, or is None for all of them."""
+    """The objective is ``loss_fn(model(x), y)`` on all of ``rows`` at once.
+
+    Attributes:
+        probe: A few rows on which the model and the loss ran, or None if they need all.
+        chunk_rows: How many rows fit in the memory bound.
+        has_graph: Whether the model runs with autograd on.
+        is_convex: The loss is one of torch's convex ones, applied to the output as it is.
+        is_summed: The loss adds its rows up, as far as the weights' scale is concerned.
+        rows: The rows of the tables that belong to it, or None for all of them.
+    """
 
     model: nn.Module
     loss_fn: LossFunction
     x: Inputs
     y: Tensor
     weights: Tensor | None
-    traits: Traits
+    probe: Tensor | None
+    chunk_rows: int
+    has_graph: bool
+    is_convex: bool
+    is_summed: bool = False
     rows: Tensor | None = None
 
     @property
     def size(self) -> int:
         return len(self.y if self.rows is None else self.rows)
 
+    @property
+    def all_rows(self) -> Rows:
+        return slice(None) if self.rows is None else self.rows
+
     def subset(self, rows: Tensor | None) -> "Task":
         """On ``rows`` of the tables alone. For a mean, their weights are scaled to average 1."""
         weights = self.weights
-        if weights is not None and not self.traits.is_summed:
+        if weights is not None and not self.is_summed:
             mean = (weights if rows is None else weights[rows]).mean()
             if not mean > 0:
                 raise ValueError("sample_weight is 0 in all the training or validation rows.")
             weights = weights / mean
         return self._replace(weights=weights, rows=rows)
 
-    def chunks(self, places: Tensor | None = None) -> Sequence[Rows]:
-        """The tables' rows at ``places`` among this task's, or all of this task's."""
-        rows = self.rows if places is None else places if self.rows is None else self.rows[places]
+    def rows_at(self, places: Tensor) -> Tensor:
+        """The tables' rows at ``places`` among this task's."""
+        places = places.to(self.y.device)
+        return places if self.rows is None else self.rows[places]
+
+    def shuffled(self, generator: torch.Generator) -> Tensor:
+        return self.rows_at(torch.randperm(self.size, generator=generator, device="cpu"))
+
+    def pieces(self, rows: Tensor | None = None, spare: int = 0) -> Sequence[Rows]:
+        """``rows``, or all of this task's, in ``spare`` more pieces than the memory bound needs."""
+        rows = self.rows if rows is None else rows
         size = self.size if rows is None else len(rows)
-        count = -(-size // (self.traits.chunk_rows or size))
+        count = -(-size // self.chunk_rows) + spare
         if rows is not None:
             return rows.tensor_split(count)
         return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
 
-    def closure(self, places: Tensor | None = None, for_curvature: bool = False) -> Closure:
-        """The whole set's loss, as estimated from the rows at ``places``."""
-        size, chunks = self.size if places is None else len(places), self.chunks(places)
+    def indices(self, rows: Rows) -> Tensor:
+        if isinstance(rows, slice):
+            return torch.arange(*rows.indices(len(self.y)), device=self.y.device)
+        return rows
 
-        def part(rows: Rows, x: Inputs | None = None) -> Part:
-            output = (x or self.x.take(rows)).feed(self.model)
-            is_wanted = for_curvature and self.traits.has_gauss_newton
-            return Part(self.loss(output, rows, size), output if is_wanted else None)
+    def output(self, rows: Rows) -> Any:
+        return self.x.take(rows).feed(self.model)
 
-        if len(chunks) == 1:
-            return partial(part, chunks[0], self.x.take(chunks[0]))
-        return partial(Chunks, [partial(part, rows) for rows in chunks])
-
-    def loss(self, output: Any, rows: Rows, batch_size: int) -> Tensor:
-        """What the ``output`` for ``rows`` adds to the loss of a batch."""
-        target = take(self.y, rows)
+    def loss(self, output: Any, rows: Rows) -> Tensor:
+        """The user's loss of the ``output`` for ``rows``. It may change its arguments in place."""
+        target = take(self.y, rows, copy=True)
         if self.weights is None:
-            loss = self.loss_fn(output, target)
-        else:
-            loss = weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
-        share = (self.size if self.traits.is_summed else len(target)) / batch_size
-        return loss if share == 1 else loss * share
+            return self.loss_fn(output, target)
+        return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
 
-    def measure(self, closure: Closure) -> float:
-        """The value of a `closure`, leaving no trace. Some models need autograd to run at all."""
-        with without_side_effects(self.y.device), torch.enable_grad():
-            result = closure()
-            closures = result.closures if isinstance(result, Chunks) else [lambda: result]
-            return sum(each().loss.item() for each in closures)
+    def closure(self, cut: Cut, with_output: bool = False) -> Closure:
+        """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""
+
+        def part(chunk: Chunk, x: Inputs | None = None) -> Part:
+            output = (x or self.x.take(chunk.rows)).feed(self.model)
+            loss = self.loss(output, chunk.rows)
+            return Part(
+                loss if chunk.share == 1 else loss * chunk.share, output if with_output else None
+            )
+
+        if len(cut) > 1:
+            return partial(Chunks, [partial(part, chunk) for chunk in cut])
+        return partial(part, cut[0], self.x.take(cut[0].rows))
+
+    def value(self, cut: Cut) -> float:
+        """The loss, leaving no trace."""
+        losses = (share * self.loss(self.output(rows), rows).item() for rows, share in cut)
+        return self.quietly(partial(sum, losses))
+
+    def quietly(self, run: Callable[[], _Result]) -> _Result:
+        """Call ``run`` on a step's kernels, and put the buffers and random streams back."""
+        device = self.y.device
+        with (
+            plain_kernels(device) as call,
+            without_side_effects(device),
+            torch.set_grad_enabled(self.has_graph),
+        ):
+            return call(run)

@@ -1,17 +1,23 @@
 """Sample weights for any loss, applied where it sums over the rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
+from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_alas.fit.targets import LossFunction
+from torch_alas.closures.trials import error_of
 
+LossFunction = Callable[[Any, Tensor], Tensor]
 _REDUCTIONS = {torch.mean, torch.sum, Tensor.mean, Tensor.sum}
+_UNFIT = (
+    "sample_weight needs a loss that takes each row's value and ends in .mean() or .sum() over all "
+    "the rows, as the built-in ones do, but this one selects, reshapes or combines them in another "
+    "way. Rewrite it so, or pass the weights as a column of y and apply them in the loss."
+)
 
 
 def weighted_loss(loss_fn: LossFunction, output: Any, target: Tensor, weights: Tensor) -> Tensor:
@@ -19,22 +25,51 @@ def weighted_loss(loss_fn: LossFunction, output: Any, target: Tensor, weights: T
         return loss_fn(output, target)
 
 
-def check_weighing(loss_fn: LossFunction, output: Any, target: Tensor, is_summed: bool) -> None:
-    """Whole weights must give what repeating the rows gives."""
+def matching_reductions(
+    loss_fn: LossFunction, output: Any, target: Tensor, options: Sequence[bool]
+) -> list[bool]:
+    """Whole weights must give the loss and the gradient that repeating the rows gives.
+
+    Each option is True for a sum, and False for a mean, whose weights are scaled to average 1.
+    Those that pass come back, and if there are none the weights are refused.
+    """
     counts = torch.arange(len(target), device=target.device) % 3 + 1
-    repeated = torch.utils._pytree.tree_map_only(
-        Tensor, lambda tensor: tensor.repeat_interleave(counts, 0), (output, target)
+    output = tree_map_only(
+        Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), output
     )
-    expected = loss_fn(*repeated)
-    weights = counts.to(expected.dtype)
-    found = weighted_loss(
-        loss_fn, output, target, weights if is_summed else weights / weights.mean()
-    )
-    if not torch.isclose(found, expected, rtol=torch.finfo(found.dtype).eps ** 0.5, atol=0):
-        raise ValueError(
-            "sample_weight needs a loss that takes each row's value and ends in .mean() or .sum() "
-            "over the rows, as the built-in ones do, but this one combines them in another way."
-        )
+    leaves = [each for each in tree_leaves(output) if getattr(each, "requires_grad", False)]
+    passed = []
+
+    def measured(loss: Tensor) -> list[Tensor]:
+        has_graph = leaves and loss.requires_grad
+        parts = torch.autograd.grad(loss, leaves, materialize_grads=True) if has_graph else []
+        return [each.detach().nan_to_num(0, 0, 0) for each in (loss, *parts)]
+
+    @torch.enable_grad()
+    def compare() -> None:
+        repeated = tree_map_only(Tensor, lambda t: t.repeat_interleave(counts, 0), (output, target))
+        expected = measured(loss_fn(*repeated))
+        weights = counts.to(expected[0].dtype)
+        for is_summed in options:
+            copy = tree_map_only(Tensor, Tensor.clone, output)
+            scaled = weights if is_summed else weights / weights.mean()
+            pairs = zip(
+                measured(weighted_loss(loss_fn, copy, target.clone(), scaled)),
+                expected,
+                strict=True,
+            )
+            if all(_is_close(found, right) for found, right in pairs):
+                passed.append(is_summed)
+
+    error = error_of(compare)
+    if not passed:
+        raise ValueError(_UNFIT) from error
+    return passed
+
+
+def _is_close(found: Tensor, right: Tensor) -> bool:
+    tolerance = torch.finfo(found.dtype).eps ** 0.5 * right.abs().max()
+    return bool((found - right).abs().max() <= tolerance)
 
 
 class _Weighing(TorchFunctionMode):
@@ -51,18 +86,28 @@ class _Weighing(TorchFunctionMode):
             return func(*args, **kwargs)
         if kwargs.get("reduction") in ("mean", "sum", "batchmean"):
             return self._built_in(func, args, kwargs)
-        if func in _REDUCTIONS and args[0].shape[:1] == self._weights.shape:
+        if func in _REDUCTIONS:
             dims = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis"))
-            if dims is None or any(dim % args[0].dim() == 0 for dim in tree_leaves(dims)):
+            is_first = dims is None or any(d % args[0].dim() == 0 for d in tree_leaves(dims))
+            if is_first and self._fits(args[0]):
                 return func(self._weighed(args[0]), *args[1:], **kwargs)
+            if dims is None and args[0].dim():  # Rows have been selected, perhaps only by now.
+                raise ValueError(_UNFIT)
         result = func(*args, **kwargs)
         self._by_row.update(
             (id(each), each) for each in tree_leaves(result) if isinstance(each, Tensor)
         )
         return result
 
+    def _fits(self, values: Tensor) -> bool:
+        """Whether each row has the same number of entries on the first axis, as its tokens do."""
+        return values.dim() > 0 and len(values) > 0 and len(values) % len(self._weights) == 0
+
     def _weighed(self, values: Tensor) -> Tensor:
-        return values * self._weights.view(-1, *[1] * (values.dim() - 1))
+        if not self._fits(values):
+            raise ValueError(_UNFIT)
+        weights = self._weights[:, None].expand(-1, len(values) // len(self._weights))
+        return values * weights.reshape(-1, *[1] * (values.dim() - 1))
 
     def _built_in(self, func: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> Tensor:
         each = {**kwargs, "reduction": "none"}

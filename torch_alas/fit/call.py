@@ -1,0 +1,100 @@
+"""`fit`: from its arguments to a run of the loop."""
+
+import warnings
+from typing import Any
+
+from torch import nn
+from torch.optim.optimizer import ParamsT
+
+from torch_alas.fit import arguments
+from torch_alas.fit.loop import Budget, Callback, run
+from torch_alas.fit.preparation import prepare
+from torch_alas.fit.records import History
+from torch_alas.fit.steps import STALL_SHARE, steps
+from torch_alas.fit.task import LossFunction
+from torch_alas.fit.validation import Validation, check_validation, split
+from torch_alas.optimizer import ALAS
+from torch_alas.parameters import FlatParameters
+
+DEFAULT_STEPS = 1000
+_RECENT_STEPS = 100  # Over which a run that ends at the default budget is seen to be improving.
+
+
+def fit(
+    model: nn.Module,
+    loss_fn: LossFunction,
+    X: Any,
+    y: Any = None,
+    *,
+    sample_weight: Any = None,
+    validation: Any = None,
+    params: ParamsT | None = None,
+    max_seconds: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    callback: Callback | None = None,
+    **options: Any,
+) -> History:
+    """Minimise ``loss_fn(model(X), y)`` in place, on batches that grow to the whole set.
+
+    It stops at convergence on the whole set, when a held-out loss no longer improves, or at a
+    budget. Ctrl-C propagates, and leaves the last accepted weights.
+
+    Args:
+        model: Trained in the mode, on the device and in the dtype that it has.
+        loss_fn: Maps outputs and targets to a scalar loss.
+        X: A tensor, array, frame or sparse matrix with one row for each sample, or a tuple or
+            dict of them for a model with several inputs.
+        y: The targets. They are given the shape and dtype that the loss needs.
+        sample_weight: A weight for each row.
+        validation: A fraction of the rows to hold out, or a pair ``(X, y)``. The model ends with
+            the weights and buffers that did best on them.
+        params: The parameters or groups to train. By default, the model's.
+        max_seconds: No step starts this long after the first did.
+        max_steps: The most steps to take. With no budget at all, it is 1,000.
+        progress: Whether to show a progress bar.
+        callback: Called with each step's record. It can return True to stop.
+        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given.
+
+    Returns:
+        A list of each step's record, whose ``reason`` says why training ended.
+    """
+    arguments.check_call(model, X, y, options)
+    Budget(max_seconds, max_steps).check()
+    check_validation(validation)
+    arguments.check_columns(X, y, validation)
+    has_budget = max_seconds is not None or max_steps is not None
+    budget = Budget(max_seconds, max_steps if has_budget else DEFAULT_STEPS)
+    defaults: dict[str, Any] = {
+        "variant": "adaptive",
+        "patience": None if options.get("eps") is None else 0,
+    }
+    optimizer = ALAS(model.parameters() if params is None else params, **(defaults | options))
+    trained = FlatParameters(optimizer.param_groups).tensors
+    task, held_out = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
+    if validation is not None:
+        task, held_out_task = split(task, validation, trained[0])
+        held_out = Validation(held_out_task, optimizer)
+    if params is None:
+        arguments.warn_of_untrained(loss_fn, trained)
+
+    on_start = held_out.best.notice_unfrozen if held_out else lambda: None
+    history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
+    if held_out:
+        held_out.finish()
+    if history.reason == "max_steps" and not has_budget and _is_improving(history):
+        warnings.warn(
+            f"ALAS's fit reached its default budget of {DEFAULT_STEPS:,} steps with the loss still "
+            "falling. Pass a larger max_steps, or max_seconds, or validation.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return history
+
+
+def _is_improving(history: History) -> bool:
+    earlier, recent = (
+        sum(record.loss for record in history[-(lag + 1) * _RECENT_STEPS :][:_RECENT_STEPS])
+        for lag in (1, 0)
+    )
+    return earlier - recent > STALL_SHARE * abs(earlier)

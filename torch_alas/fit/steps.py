@@ -1,0 +1,126 @@
+"""`fit`'s steps. Shortcuts take them, and the plain computation has the last word."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import count
+
+import torch
+
+from torch_alas.closures.internals import has_hooks
+from torch_alas.closures.kernels import plain_kernels
+from torch_alas.closures.trials import error_of
+from torch_alas.curvature.selection import dense_limits
+from torch_alas.fit.batches import GrowingBatches
+from torch_alas.fit.cuts import Cutter, is_check_due
+from torch_alas.fit.head import Head, find_head
+from torch_alas.fit.hints import Hints, find_hints, is_one_layer
+from torch_alas.fit.linear import LinearSteps
+from torch_alas.fit.records import Progress
+from torch_alas.fit.task import Chunk, Task
+from torch_alas.optimizer import ALAS
+from torch_alas.parameters import FlatParameters
+from torch_alas.report import StepStatus
+
+# With ``eps``, the test is applied once the loss falls by under this share in so many steps.
+STALL_SHARE = 1e-3
+_STALL_STEPS = 10
+# Options that only `ALAS.step` can honour, with the values at which they ask for nothing.
+_STEP_OPTIONS = {"lr": 1.0, "variant": "adaptive", "patience": None, "max_backtracks": None}
+
+
+def steps(optimizer: ALAS, task: Task, on_start: Callable[[], None]) -> Iterator[Progress]:
+    """It starts afresh, and calls ``on_start`` again, if a parameter is frozen or unfrozen."""
+
+    def trainable() -> list[bool]:
+        return [p.requires_grad for group in optimizer.param_groups for p in group["params"]]
+
+    while True:
+        on_start()
+        flags = trainable()
+        for progress in _steps(optimizer, task, FlatParameters(optimizer.param_groups)):
+            yield progress
+            if flags != trainable():
+                break
+            if progress.reason:
+                return
+
+
+def _steps(optimizer: ALAS, task: Task, parameters: FlatParameters) -> Iterator[Progress]:
+    group, hints = optimizer.param_groups[0], find_hints(task, parameters.tensors)
+    is_plain = all(group[name] == value for name, value in _STEP_OPTIONS.items())
+    is_plain &= group["hessian"] in ("auto", "kronecker")
+    head = find_head(task, parameters, hints) if is_plain else None
+    if head is not None:
+        yield from _head_steps(optimizer, head, parameters)
+    is_whole, head = head is not None, None  # The features are no longer needed.
+    yield from _batch_steps(optimizer, task, parameters, hints, is_whole)
+
+
+def _head_steps(optimizer: ALAS, head: Head, parameters: FlatParameters) -> Iterator[Progress]:
+    """They end if the solver gives up, or if the user's model turns out not to be the head."""
+    linear = LinearSteps(head, parameters)
+    for number in count(1):
+        with plain_kernels(parameters.device):
+            step = linear.step()
+        optimizer._warn_once(linear.errors.notes)
+        if step is None:
+            return
+        is_last = step.status is StepStatus.STATIONARY
+        if is_last and not head.holds(parameters):
+            return
+        yield Progress(step, head.task.size, "converged" if is_last else "")
+        # A branch in the forward pass is likeliest to show at the extreme outputs.
+        if is_check_due(number) and not head.holds(parameters, linear.extreme_rows()):
+            return
+
+
+def _batch_steps(
+    optimizer: ALAS, task: Task, parameters: FlatParameters, hints: Hints, is_whole: bool
+) -> Iterator[Progress]:
+    group = optimizer.param_groups[0]
+    if hints.is_linear or is_one_layer(parameters.tensors):
+        _start_where_finite(task, parameters)
+    cutter, losses = Cutter(task, parameters), []
+    is_small = parameters.size <= dense_limits(group["variant"], parameters).layered
+    batches = GrowingBatches(optimizer, task, cutter, hints, is_small, is_whole)
+    while True:
+        (step, rows), reason = batches.step(), ""
+        if rows == task.size:
+            losses.append(step.loss)
+            if step.status is not StepStatus.STATIONARY:
+                reason = "" if step.status is StepStatus.ACCEPTED else "stalled"
+            elif optimizer.converged or group["patience"] is None:
+                reason = "converged"
+            if (reason or is_check_due(len(losses))) and not cutter.confirm():
+                optimizer._restart()
+                reason = ""
+        yield Progress(step, rows, reason)
+        # ‖g‖ < ε alone would stop a small loss that is still falling fast.
+        if group["eps"] and group["patience"] is None and len(losses) >= _STALL_STEPS:
+            earlier = losses[-_STALL_STEPS]
+            if earlier - step.new_loss < STALL_SHARE * abs(earlier):
+                for each in optimizer.param_groups:
+                    each["patience"] = 0
+
+
+def _start_where_finite(task: Task, parameters: FlatParameters) -> None:
+    """Raw features can overflow an exponential at ordinary first weights, but not at zero."""
+    start, losses = parameters.read(), list[float]()
+    pieces = [task.all_rows] if task.probe is None else task.pieces()
+
+    def overflows() -> bool:
+        losses.clear()
+        error_of(lambda: losses.extend(task.value([Chunk(rows)]) for rows in pieces))
+        # The gradient's square must not overflow either.
+        return any(not abs(loss) < torch.finfo(start.dtype).max ** 0.5 for loss in losses)
+
+    if any(map(has_hooks, parameters.tensors)) or not overflows():  # A hook may hold weights fixed.
+        return
+    first = sum(losses)
+    try:
+        parameters.write(torch.zeros_like(start))
+        overflows()
+        if math.isfinite(sum(losses)) and losses and not first <= sum(losses):
+            start = parameters.read()
+    finally:
+        parameters.write(start)
