@@ -9,10 +9,10 @@ from torch import Tensor
 from torch_alas import advice
 from torch_alas.closures.internals import has_hooks
 from torch_alas.closures.parts import Visit
-from torch_alas.curvature.capacity import require_room
-from torch_alas.curvature.dense import DenseCurvature
-from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.selection import (
+from torch_alas.curvature.hessian.capacity import require_room
+from torch_alas.curvature.hessian.dense import DenseCurvature
+from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.curvature.hessian.selection import (
     build_curvature,
     dense_limits,
     fallback_curvature,

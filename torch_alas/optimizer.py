@@ -4,13 +4,13 @@ import warnings
 from collections.abc import Collection
 from typing import Any, NoReturn
 
-import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
 from torch_alas import advice, hosts
 from torch_alas.batch import sampled_batch
+from torch_alas.closures.internals import run_eagerly
 from torch_alas.closures.runner import Closure
 from torch_alas.iteration import iterate
 from torch_alas.objective import groups
@@ -94,7 +94,7 @@ class ALAS(Optimizer):
         """Whether the stopping rule has fired. It needs ``patience``."""
         return self._state.converged
 
-    @torch._disable_dynamo  # A compiled caller runs the step eagerly.
+    @run_eagerly  # Even if the caller is compiled.
     def step(  # type: ignore[override]
         self,
         closure: Closure | None = None,

@@ -25,8 +25,8 @@ from torch.nn import functional
 
 from torch_alas import ALAS, fit
 from torch_alas.batch import sampled_batch
-from torch_alas.curvature import kronecker
-from torch_alas.curvature.plane import curvature_between
+from torch_alas.curvature.kronecker import factors as kronecker
+from torch_alas.curvature.kronecker.plane import curvature_between
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
 from torch_alas.options import read_options

@@ -8,8 +8,8 @@ from torch.nn import functional
 
 from torch_alas import ALAS
 from torch_alas.batch import sampled_batch
-from torch_alas.curvature import autograd, contraction, layered
-from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.hessian import autograd, contraction, layered
+from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
 from torch_alas.options import read_options

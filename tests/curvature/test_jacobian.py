@@ -10,8 +10,10 @@ from torch.nn import functional
 
 from torch_alas import ALAS
 from torch_alas.batch import sampled_batch
-from torch_alas.curvature import jacobian, residuals, systems, uses
-from torch_alas.curvature.least_squares import LeastSquares
+from torch_alas.closures import internals
+from torch_alas.curvature.jacobian import linearisation as jacobian
+from torch_alas.curvature.jacobian import systems
+from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
 from torch_alas.options import read_options
@@ -181,12 +183,9 @@ def test_what_is_not_a_sum_of_squares_is_refused_or_avoided(loss):
     assert (record.status, record.hessian) == ("accepted", "layered")
 
 
-@pytest.mark.parametrize("table", [uses._OTHER_OPERAND, residuals._PRODUCTS])
-def test_renamed_saved_tensors_show_as_a_fallback(table, monkeypatch):
-    monkeypatch.setitem(
-        table,
-        *((("Addmm", 2), "_gone") if table is uses._OTHER_OPERAND else ("Mul", ("_gone",) * 2)),
-    )
+@pytest.mark.parametrize("name, inputs", [("Addmm", 3), ("Mul", 2)])
+def test_renamed_saved_tensors_show_as_a_fallback(name, inputs, monkeypatch):
+    monkeypatch.setitem(internals._INPUTS, name, ("gone",) * inputs)
     model, (x, y) = mlp(3, 20, 1), regression(600)
     optimizer = ALAS(model.parameters(), variant="adaptive")
     optimizer.step(lambda: ((model(x) - y) * (model(x) - y)).mean())

@@ -36,8 +36,7 @@ def ranks(tmp_path_factory):
 def test_shards_match_one_process_on_the_joined_batch(ranks, variant, hessian, split):
     first, second = ranks["minibatches", variant, hessian, split]
     assert torch.equal(first[0], second[0]) and first[1:] == second[1:]
-    error = 0.3 if hessian == "kronecker" else 1e-8  # Each rank draws its own noise for S.
-    torch.testing.assert_close(first[:2], minibatches(variant, hessian)[:2], rtol=0, atol=error)
+    torch.testing.assert_close(first[:2], minibatches(variant, hessian)[:2], rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("style", ["return", "backward"])

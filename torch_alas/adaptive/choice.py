@@ -6,13 +6,13 @@ docs/scaling.md has the same rules as a table.
 from contextlib import suppress
 from typing import NamedTuple
 
-from torch_alas.adaptive import dense, gauss_newton, kronecker, secant
 from torch_alas.adaptive.contest import NEAR_ZERO, Contest
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import LocalModel, Setting
-from torch_alas.adaptive.subspace import SUBSPACE, subspace_model
-from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.least_squares import LeastSquares
+from torch_alas.adaptive.models import dense, gauss_newton, kronecker, secant
+from torch_alas.adaptive.models.interface import LocalModel, Setting
+from torch_alas.adaptive.models.subspace import SUBSPACE, subspace_model
+from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.structure import find_structure
 from torch_alas.objective.ranks import NotApplicable
 

@@ -2,10 +2,10 @@
 
 import math
 
-from torch_alas.adaptive import secant
 from torch_alas.adaptive.choice import local_model, second_choice, sharper_choice
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import Setting
+from torch_alas.adaptive.models import secant
+from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity

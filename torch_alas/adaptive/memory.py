@@ -3,9 +3,9 @@
 from typing import Any, NamedTuple
 
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
 from torch_alas.adaptive.trend import Trend
+from torch_alas.closures.internals import tree_map_only
 from torch_alas.parameters import widen
 
 

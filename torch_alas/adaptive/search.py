@@ -5,7 +5,7 @@ from itertools import count
 from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import LocalModel, Setting
+from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.batch import Outcome
 from torch_alas.report import StepKind, StepStatus
 

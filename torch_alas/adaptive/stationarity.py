@@ -10,10 +10,10 @@ from itertools import count
 import torch
 from torch import Tensor
 
-from torch_alas.adaptive.model import Setting
+from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.search import ACCEPTABLE
 from torch_alas.batch import Outcome, Trial
-from torch_alas.curvature.equilibration import Equilibrated, equilibrated
+from torch_alas.curvature.hessian.equilibration import Equilibrated, equilibrated
 from torch_alas.parameters import narrow, widen
 from torch_alas.report import StepKind, StepStatus
 

@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
+from torch_alas.closures.internals import is_a
 from torch_alas.closures.kernels import mend_weight_norm
-from torch_alas.closures.nodes import count_edges, elements, inputs_of, kind, reaches, untransposed
+from torch_alas.closures.nodes import count_edges, elements, inputs_of, reaches, untransposed
 from torch_alas.parameters import FlatParameters
 
 DISCONNECTED = (
@@ -82,9 +84,9 @@ class Graph:
         self.nodes = count_edges(loss)
         self._custom_nodes: list[Any] = [n for n in self.nodes if isinstance(n, BackwardCFunction)]
         for node in self.nodes:
-            if kind(node) == "WeightNormInterface":
+            if is_a(node, internals.WEIGHT_NORM):
                 mend_weight_norm(node)
-        if any(node.name() == "CheckpointFunctionBackward" for node in self._custom_nodes):
+        if any(is_a(node, internals.CHECKPOINT) for node in self._custom_nodes):
             raise RuntimeError(_REENTRANT)
 
     def gradient(self, second_order: bool) -> Tensor:
@@ -106,7 +108,7 @@ class Graph:
 
     def uses(self) -> dict[Tensor, int]:
         """For each parameter that feeds the loss, how many operations read it."""
-        counts = {node.variable: n for node, n in self.nodes.items() if hasattr(node, "variable")}
+        counts = {internals.leaf_of(node): n for node, n in self.nodes.items()}
         tensors = zip(self.parameters.tensors, self._slopes.used, strict=True)
         return {p: counts.get(p, 1) for p, used in tensors if used}
 
@@ -120,33 +122,33 @@ class Graph:
         while pending:
             node: Any
             node, slot = pending.pop()
-            if node not in seen and not hasattr(node, "variable"):
+            if node not in seen and internals.leaf_of(node) is None:
                 seen.add(node)
-                shape = node._input_metadata[slot].shape
+                shape = internals.shape_of(node, slot)
                 if shape and shape[0] > 1:
                     is_penalty = all(self.is_parameter(n) for n, _ in node.next_functions if n)
-                    rows = rows if is_penalty and kind(node) == "Pow" else max(rows, shape[0])
+                    rows = rows if is_penalty and is_a(node, internals.POW) else max(rows, shape[0])
                 else:
                     pending += node.next_functions
         return rows
 
     def custom_functions(self) -> list[Any]:
         """The ``autograd.Function`` classes between the parameters and the loss."""
-        return [n._forward_cls for n in self._custom_nodes if reaches(n, self.parameters)]
+        return [internals.function_of(n) for n in self._custom_nodes if reaches(n, self.parameters)]
 
     def reaches_parameters(self, node: Any) -> bool:
         return node is self.loss.grad_fn or reaches(node, self.parameters)
 
     def is_parameter(self, node: Any) -> bool:
         """Whether ``node`` stands for a trained parameter, or its transpose."""
-        return getattr(untransposed(node)[0], "variable", None) in self.parameters.offsets
+        return internals.leaf_of(untransposed(node)[0]) in self.parameters.offsets
 
     def reads_parameter(self, node: Any) -> bool:
         return any(map(self.is_parameter, inputs_of(node)))
 
     def older_than(self, moment: int) -> list[Any]:
-        """The operations on the parameters that ran before ``moment``, a value of `now`."""
-        old = (node for node in self.nodes if node._sequence_nr() < moment)
+        """The operations on the parameters that ran before ``moment``, by this thread's count."""
+        old = (node for node in self.nodes if internals.moment_of(node) < moment)
         return [node for node in old if reaches(node, self.parameters)]
 
     @cached_property
@@ -182,16 +184,14 @@ def pull_back(
     seeds = tuple(seed) if isinstance(seed, list) else (seed,)
     if seed is None:
         seeds = (torch.ones_like(output),)
-    try:  # As torch.autograd.grad does, without checks that cost as much as a small net's pass.
-        return torch.autograd.Variable._execution_engine.run_backward(
-            outputs, seeds, True, create_graph, tuple(inputs), True, accumulate_grad=False
-        )
+    try:
+        return internals.run_backward(outputs, seeds, tuple(inputs), create_graph)
     except RuntimeError as error:
         text = str(error)
         missing = "derivative" in text and "not implemented" in text
         if missing or "double backward" in text or "Can't call numpy()" in text:
             nodes = count_edges(output) if isinstance(output, Tensor) else ()
-            advice = way_out(n._forward_cls for n in nodes if hasattr(n, "_forward_cls"))
+            advice = way_out(filter(None, map(internals.function_of, nodes)))
             raise RuntimeError(
                 f"The closure uses an operation with no second derivative ({text}). {advice}"
             ) from error

@@ -1,8 +1,147 @@
-"""Every private name of torch's that the package reads."""
+"""Torch's private names: those of autograd's nodes, what the nodes save, and a few functions.
 
+This is the place to look after a new release of torch. A reader gives None for what a node no
+longer saves, so that the change shows as a fallback. Beyond this file, only the rest of
+`torch_alas.closures` touches anything private, and only to switch or intercept it.
+"""
+
+from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+
+tree_leaves, tree_map = _pytree.tree_leaves, _pytree.tree_map
+tree_map_only = _pytree.tree_map_only
+run_eagerly = torch._disable_dynamo
+Operations = frozenset[str]
+
+
+def _named(names: str) -> Operations:
+    return frozenset(names.split())
+
+
+ABS, ADD, DIV, MUL, POW = map(_named, ("Abs", "Add", "Div", "Mul", "Pow"))
+TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
+MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
+WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
+TRANSPOSES = _named("Permute T Transpose")
+LAYERS = _named("Addmm Mm Mv")
+PRODUCTS = _named("Bmm Dot Mm Mul Mv")  # Of two inputs, and linear in each.
+LINKS = _named("Log LogSoftmax Sigmoid Softmax")  # They give a probability, or its log.
+SATURATING = _named("BinaryCrossEntropyWithLogits LogSoftmax")  # Curved, though it may round to 0.
+# These keep their input's entries in order, if they keep them all.
+VIEWS = _named("Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View")
+# These are linear in all their inputs together.
+LINEAR = (
+    VIEWS
+    | TRANSPOSES
+    | _named(
+        "Add Cat Copy CopySlices Diagonal Expand Gather Index IndexPut IndexSelect MaskedFill "
+        "MaskedSelect Mean Neg Rsub Split SplitWithSizes Stack Sub Sum ToCopy Trace Unbind Where"
+    )
+)
+PIECEWISE_LINEAR = _named(
+    "Abs Amax Amin Clamp ClampMax ClampMin Hardtanh LeakyRelu Max Maximum Min Minimum Relu "
+    "Threshold Where"
+)
+# Where each operation saves its inputs, in their order.
+_INPUTS = {
+    "Addmm": ("", "mat1", "mat2"),
+    "Bmm": ("self", "mat2"),
+    "Dot": ("self", "tensor"),
+    "Mm": ("self", "mat2"),
+    "MseLoss": ("self", "target"),
+    "Mul": ("self", "other"),
+    "Mv": ("self", "vec"),
+    "WeightNormInterface": ("v", "g"),
+}
+
+
+def name_of(node: Any) -> str:
+    """The operation's name, such as "Addmm"."""
+    return _name_of(node.__class__)
+
+
+@cache
+def _name_of(kind: Any) -> str:
+    return kind.__name__.partition("Backward")[0]
+
+
+def is_a(node: Any, operations: Operations) -> bool:
+    return _name_of(node.__class__) in operations
+
+
+def _saved(node: Any, name: str) -> Any:
+    return getattr(node, f"_saved_{name}", None)
+
+
+def saved_input(node: Any, slot: int = 0) -> Tensor | None:
+    return _saved(node, _INPUTS.get(name_of(node), ("self",))[slot])
+
+
+def saved_result(node: Any) -> Tensor | None:
+    return _saved(node, "result")
+
+
+def saved_axis(node: Any) -> int:
+    axis: int = node._saved_dim
+    return axis - 2**64 if axis >= 2**63 else axis  # It is kept unsigned.
+
+
+def is_square(node: Any) -> bool:
+    exponent = _saved(node, "exponent") if is_a(node, POW) else None
+    return isinstance(exponent, int | float) and exponent == 2
+
+
+def is_mean(loss: Any) -> bool:
+    """Whether a built-in loss's node has ``reduction="mean"``."""
+    return bool(_saved(loss, "reduction") == 1)
+
+
+def is_euclidean(norm: Any) -> bool:
+    """Whether it is the 2-norm, in a shape that broadcasts against its input."""
+    keeps_axes = _saved(norm, "keepdim") or shape_of(norm).numel() == 1
+    return bool(_saved(norm, "ord") == 2 and keeps_axes)
+
+
+def flips(transpose: Any) -> bool:
+    """Whether one of the `TRANSPOSES` swaps a matrix's axes."""
+    return name_of(transpose) != "Permute" or transpose._saved_dims[0] % 2 == 1
+
+
+def results_of(node: Any) -> Sequence[Any]:
+    """The ``shape`` and ``dtype`` of each of the operation's results."""
+    return node._input_metadata
+
+
+def shape_of(node: Any, slot: int = 0) -> torch.Size:
+    return torch.Size(node._input_metadata[slot].shape)
+
+
+def leaf_of(node: Any) -> Tensor | None:
+    """The tensor whose gradient ``node`` accumulates, if that is what it does."""
+    return getattr(node, "variable", None)
+
+
+def function_of(node: Any) -> Any:
+    """The ``autograd.Function`` class that made ``node``, or None."""
+    return getattr(node, "_forward_cls", None)
+
+
+def moment_of(node: Any = None) -> int:
+    """When ``node`` was made, or else the present. Each thread has a count of its own."""
+    return torch._C._autograd._get_sequence_nr() if node is None else node._sequence_nr()
+
+
+def run_backward(outputs: Any, seeds: Any, inputs: Any, create_graph: bool) -> Any:
+    """``torch.autograd.grad`` on tuples, without checks that cost as much as a small net's pass."""
+    return torch.autograd.Variable._execution_engine.run_backward(
+        outputs, seeds, True, create_graph, inputs, True, accumulate_grad=False
+    )
 
 
 def version(tensor: Any) -> int:
@@ -16,3 +155,12 @@ def has_hooks(owner: Tensor | nn.Module) -> bool:
         return bool(owner._backward_hooks)
     names = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
     return any(getattr(owner, name) for name in names)
+
+
+def onednn_linear(matrix: Tensor, x: Tensor) -> Tensor | None:
+    """``matrix`` ``x``ᵀ by oneDNN, or None where this build of torch cannot."""
+    mkldnn = torch.backends.mkldnn
+    is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
+    if not (is_usable and hasattr(torch.ops.mkldnn, "_linear_pointwise")):
+        return None
+    return torch.ops.mkldnn._linear_pointwise(matrix, x, None, "none", [], "")

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch.backends import cuda, cudnn, mha, mkldnn
 
+from torch_alas.closures.internals import saved_axis, saved_input
+
 _Switch = tuple[Callable[[], Any], Callable[[Any], Any], Any]
 
 
@@ -97,7 +99,8 @@ def mend_weight_norm(node: Any) -> None:
     if "is_mended" in node.metadata:
         return
     node.metadata["is_mended"] = True
-    direction, length, dim = node._saved_v, node._saved_g, node._saved_dim
+    direction, length, dim = saved_input(node, 0), saved_input(node, 1), saved_axis(node)
+    assert direction is not None and length is not None
 
     def backward(fused: tuple[Any, ...], seeds: tuple[Any, ...]) -> tuple[Any, ...] | None:
         if seeds[0] is None or not torch.is_grad_enabled():

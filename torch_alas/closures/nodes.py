@@ -1,38 +1,20 @@
-"""Reading autograd's nodes."""
+"""Walking an autograd graph."""
 
 from collections import Counter
 from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_alas.closures import internals
+from torch_alas.closures.internals import is_a, leaf_of, results_of
 from torch_alas.parameters import FlatParameters
-
-_VIEWS = frozenset(
-    "Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View".split()  # noqa: SIM905
-)
-
-
-def kind(node: Any) -> str:
-    """The operation's name, such as "Addmm"."""
-    return _kind(type(node).__name__)
-
-
-@cache
-def _kind(name: str) -> str:
-    return name.partition("Backward")[0]
-
-
-def is_view(node: Any) -> bool:
-    """Whether it keeps its input's entries in their order, if it keeps them all."""
-    return kind(node) in _VIEWS
 
 
 def coarsest_precision(tensor: Tensor) -> float:
     """The largest machine epsilon among the results that ``tensor`` was computed from."""
-    dtypes = {each.dtype for node in count_edges(tensor) for each in node._input_metadata}
+    dtypes = {each.dtype for node in count_edges(tensor) for each in results_of(node)}
     inexact = (each for each in dtypes if each.is_floating_point or each.is_complex)
     return max(torch.finfo(dtype).eps for dtype in (tensor.dtype, *inexact))
 
@@ -40,11 +22,8 @@ def coarsest_precision(tensor: Tensor) -> float:
 def untransposed(node: Any) -> tuple[Any, bool]:
     """The node under any transposes of a matrix, and whether they flip it."""
     is_flipped = False
-    while (name := kind(node)) in ("T", "Permute", "Transpose"):
-        if len(node._input_metadata[0].shape) != 2:
-            break
-        is_flipped ^= name != "Permute" or node._saved_dims[0] % 2 == 1
-        node = node.next_functions[0][0]
+    while is_a(node, internals.TRANSPOSES) and len(internals.shape_of(node)) == 2:
+        node, is_flipped = node.next_functions[0][0], is_flipped ^ internals.flips(node)
     return node, is_flipped
 
 
@@ -67,15 +46,10 @@ def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
     return found
 
 
-def now() -> int:
-    """The number that autograd will give to this thread's next operation."""
-    return torch._C._autograd._get_sequence_nr()
-
-
 def elements(tensor: Tensor) -> int:
     """How many numbers the computation of ``tensor`` passed through, not counting parameters."""
-    nodes = (node for node in count_edges(tensor) if not hasattr(node, "variable"))
-    return sum(torch.Size(each.shape).numel() for node in nodes for each in node._input_metadata)
+    nodes = (node for node in count_edges(tensor) if leaf_of(node) is None)
+    return sum(torch.Size(each.shape).numel() for node in nodes for each in results_of(node))
 
 
 def is_connected(loss: Tensor, parameters: FlatParameters) -> bool:
@@ -86,7 +60,7 @@ def reaches(root: Any, parameters: FlatParameters) -> bool:
     pending, seen = [root], {root, None}
     while pending:
         node = pending.pop()
-        if getattr(node, "variable", None) in parameters.offsets:
+        if leaf_of(node) in parameters.offsets:
             return True
         pending += (new := [child for child, _ in node.next_functions if child not in seen])
         seen.update(new)

@@ -1,1 +1,1 @@
-"""The Hessian behind one interface, whichever way it is computed."""
+"""What a graph can say about curvature: Hessians, Jacobians and Kronecker factors."""

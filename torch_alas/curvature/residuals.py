@@ -6,60 +6,11 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import first_nodes, inputs_of, kind
+from torch_alas.closures.internals import is_a
+from torch_alas.closures.nodes import first_nodes, inputs_of
 from torch_alas.objective.ranks import NotApplicable
-
-# Operations that are linear in all their inputs together,
-_LINEAR = frozenset(
-    [
-        "Add",
-        "Alias",
-        "Cat",
-        "Clone",
-        "Copy",
-        "CopySlices",
-        "Diagonal",
-        "Expand",
-        "Gather",
-        "Index",
-        "IndexPut",
-        "IndexSelect",
-        "MaskedFill",
-        "MaskedSelect",
-        "Mean",
-        "Neg",
-        "Permute",
-        "Reshape",
-        "ReshapeAlias",
-        "Rsub",
-        "Select",
-        "Slice",
-        "Split",
-        "SplitWithSizes",
-        "Squeeze",
-        "Stack",
-        "Sub",
-        "Sum",
-        "T",
-        "ToCopy",
-        "Transpose",
-        "Trace",
-        "Unbind",
-        "UnsafeView",
-        "Unsqueeze",
-        "View",
-        "Where",
-    ]
-)
-# and products, with where they keep their two operands.
-_PRODUCTS = {
-    "Mul": ("_saved_self", "_saved_other"),
-    "Dot": ("_saved_self", "_saved_tensor"),
-    "Mv": ("_saved_self", "_saved_vec"),
-    "Mm": ("_saved_self", "_saved_mat2"),
-    "Bmm": ("_saved_self", "_saved_mat2"),
-}
 
 
 class Square(NamedTuple):
@@ -84,15 +35,18 @@ def summands(graph: Graph) -> list[Any]:
 
 
 def _is_linear(node: Any) -> bool:
-    name, inputs = kind(node), inputs_of(node)
-    is_scaling = name in _PRODUCTS and None in (*inputs, None)[:2]
-    return name in _LINEAR or is_scaling or (name == "Div" and inputs[1:] in ([], [None]))
+    inputs = inputs_of(node)
+    if is_a(node, internals.PRODUCTS):
+        return None in (*inputs, None)[:2]
+    return is_a(node, internals.LINEAR) or (
+        is_a(node, internals.DIV) and inputs[1:] in ([], [None])
+    )
 
 
 def find_squares(graph: Graph) -> list[Square]:
     """The `summands`, or `NotApplicable` if any is not a square."""
     with torch.enable_grad():
-        squares = [_square(node, kind(node)) for node in summands(graph)]
+        squares = [_square(node) for node in summands(graph)]
     return [square for square in squares if square.values.numel()]
 
 
@@ -120,29 +74,29 @@ def terms_if_any(graph: Graph) -> list[Term]:
         return []
 
 
-def _square(node: Any, name: str) -> Square:
-    try:
-        square = _read(node, name)
-    except AttributeError:  # Saved tensors are torch's own business, and may be renamed.
-        square = None
+def _square(node: Any) -> Square:
+    square = _read(node)
     if square is None or square.values.is_complex():
-        where = "a parameter" if name == "AccumulateGrad" else f"the operation {name}"
+        is_leaf = internals.leaf_of(node) is not None
+        where = "a parameter" if is_leaf else f"the operation {internals.name_of(node)}"
         raise NotApplicable(f"the loss is not a sum of real squares, as {where} adds to it")
     return square
 
 
-def _read(node: Any, name: str) -> Square | None:
-    if name == "MseLoss":
-        values = node._saved_self - node._saved_target
-        return Square(node, values, 1 / values.numel() if node._saved_reduction == 1 else 1.0)
-    if name == "Pow" and isinstance(node._saved_exponent, int | float):
-        return Square(node, _beneath(node._saved_self)) if node._saved_exponent == 2 else None
-    if name not in _PRODUCTS:
+def _read(node: Any) -> Square | None:
+    if internals.is_square(node):
+        base = internals.saved_input(node)
+        return None if base is None else Square(node, _beneath(base))
+    if not is_a(node, internals.PRODUCTS | internals.MSE):
         return None
-    first, second = (getattr(node, saved) for saved in _PRODUCTS[name])
-    if name != "Mul":  # An inner product.
-        is_inner = first.numel() == second.numel() and _is_one_number(node)
-        if not is_inner:
+    first, second = internals.saved_input(node, 0), internals.saved_input(node, 1)
+    if first is None or second is None:
+        return None
+    if is_a(node, internals.MSE):
+        values = first - second
+        return Square(node, values, 1 / values.numel() if internals.is_mean(node) else 1.0)
+    if not is_a(node, internals.MUL):  # An inner product.
+        if first.numel() != second.numel() or internals.shape_of(node).numel() != 1:
             return None
         first, second = first.reshape(-1), second.reshape(-1)
     if first.shape != second.shape:
@@ -153,15 +107,9 @@ def _read(node: Any, name: str) -> Square | None:
     return Square(node, second, torch.where(second != 0, first / second, 0.0).detach())
 
 
-def _is_one_number(node: Any) -> bool:
-    return torch.Size(node._input_metadata[0].shape).numel() == 1
-
-
 def _beneath(values: Tensor) -> Tensor:
     """The smooth residual under |r|² or ‖r‖²."""
-    node: Any = values.grad_fn
-    name = kind(node)
-    is_norm = name == "LinalgVectorNorm" and node._saved_ord == 2
-    if is_norm and (values.numel() == 1 or node._saved_keepdim):
-        return node._saved_self
-    return node._saved_self if name == "Abs" and not node._saved_self.is_complex() else values
+    node = values.grad_fn
+    is_norm = is_a(node, internals.NORM) and internals.is_euclidean(node)
+    inner = internals.saved_input(node) if is_norm or is_a(node, internals.ABS) else None
+    return values if inner is None or (inner.is_complex() and not is_norm) else inner

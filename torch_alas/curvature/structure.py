@@ -7,36 +7,15 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import kind
+from torch_alas.closures.internals import is_a
+from torch_alas.curvature.kronecker.seeds import output_layers
 from torch_alas.curvature.residuals import find_squares, summands
-from torch_alas.curvature.seeds import output_layers
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable
 from torch_alas.parameters import random_vector
-
-_KINKS = frozenset(
-    [
-        "Abs",
-        "Amax",
-        "Amin",
-        "Clamp",
-        "ClampMax",
-        "ClampMin",
-        "Hardtanh",
-        "LeakyRelu",
-        "LinalgVectorNorm",
-        "Max",
-        "Maximum",
-        "Min",
-        "Minimum",
-        "Relu",
-        "Threshold",
-        "Where",
-    ]
-)
-_SATURATING = ("LogSoftmax", "BinaryCrossEntropyWithLogits")  # Curved, though it may round to 0.
 
 
 class Structure(NamedTuple):
@@ -61,7 +40,9 @@ def find_structure(objective: Objective, point: Point) -> Structure:
     def measure(graph: Graph) -> Sequence[Tensor]:
         uses = find_uses(graph, keeps_shared=True)[0]
         weights = {use.parameter for use in uses if use.data is not None}
-        has_kinks = any(kind(node) in _KINKS for node in graph.nodes)
+        has_kinks = any(
+            is_a(node, internals.PIECEWISE_LINEAR | internals.NORM) for node in graph.nodes
+        )
         is_smooth = not (has_kinks and _is_flat(graph))
         flags = [not is_squares(graph), objective.uses_derivatives, has_kinks, is_smooth]
         flags += [p in weights for p in graph.parameters.tensors]
@@ -80,11 +61,11 @@ def is_squares(graph: Graph) -> bool:
 
 
 def _is_flat(graph: Graph) -> bool:
-    if any(kind(node) in _SATURATING for node in graph.nodes):
+    if any(is_a(node, internals.SATURATING) for node in graph.nodes):
         return False
     # Penalties on the parameters themselves do not count.
     nodes = [node for node in summands(graph) if not graph.reads_parameter(node)]
-    if nodes and all(kind(node) in _KINKS - {"LinalgVectorNorm"} for node in nodes):
+    if nodes and all(is_a(node, internals.PIECEWISE_LINEAR) for node in nodes):
         return True
     edges, flat = [GradientEdge(node, 0) for node in output_layers(graph)], graph.parameters
     if not edges:

@@ -9,21 +9,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
-from torch_alas.closures.nodes import kind, untransposed
-from torch_alas.products import times_transpose
-
-# For each operation and input, where the other operand is kept. A bias has none.
-_OTHER_OPERAND = {
-    ("Addmm", 0): None,
-    ("Addmm", 1): "_saved_mat2",
-    ("Addmm", 2): "_saved_mat1",
-    ("Mm", 0): "_saved_mat2",
-    ("Mm", 1): "_saved_self",
-    ("Mv", 1): "_saved_self",
-    ("Add", 0): None,
-    ("Add", 1): None,
-}
+from torch_alas.closures.internals import is_a
+from torch_alas.closures.nodes import untransposed
+from torch_alas.curvature.products import times_transpose
 
 
 class Use(NamedTuple):
@@ -68,8 +58,8 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
     views: dict[Any, tuple[Tensor, bool]] = {}  # The parameters' nodes, and their transposes.
     for node in graph.nodes:
         base, is_flipped = untransposed(node)
-        if getattr(base, "variable", None) in graph.parameters.offsets:
-            views[node] = base.variable, is_flipped
+        if (leaf := internals.leaf_of(base)) is not None and leaf in graph.parameters.offsets:
+            views[node] = leaf, is_flipped
     uses, loose = [], set()
     for node in graph.nodes:
         for slot, (child, _) in enumerate(() if node in views else node.next_functions):
@@ -84,17 +74,17 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
 
 
 def _use(node: Any, slot: int, parameter: Tensor, is_flipped: bool) -> Use | None:
-    key, edge = (kind(node), slot), GradientEdge(node, 0)
-    if key not in _OTHER_OPERAND or parameter.is_complex():
+    edge, is_layer = GradientEdge(node, 0), is_a(node, internals.LAYERS)
+    slot -= len(node.next_functions) - 2  # So that the two factors of a product are 0 and 1.
+    if parameter.is_complex() or not (is_layer or is_a(node, internals.ADD)):
         return None
-    name = _OTHER_OPERAND[key]
-    if name is None:
-        shape = node._input_metadata[0].shape
+    shape = internals.shape_of(node)
+    if slot < 0 or not is_layer:
         is_bias = len(shape) > 1 and shape[-1] == parameter.numel() == (1, *parameter.shape)[-1]
         return Use(parameter, edge, None) if is_bias and not is_flipped else None
-    data = getattr(node, name, None)
-    if data is None or data.is_sparse or data.is_sparse_csr:
+    data = internals.saved_input(node, -1 - slot)
+    if data is None or data.dim() != 2 or data.is_sparse or data.is_sparse_csr:
         return None
-    if name == "_saved_mat2":
+    if slot == 0:
         return Use(parameter, edge, data.T, True, is_flipped)
     return Use(parameter, edge, data, False, parameter.dim() == 2 and not is_flipped)

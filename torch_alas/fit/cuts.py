@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from torch_alas.closures.internals import tree_leaves, tree_map, tree_map_only
 from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.replay import without_noise, without_side_effects
 from torch_alas.closures.trials import error_of

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, Trace
-from torch_alas.closures.internals import has_hooks
+from torch_alas.closures.internals import has_hooks, is_a
 from torch_alas.closures.kernels import plain_kernels
-from torch_alas.closures.nodes import elements, inputs_of, is_connected, is_view, kind
+from torch_alas.closures.nodes import elements, inputs_of, is_connected
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.trials import error_of
-from torch_alas.curvature.seeds import Noise, noisy_slopes
+from torch_alas.curvature.kronecker.seeds import Noise, noisy_slopes
 from torch_alas.fit.hints import Hints
 from torch_alas.fit.inputs import Rows, SparseRows, subset, take
 from torch_alas.fit.task import MIN_ROWS, Task
@@ -207,7 +208,7 @@ def _path(node: Any, end: Any) -> list[str]:
     """The operations from ``node`` down to ``end`` or a leaf, without the views."""
     kinds = []
     while node is not end and inputs_of(node):
-        kinds += [] if is_view(node) else [kind(node)]
+        kinds += [] if is_a(node, internals.VIEWS) else [internals.name_of(node)]
         (node,) = inputs_of(node)
     _require(node is end or end is None)
     return kinds

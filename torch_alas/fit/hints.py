@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.nodes import inputs_of, is_view, kind
+from torch_alas.closures import internals
+from torch_alas.closures.internals import is_a
+from torch_alas.closures.nodes import inputs_of
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.curvature.structure import is_curved
 from torch_alas.fit.task import Task
-
-_LINKS = ("Softmax", "LogSoftmax", "Sigmoid", "Log")
 
 
 class Hints(NamedTuple):
@@ -52,6 +52,6 @@ def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
 def _ends_in_link(output: Tensor) -> bool:
     """Whether the output is a probability or its log, whose curvature Gauss-Newton would drop."""
     node = output.grad_fn
-    while is_view(node):
+    while is_a(node, internals.VIEWS):
         node = inputs_of(node)[0]
-    return kind(node) in _LINKS
+    return is_a(node, internals.LINKS)

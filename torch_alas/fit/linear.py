@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.trials import TrialErrors
+from torch_alas.curvature.products import times_transpose
 from torch_alas.fit.head import Head
 from torch_alas.fit.inputs import SparseRows
 from torch_alas.fit.pairs import Pairs
 from torch_alas.fit.whitening import MAX_SIDE, describe, whitening
 from torch_alas.parameters import FlatParameters, narrow, widen
-from torch_alas.products import times_transpose
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _ARMIJO, _FLAT_ENOUGH, _MAX_TRIALS = 1e-4, 0.3, 30

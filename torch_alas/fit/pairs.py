@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import triangular
+from torch_alas.curvature.hessian.dense import triangular
 
 _PAIRS = 20
 

@@ -9,7 +9,7 @@ import torch
 from torch_alas.closures.internals import has_hooks
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.trials import error_of
-from torch_alas.curvature.selection import dense_limits
+from torch_alas.curvature.hessian.selection import dense_limits
 from torch_alas.fit.batches import GrowingBatches
 from torch_alas.fit.cuts import Cutter, is_check_due
 from torch_alas.fit.head import Head, find_head

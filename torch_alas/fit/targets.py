@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
 from torch_alas.closures.interception import scalar
-from torch_alas.closures.internals import has_hooks, version
+from torch_alas.closures.internals import has_hooks, tree_map_only, version
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, row_of
 from torch_alas.fit.inputs import Rows, take

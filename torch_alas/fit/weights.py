@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from torch_alas.closures.internals import tree_leaves, tree_map_only
 from torch_alas.closures.trials import error_of
 
 LossFunction = Callable[[Any, Tensor], Tensor]

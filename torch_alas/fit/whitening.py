@@ -5,9 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.curvature.products import times_transpose
 from torch_alas.fit.inputs import SparseRows, take
 from torch_alas.parameters import narrow, widen
-from torch_alas.products import times_transpose
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS, _SAMPLED_ELEMENTS = 4000, 2**23

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torch_alas.closures import diagnostics, wrappers
 from torch_alas.closures.graph import Graph
+from torch_alas.closures.internals import moment_of
 from torch_alas.closures.kernels import plain_kernels
-from torch_alas.closures.nodes import now
 from torch_alas.closures.parts import Visit
 from torch_alas.closures.runner import Closure, Runner
 from torch_alas.closures.trials import TrialErrors
@@ -124,7 +124,7 @@ class Objective:
         x = self._origin = x if self.audited else self.ranks.agree(x)
         runner, dtype = self._runners[0], self.parameters.dtype
 
-        began, rows = now(), 0
+        began, rows = moment_of(), 0
 
         def inspect(graph: Graph) -> None:
             nonlocal rows

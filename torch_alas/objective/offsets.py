@@ -7,20 +7,16 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.objective.evaluation import Objective
 from torch_alas.parameters import widen
 
-# Where the operations that multiply data by parameters keep their operands.
-_OPERANDS = {
-    "AddmmBackward0": ("_saved_mat1",),
-    "MmBackward0": ("_saved_self",),
-    "MvBackward0": ("_saved_self",),
-    "MulBackward0": ("_saved_self", "_saved_other"),
-}
-_MIN_ROWS = 4
-# An input this far from zero, and this many spreads, can round nearly all of a layer's slopes to 0.
-_FAR, _FAR_SPREADS, _SATURATED = 100, 10, 0.8
+_MIN_ROWS = 4  # Fewer have no spread to speak of.
+# An input can saturate a layer if its mean is beyond both of these,
+_FAR = 100
+_FAR_SPREADS = 10
+_SATURATED = 0.8  # and has done so if this share of the layer's gradients is exactly 0.
 _CHANCE = 4  # A correlation of this over √rows does not arise by chance.
 
 
@@ -29,13 +25,20 @@ def has_unused_input(objective: Objective) -> bool:
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         found = any(
-            _is_unused(getattr(node, name), graph, node)
-            for node in graph.nodes
-            for name in _OPERANDS.get(node.name(), ())
+            _is_unused(data, graph, node) for node in graph.nodes for data in _data_operands(node)
         )
         return [graph.parameters.zeros() + found]
 
     return bool(objective.total(True, measure, ())[0])
+
+
+def _data_operands(node: torch.autograd.graph.Node) -> list[Tensor | None]:
+    """What may be data, in an operation that multiplies data by parameters."""
+    if internals.is_a(node, internals.LAYERS):
+        return [internals.saved_input(node, -2)]
+    return [
+        internals.saved_input(node, slot) for slot in (0, 1) if internals.is_a(node, internals.MUL)
+    ]
 
 
 def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Node) -> bool:

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.curvature.factored import Block, Jacobian, Piece
+from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.ranks import NotApplicable

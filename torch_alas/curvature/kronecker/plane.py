@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import first_nodes, kind
+from torch_alas.closures.internals import is_a
+from torch_alas.closures.nodes import first_nodes
 from torch_alas.curvature.residuals import terms_if_any
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.evaluation import Objective, Point
@@ -47,7 +49,7 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
 def _last_layer(graph: Graph) -> Any:
     """The linear layer through which alone the parameters reach the loss, if there is one."""
     nodes = first_nodes(graph.loss, graph.reads_parameter)
-    return nodes[0] if len(nodes) == 1 and kind(nodes[0]) in ("Addmm", "Mm", "Mv") else None
+    return nodes[0] if len(nodes) == 1 and is_a(nodes[0], internals.LAYERS) else None
 
 
 def _changes(

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.parts import Visit
-from torch_alas.curvature.factored import Jacobian
 from torch_alas.curvature.interface import NonFiniteCurvature
-from torch_alas.curvature.jacobian import Linearised, linearise
+from torch_alas.curvature.jacobian.factored import Jacobian
+from torch_alas.curvature.jacobian.linearisation import Linearised, linearise
 from torch_alas.curvature.residuals import Term, find_squares, find_terms
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape

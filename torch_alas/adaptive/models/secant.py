@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import Setting, Step
+from torch_alas.adaptive.models.interface import Setting, Step
 from torch_alas.batch import Trial
 from torch_alas.parameters import narrow, widen
 

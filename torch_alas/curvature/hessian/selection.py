@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph
-from torch_alas.curvature.autograd import autograd_hessian
-from torch_alas.curvature.capacity import dense_fits
-from torch_alas.curvature.dense import DenseCurvature
-from torch_alas.curvature.differences import difference_product
-from torch_alas.curvature.krylov import KrylovCurvature
-from torch_alas.curvature.layered import NotLayered, layered_hessian
+from torch_alas.curvature.hessian.autograd import autograd_hessian
+from torch_alas.curvature.hessian.capacity import dense_fits
+from torch_alas.curvature.hessian.dense import DenseCurvature
+from torch_alas.curvature.hessian.differences import difference_product
+from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.curvature.hessian.layered import NotLayered, layered_hessian
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.options import STRUCTURED
 from torch_alas.parameters import FlatParameters

@@ -2,10 +2,10 @@
 
 import torch
 
-from torch_alas.adaptive.model import LocalModel, Setting
-from torch_alas.adaptive.newton import DampedNewton
-from torch_alas.adaptive.quadratic import Quadratic, absolute_value
-from torch_alas.curvature.krylov import KrylovCurvature
+from torch_alas.adaptive.models.interface import LocalModel, Setting
+from torch_alas.adaptive.models.newton import DampedNewton
+from torch_alas.adaptive.models.quadratic import Quadratic, absolute_value
+from torch_alas.curvature.hessian.krylov import KrylovCurvature
 
 SUBSPACE = 30  # Krylov vectors for a step; twice as many on a repeated batch.
 # Early on, many cheap steps beat a few accurate ones.

@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import first_nodes, kind
+from torch_alas.closures.internals import is_a
+from torch_alas.closures.nodes import first_nodes
 from torch_alas.curvature.residuals import terms_if_any
 
 
@@ -28,8 +30,8 @@ class Noise:
 
 def output_layers(graph: Graph) -> list[Any]:
     """The last operations that read a parameter, of those that are layers."""
-    layers = ("Addmm", "Mm", "Mv", "Convolution")
-    return first_nodes(graph.loss, lambda n: kind(n) in layers and graph.reads_parameter(n))
+    layers = internals.LAYERS | internals.CONVOLUTION
+    return first_nodes(graph.loss, lambda n: is_a(n, layers) and graph.reads_parameter(n))
 
 
 def noisy_slopes(
@@ -37,7 +39,7 @@ def noisy_slopes(
 ) -> list[Tensor | None]:
     """The slopes at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
     terms = [term for term in terms_if_any(graph) if outputs or term.values.grad_fn]
-    softmaxes = [node for node in graph.nodes if kind(node) == "LogSoftmax"]
+    softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
     roots: list[Any]
     if terms:
         roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
@@ -56,9 +58,9 @@ def noisy_slopes(
 
 def _softmax_seed(node: Any, slope: Tensor | None, noise: Noise) -> Tensor:
     """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
-    assert slope is not None
-    probabilities = node._saved_result.detach().exp()
-    dim = node._saved_dim - (2**64 if node._saved_dim >= 2**63 else 0)  # It is kept unsigned.
+    result, dim = internals.saved_result(node), internals.saved_axis(node)
+    assert slope is not None and result is not None
+    probabilities = result.detach().exp()
     return (slope.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(slope)
 
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.interface import Agree, NonFiniteCurvature
 from torch_alas.parameters import narrow, random_vector, widen
 

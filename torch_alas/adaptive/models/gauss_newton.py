@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import LocalModel, Setting, Step, noise_scale
+from torch_alas.adaptive.models.interface import LocalModel, Setting, Step, noise_scale
 from torch_alas.batch import Trial
-from torch_alas.curvature.least_squares import LeastSquares
-from torch_alas.curvature.systems import build_system
+from torch_alas.curvature.jacobian.least_squares import LeastSquares
+from torch_alas.curvature.jacobian.systems import build_system
 from torch_alas.parameters import narrow, widen
 
 NAME = "gauss-newton"

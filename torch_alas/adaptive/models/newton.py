@@ -7,10 +7,18 @@ import torch
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import EXCELLENT, GOOD, POOR, Setting, Step, noise_scale, whole_ratio
-from torch_alas.adaptive.quadratic import Quadratic
+from torch_alas.adaptive.models.interface import (
+    EXCELLENT,
+    GOOD,
+    POOR,
+    Setting,
+    Step,
+    noise_scale,
+    whole_ratio,
+)
+from torch_alas.adaptive.models.quadratic import Quadratic
 from torch_alas.batch import Trial
-from torch_alas.curvature.dense import cholesky_solver
+from torch_alas.curvature.hessian.dense import cholesky_solver
 
 MIN_DAMPING, MAX_DAMPING = 1e-60, 1e100
 _RELAX, _MAX_HURRY = 3, 3  # A good step divides the damping by 3, and a run of them by up to 3³.

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torch_alas.batch import Batch
 from torch_alas.curvature.interface import NonFiniteCurvature
-from torch_alas.curvature.kronecker import Layer, find_layers, loose_places, measure_factors
+from torch_alas.curvature.kronecker.factors import Layer, find_layers, loose_places, measure_factors
+from torch_alas.curvature.products import times_transpose
 from torch_alas.parameters import cut, narrow, widen
-from torch_alas.products import times_transpose
 
 # Steps between measurements and between decompositions, at most. A young run has them sooner.
 _MEASURE_EVERY, _DECOMPOSE_EVERY = 10, 50

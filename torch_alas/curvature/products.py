@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_alas.closures.internals import onednn_linear
+
 _LARGE = 2**24  # Multiplications, from which oneDNN's set-up is worth its cost.
 
 
@@ -12,9 +14,7 @@ def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
         return (x @ matrix.T).T.contiguous()
     # On AMD's CPUs, oneDNN does these shapes about half as fast again as the default BLAS.
     if (x.device.type, x.dtype) == ("cpu", torch.float32) and len(matrix) * x.numel() >= _LARGE:
-        mkldnn = torch.backends.mkldnn
-        is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
         is_dense = x.is_contiguous() or x.T.is_contiguous()
-        if is_usable and is_dense and hasattr(torch.ops.mkldnn, "_linear_pointwise"):
-            return torch.ops.mkldnn._linear_pointwise(matrix.contiguous(), x, None, "none", [], "")
+        if is_dense and (product := onednn_linear(matrix.contiguous(), x)) is not None:
+            return product
     return matrix @ x.T

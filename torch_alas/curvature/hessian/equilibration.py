@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import DenseCurvature
-from torch_alas.curvature.krylov import KrylovCurvature
+from torch_alas.curvature.hessian.dense import DenseCurvature
+from torch_alas.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.objective.evaluation import Point
 from torch_alas.parameters import narrow, random_vector, widen
 

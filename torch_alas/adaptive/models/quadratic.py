@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import cholesky_solver, triangular
+from torch_alas.curvature.hessian.dense import cholesky_solver, triangular
 from torch_alas.parameters import narrow, widen
 
 # If the parameters' scales differ by more than this, the eigensolver's rounding would drown the

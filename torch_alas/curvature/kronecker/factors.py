@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
-from torch_alas.closures.nodes import kind
-from torch_alas.curvature.seeds import Noise, noisy_slopes
+from torch_alas.closures.internals import is_a
+from torch_alas.curvature.kronecker.seeds import Noise, noisy_slopes
+from torch_alas.curvature.products import times_transpose
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
 from torch_alas.parameters import FlatParameters, cut
-from torch_alas.products import times_transpose
 
 MAX_SIDE = 1100  # A wider side keeps only its diagonal.
 
@@ -43,10 +44,13 @@ def find_layers(objective: Objective, point: Point) -> list[Layer]:
         table = [[0.0] * 4 for _ in tensors]
         uses = find_uses(graph, keeps_shared=True)[0]
         biases = {_matrix_node(use): use.parameter for use in uses if use.data is None}
-        for use in sorted(uses, key=lambda use: -use.output.node._sequence_nr()):  # First use last.
-            if use.data is not None:
-                bias = places.get(biases.get(use.output.node), -1)  # type: ignore[arg-type]
-                table[places[use.parameter]] = [1, bias, use.is_transposed, use.data.requires_grad]
+        products = [use for use in uses if use.data is not None]
+        hidden = {use.parameter for use in products if use.data.requires_grad}  # type: ignore[union-attr]
+        # A closure's own backward pass uses each weight again, transposed and with no bias. The
+        # use with a bias is the layer's, and without one either side will do.
+        for use in sorted(products, key=lambda u: (u.output.node in biases, not u.is_transposed)):
+            bias = places.get(biases.get(use.output.node), -1)  # type: ignore[arg-type]
+            table[places[use.parameter]] = [1, bias, use.is_transposed, use.parameter in hidden]
         return [torch.tensor(table, dtype=point.x.dtype, device=point.x.device)]
 
     layers, taken = [], set()
@@ -69,8 +73,8 @@ def find_layers(objective: Objective, point: Point) -> list[Layer]:
 def _matrix_node(bias: Use) -> Any:
     """The product that a bias is added to."""
     node: Any = bias.output.node
-    while kind(node) in ("Add", "View", "UnsafeView"):
-        node = next((n for n, _ in node.next_functions if n and not hasattr(n, "variable")), None)
+    while is_a(node, internals.ADD | internals.VIEWS):
+        node = next((n for n, _ in node.next_functions if n and internals.leaf_of(n) is None), None)
     return node
 
 
@@ -92,7 +96,7 @@ def measure_factors(
     sides = [n for layer, width in zip(layers, widths, strict=True) for n in (layer.outputs, width)]
     shapes: list[Shape] = [(side,) if side > MAX_SIDE else (side, side) for side in sides]
     shapes += [(parameters.sizes[place],) for place in loose] + [(len(layers),)]
-    noise = Noise(seed, objective.ranks.rank)
+    noise, weight = Noise(seed, objective.ranks.rank), objective.ranks.weight
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         uses: dict[Tensor, list[Use]] = defaultdict(list)
@@ -105,8 +109,9 @@ def measure_factors(
         for layer, each, width in zip(layers, by_layer, widths, strict=True):
             pairs = [(use, slopes.pop(0)) for use in each]
             deltas, inputs = _rows(layer, pairs, parameters)
-            results += [_second_moment(deltas), _second_moment(inputs[:, :width])]
-            counts.append(parameters.zeros() + len(inputs))
+            # A is a mean over all the ranks' rows, so it undoes the weighting of the ranks.
+            results += [_second_moment(deltas), _second_moment(inputs[:, :width]) / weight]
+            counts.append(parameters.zeros() + len(inputs) / weight)
         found = dict(zip(loose, slopes, strict=True))
         flat = parameters.flatten([found.get(place) for place in range(len(parameters.sizes))])
         pieces = cut(flat, parameters.sizes)

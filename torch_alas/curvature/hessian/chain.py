@@ -11,14 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import LinearCall, pull_back
-from torch_alas.closures.nodes import kind
+from torch_alas.closures.internals import is_a
 
 # From the activation's output, σ′ and σ″ / σ′.
-_ACTIVATIONS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
-    "Tanh": lambda a: (1 - a * a, -2 * a),
-    "Sigmoid": lambda a: (a - a * a, 1 - 2 * a),
-    "Relu": lambda a: (a.sign(), 0 * a),
+_ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
+    internals.TANH: lambda a: (1 - a * a, -2 * a),
+    internals.SIGMOID: lambda a: (a - a * a, 1 - 2 * a),
+    internals.RELU: lambda a: (a.sign(), 0 * a),
 }
 _MAX_ELEMENTS = 2**21  # Of the largest product. Past that, overhead no longer matters.
 
@@ -38,7 +39,7 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     # Of the activation before each layer but the first.
     slopes, bends = zip(
         *(
-            _ACTIVATIONS[kind(call.input.grad_fn)](a[:-1])
+            _derivatives(call.input.grad_fn, a[:-1])
             for call, a in zip(calls[1:], inputs[1:], strict=True)
         ),
         strict=True,
@@ -72,6 +73,10 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     return hessian
 
 
+def _derivatives(activation: Any, output: Tensor) -> tuple[Tensor, Tensor]:
+    return next(rule for each, rule in _ACTIVATIONS.items() if is_a(activation, each))(output)
+
+
 def _through(weight: Tensor, slope: Tensor, derivative: Tensor) -> Tensor:
     """From a ``derivative`` by a layer's output, along its first axis, to one by the last's."""
     product = weight.T @ derivative.reshape(len(weight), -1)
@@ -99,7 +104,7 @@ def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]]) -> bool:
             return False
         node: Any = call.input.grad_fn
         if index and (
-            kind(node) not in _ACTIVATIONS
+            not any(is_a(node, each) for each in _ACTIVATIONS)
             or node.next_functions[0][0] is not layers[index - 1][0].output.node
         ):
             return False

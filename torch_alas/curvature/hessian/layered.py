@@ -19,8 +19,8 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
-from torch_alas.curvature.chain import chain_hessian
-from torch_alas.curvature.contraction import Factor, triple_product, weighted_gram
+from torch_alas.curvature.hessian.chain import chain_hessian
+from torch_alas.curvature.hessian.contraction import Factor, triple_product, weighted_gram
 from torch_alas.parameters import random_vector
 
 _STORED_ELEMENTS = 2**23  # Per-sample derivatives held at once; more units wait for their turn.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.adaptive.model import LocalModel, Setting
-from torch_alas.adaptive.newton import DampedNewton
-from torch_alas.adaptive.quadratic import Quadratic, absolute_value
-from torch_alas.curvature.dense import DenseCurvature
+from torch_alas.adaptive.models.interface import LocalModel, Setting
+from torch_alas.adaptive.models.newton import DampedNewton
+from torch_alas.adaptive.models.quadratic import Quadratic, absolute_value
+from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.objective.evaluation import Point
 from torch_alas.parameters import widen
 

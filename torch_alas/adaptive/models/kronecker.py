@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.model import GOOD, POOR, Setting, Step, noise_scale, whole_ratio
-from torch_alas.adaptive.preconditioner import Factors, precondition, refreshed
+from torch_alas.adaptive.models.interface import GOOD, POOR, Setting, Step, noise_scale, whole_ratio
+from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
 from torch_alas.batch import Trial
 from torch_alas.curvature.interface import NonFiniteCurvature
-from torch_alas.curvature.plane import curvature_between
+from torch_alas.curvature.kronecker.plane import curvature_between
 from torch_alas.parameters import widen
 
 NAME, _FACTORS = "kronecker", "kronecker factors"

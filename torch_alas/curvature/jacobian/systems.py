@@ -7,10 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.dense import cholesky_solver
-from torch_alas.curvature.factored import Jacobian
-from torch_alas.curvature.jacobian import Linearised
-from torch_alas.curvature.least_squares import LeastSquares
+from torch_alas.curvature.hessian.dense import cholesky_solver
+from torch_alas.curvature.jacobian.factored import Jacobian
+from torch_alas.curvature.jacobian.least_squares import LeastSquares
+from torch_alas.curvature.jacobian.linearisation import Linearised
 from torch_alas.parameters import widen
 
 MAX_GRAM = 5120  # The side of the largest matrix held: 200 MiB, and twice that to factor it.

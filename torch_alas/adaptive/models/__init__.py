@@ -1,0 +1,1 @@
+"""The local models, one for each way to approximate the curvature."""

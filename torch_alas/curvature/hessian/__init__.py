@@ -1,0 +1,1 @@
+"""The exact Hessian: held whole, or only multiplied by."""

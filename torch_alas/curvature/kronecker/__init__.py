@@ -1,0 +1,1 @@
+"""Kronecker factors of the Gauss-Newton matrix, and its exact values between a few vectors."""
