@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeVar
 from torch import Tensor
 
 from torch_alas import advice
-from torch_alas.closures.internals import has_hooks
 from torch_alas.closures.parts import Visit
 from torch_alas.curvature.hessian.capacity import require_room
 from torch_alas.curvature.hessian.dense import DenseCurvature
@@ -20,7 +19,7 @@ from torch_alas.curvature.hessian.selection import (
 )
 from torch_alas.objective import audit, offsets, rounding
 from torch_alas.objective.evaluation import Objective, Point
-from torch_alas.options import INEXACT, STRUCTURED, Options
+from torch_alas.options import STRUCTURED, Options
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _Result = TypeVar("_Result")
@@ -42,13 +41,13 @@ class Outcome(NamedTuple):
     min_eigenvalue: float | None = None
     trial: Trial | None = None
     backtracks: int = 0
+    hessian: str | None = None  # The model behind the step, if it is not the exact Hessian.
 
 
 class Batch:
     """The sampled function f̂ around the current point, with its curvature made on demand.
 
     Attributes:
-        hessian: The method behind the latest curvature, which may be an earlier step's.
         agree, read: The first rank's tensor, or its scalars as numbers. Ranks round differently,
             so every trial point and every number that decides a branch goes through these.
         fallback: What stands in for a Hessian that was not finite, if anything.
@@ -61,10 +60,10 @@ class Batch:
         self.has_loss = objective.closure_loss is not None
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled = objective.is_subsampled
-        self.hessian = options.hessian if options.hessian in STRUCTURED else previous
-        self.fallback, self.sizes = "", objective.parameters.sizes
+        self.fallback, self.parameters = "", objective.parameters
+        # For the record alone: the method behind the latest curvature, perhaps an earlier step's.
+        self._latest = options.hessian if options.hessian in STRUCTURED else previous
         self.agree, self.read = objective.ranks.agree, objective.ranks.read
-        self.has_hooks = any(map(has_hooks, objective.parameters.tensors))
         self._options = options
         self._objective, self._seed = objective, step
         self._method = resume_method(options.hessian, previous, step)
@@ -87,19 +86,8 @@ class Batch:
                 if self.fallback
                 else build_curvature(objective, self._method, limits, own, seed)
             )
-        if self.hessian not in INEXACT:  # Beside those, it only tests for stationarity.
-            self.hessian = self._built[own].method
+        self._latest = self._built[own].method
         return self._built[own]
-
-    @property
-    def is_small(self) -> bool:
-        """Whether there are few enough parameters for a dense Hessian."""
-        return len(self.point.x) <= self._limits.layered
-
-    def use_exact(self) -> None:
-        """Say that the step rests on `curvature`, whatever the last one did."""
-        if self.hessian in INEXACT:
-            self.hessian = None
 
     def measure(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         """Run one of `torch_alas.curvature`'s methods on the batch at the current point."""
@@ -146,7 +134,7 @@ class Batch:
             step_size=trial.step_size if trial else 0.0,
             backtracks=outcome.backtracks,
             closure_calls=objective.calls,
-            hessian=self.hessian,
+            hessian=outcome.hessian or self._latest,
         )
 
 

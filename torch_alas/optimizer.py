@@ -25,12 +25,12 @@ _PATIENCE_WITH_NO_LOSS = 10  # Steps
 
 
 class ALAS(Optimizer):
-    """A subsampled Newton-type method with negative-curvature steps and a line search.
+    """A second-order optimizer that checks each step on its own batch, and needs no learning rate.
 
-    It suits many samples and few trainable parameters. The loss must be twice differentiable, and
-    the parameters on one device. Each step calls its closure several times on one batch::
+    It suits many samples and up to about a hundred thousand trainable parameters, on one device.
+    Each step calls its closure several times on one batch::
 
-        optimizer = ALAS(model.parameters())
+        optimizer = ALAS(model.parameters(), variant="adaptive")
         for x, y in loader:
             loss = optimizer.step(lambda: loss_fn(model(x), y))
 
@@ -38,9 +38,10 @@ class ALAS(Optimizer):
         params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` only.
         lr: The first trial's step size. There is no need to tune it.
         variant: ``"practical"`` is the paper's Algorithm 2 and ``"theory"`` its Algorithm 1.
-            ``"adaptive"`` tunes its own damping and step length, and is usually much faster.
-        hessian: ``"autograd"``, ``"layered"``, ``"matrix-free"``, or ``"auto"`` for the cheapest
-            that is right for the closure and the size.
+            ``"adaptive"`` chooses its curvature, damping and step length, and is much faster.
+        hessian: ``"auto"`` takes the cheapest that suits the closure. The exact Hessian is
+            ``"autograd"``, ``"layered"`` or ``"matrix-free"``. The adaptive variant can also use
+            ``"gauss-newton"``, for a sum of squares, or ``"kronecker"``, for large Linear layers.
         eps: The tolerance ε. A point is stationary if ‖g‖ < ε and λ_min > −√ε. With None, the
             published variants take 1e-5, and the adaptive one a test that has no units.
         eta: The η of the published decrease conditions.

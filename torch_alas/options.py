@@ -10,7 +10,6 @@ from torch import Tensor
 PUBLISHED_EPS = 1e-5
 VARIANTS = ("practical", "theory", "adaptive")
 STRUCTURED = ("gauss-newton", "kronecker")  # Not the exact Hessian, so for "adaptive" only.
-INEXACT = (*STRUCTURED, "secant")  # The last is only ever chosen by "auto".
 HESSIANS = ("auto", "autograd", "layered", "matrix-free", *STRUCTURED)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_alas.closures.internals import has_hooks
+
 
 @cache
 def has_float64(device: torch.device) -> bool:
@@ -73,6 +75,15 @@ class FlatParameters:
         if any(decays.values()):
             parts = zip(self.sizes, decays.values(), strict=True)
             self.decay = torch.cat([self.zeros(size) + decay for size, decay in parts])
+
+    @property
+    def is_net(self) -> bool:
+        """Whether there are two weight matrices or more, and so hidden layers."""
+        return sum(p.dim() > 1 for p in self.tensors) > 1
+
+    @property
+    def has_hooks(self) -> bool:
+        return any(map(has_hooks, self.tensors))
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)

@@ -9,9 +9,13 @@ from typing import Any, NamedTuple
 import torch
 
 from torch_alas.adaptive.memory import Memory
+from torch_alas.adaptive.models import STATES
+from torch_alas.adaptive.plan import Plan
+from torch_alas.adaptive.trend import Trend
+from torch_alas.migrations import migrated
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Torch casts and garbles what is stored under a parameter's key, so the state has its own.
 KEY = "alas"
 
@@ -59,7 +63,9 @@ class State(NamedTuple):
 
 def pack(state: State) -> dict[str, Any]:
     """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
-    packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": state.memory._asdict()}
+    packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": _plain(state.memory)}
+    kinds = {kind: name for name, kind in STATES.items()}
+    packed["memory"]["model_name"] = kinds.get(type(state.memory.model))
     if state.last_step is not None:
         names = {"kind": str(state.last_step.kind), "status": str(state.last_step.status)}
         packed["last_step"] = {**asdict(state.last_step), **names}
@@ -93,20 +99,26 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
         )
     fields = copy.deepcopy({name: packed[name] for name in State._fields})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
-    if packed["version"] == 1:
-        fields["memory"] = _memory_from_version_1(fields["memory"])
-    fields["memory"] = Memory(**fields["memory"])
+    memory = migrated(fields["memory"], packed["version"], fields["hessian"])
+    kinds = {"trend": Trend, "plan": Plan, "model": STATES.get(memory.pop("model_name"))}
+    records = {name: _record(kind, memory[name]) for name, kind in kinds.items() if memory[name]}
+    fields["memory"] = Memory(**memory | records)
     if record := fields["last_step"]:
         names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}
         fields["last_step"] = StepRecord(**{**record, **names})
     return State(**fields)
 
 
-def _memory_from_version_1(memory: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 kept the dense model's tensors beside the shared fields, and counted no changes."""
-    dense = {name: memory.pop(name) for name in ("hessian", "absolute", "diagonal", "pairs")}
-    changes = memory["steps"] if memory.pop("has_varied") else 0
-    carried: dict[str, Any] = {"dense": dense}
-    if dense["hessian"] is not None:  # The run goes on as it would have.
-        carried["plan"] = {"method": "exact"}
-    return {**memory, "changes": changes, "carried": carried}
+def _plain(value: Any) -> Any:
+    """A record as a dictionary, with the records inside it too."""
+    if not hasattr(value, "_asdict"):
+        return value
+    return {name: _plain(each) for name, each in value._asdict().items()}
+
+
+def _record(kind: Any, fields: Mapping[str, Any]) -> Any:
+    """Undo `_plain`."""
+    types = kind.__annotations__
+    return kind(
+        **{n: _record(types[n], v) if isinstance(v, dict) else v for n, v in fields.items()}
+    )

@@ -85,35 +85,43 @@ def test_newer_and_foreign_checkpoints_are_refused():
     optimizer = ALAS([point(0)], eta=0.5)
     state = ALAS([point(0)]).state_dict()
     state["state"]["alas"]["version"] += 1
-    with pytest.raises(ValueError, match="version 3.*Upgrade"):
+    with pytest.raises(ValueError, match="version 4.*Upgrade"):
         optimizer.load_state_dict(state)
     with pytest.raises(ValueError, match="not saved by ALAS"):
         optimizer.load_state_dict(torch.optim.Adam([point(0)]).state_dict())
     assert optimizer.param_groups[0]["eta"] == 0.5
 
 
-@pytest.fixture
-def released(request):
-    """Pickled by the first release, after three steps; "next" is where the fourth went."""
-    return torch.load(request.config.rootpath / "tests/fixtures/pickles-v1.pt", weights_only=False)
+def released(version):
+    """Pickled by that release, after three steps; "next" is where the fourth went."""
+    path = Path(__file__).parents[1] / "fixtures" / f"pickles-v{version}.pt"
+    return torch.load(path, weights_only=False)
 
 
-@pytest.mark.parametrize("variant", ["practical", "adaptive"])
+@pytest.mark.parametrize(
+    "version, name",
+    [(1, "practical"), (1, "adaptive")]
+    + [(2, name) for name in ("practical", "exact", "gauss-newton", "kronecker", "secant")],
+)
 @pytest.mark.parametrize("route", ["pickle", "state_dict"])
-def test_released_optimizers_resume(released, variant, route):
-    saved, model = released[variant], mlp(2, 2, 1)
+def test_released_optimizers_resume(version, name, route):
+    everything, model = released(version), mlp(2, 2, 1)
+    saved, x, y = everything[name], everything["x"], everything["y"]
     optimizer = saved["optimizer"]
-    model[0].weight, model[0].bias, model[2].weight, model[2].bias = optimizer.param_groups[0][
-        "params"
-    ]
+    assert saved["state_dict"]["state"]["alas"]["version"] == version
+    parameters = optimizer.param_groups[0]["params"]
+    model[0].weight, model[0].bias, model[2].weight, model[2].bias = parameters
     if route == "state_dict":
         optimizer = ALAS(model.parameters())
         optimizer.load_state_dict(saved["state_dict"])
-    optimizer.step(mse(model, released["x"], released["y"]))
+    optimizer.step((lambda: (model(x) - y).abs().mean()) if name == "secant" else mse(model, x, y))
     torch.testing.assert_close(flat(model), saved["next"])
 
 
-def test_a_released_history_opens(released):
-    history = released["history"]
-    assert [(type(r), r.batch_size, r.status) for r in history] == [(FitRecord, 12, "accepted")] * 2
+@pytest.mark.parametrize("version, rows", [(1, 12), (2, 9)])
+def test_a_released_history_opens(version, rows):
+    history = released(version)["history"]
+    found = [(type(r), r.batch_size, r.status) for r in history]
+    assert found == [(FitRecord, rows, "accepted")] * 2
     assert pickle.loads(pickle.dumps(history)) == history and "loss=" in repr(history)
+    assert version == 1 or (history.reason == "max_steps" and history[-1].validation_loss > 0)

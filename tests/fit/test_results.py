@@ -159,7 +159,7 @@ def test_a_large_held_out_set_is_measured_seldom():
         mlp(3, 30, 30, 1), nn.MSELoss(), *regression(20_000), validation=0.2, max_steps=25
     )
     measured = [i for i, record in enumerate(history) if record.validation_loss is not None]
-    assert len(measured) <= 4 and measured[-1] == 24
+    assert measured == [4, 9, 14, 19, 24]  # Every 5,000 rows, as 4,000 are held out.
 
 
 @pytest.mark.parametrize(

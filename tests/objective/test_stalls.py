@@ -127,13 +127,12 @@ def test_raw_timestamps_are_fitted_or_explained(offset, span, widths, hessian):
     optimizer = ALAS(model.parameters(), variant="adaptive", hessian=hessian)
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        last = train(optimizer, lambda: functional.mse_loss(model(x), y), 60)[-1]
+        for _ in range(400):
+            (last,) = train(optimizer, lambda: functional.mse_loss(model(x), y), 1)
+            if last.new_loss < 0.01 or last.status != "accepted" or heard:
+                break
     is_told = any("tandardise" in str(warning.message) for warning in heard)
-    assert (
-        last.new_loss < 0.01
-        or last.status == "accepted"
-        or (is_told and last.status != "stationary")
-    )
+    assert last.new_loss < 0.01 or (is_told and last.status != "stationary")
 
 
 def test_a_large_scale_still_ends_as_stationary():

@@ -1,38 +1,43 @@
-"""One adaptive iteration: a search on the chosen model, guarded by the exact Hessian."""
+"""One adaptive iteration: a search on the planned model, guarded by the exact Hessian."""
 
 import math
 
-from torch_alas.adaptive.choice import local_model, second_choice, sharper_choice
+from torch_alas.adaptive import models
 from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.models import secant
-from torch_alas.adaptive.models.interface import Setting
+from torch_alas.adaptive.models.interface import LocalModel, Setting
+from torch_alas.adaptive.models.secant import SecantState
+from torch_alas.adaptive.plan import EXACT, SECANT, Event, Plan, Situation, first_plan, next_plan
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity
 from torch_alas.batch import Batch, Outcome
-from torch_alas.options import INEXACT, Options
+from torch_alas.curvature.structure import Structure, find_structure
+from torch_alas.objective.ranks import NotApplicable
+from torch_alas.options import Options
 from torch_alas.published import stopping
 from torch_alas.published.directions import negative_curvature_direction
 from torch_alas.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
-SADDLE_CHECK_EVERY = 10
+_SADDLE_CHECK_EVERY = 10  # Steps. The eigenvalue costs several steps, and a saddle can wait.
+_STATIONARY = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
 
 
 def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
     point = batch.point
-    memory = memory.beside(point.x).seeing(point.loss, point.grad_norm)
+    memory = memory.beside(point.x).seeing(point.loss)
+    if memory.trend.has_just_stalled:
+        batch.has_unused_input()  # Steps that crawl are accepted, so nothing else would look.
     outcome, memory = _decide(batch, options, memory)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
-    if outcome.trial is None or outcome.kind is StepKind.NEGATIVE_CURVATURE:
-        memory = memory._replace(gradient=None, good_run=0)  # No pair comes of such a step.
-    else:
-        memory = memory._replace(gradient=point.gradient)
-    if outcome.trial is None:
-        return outcome, memory._replace(steps=memory.steps + 1, loss=point.loss)
-    step, loss = outcome.trial.x - point.x, outcome.trial.loss
-    return outcome, memory._replace(steps=memory.steps + 1, loss=loss, step=step)
+    memory = memory._replace(steps=memory.steps + 1, loss=point.loss, gradient=None)
+    if outcome.trial is not None:
+        # A step along negative curvature gives no pair for the secant model.
+        gradient = None if outcome.kind is StepKind.NEGATIVE_CURVATURE else point.gradient
+        step = outcome.trial.x - point.x
+        memory = memory._replace(loss=outcome.trial.loss, step=step, gradient=gradient)
+    return outcome, memory
 
 
 def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
@@ -43,42 +48,81 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
     regime, memory = regime_of(batch, memory)
     setting = Setting(batch, regime, memory, options.lr)
     if batch.point.grad_norm == 0:
-        still = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
-        return Stationarity(setting).escape() or stopping.hold(batch, still), memory
-    exact = None
+        return Stationarity(setting).escape() or stopping.hold(batch, _STATIONARY), memory
+    plan, exact = _plan(setting, options.hessian), None
     while True:
-        model = local_model(setting, options.hessian)
+        model, setting = _build(setting, plan, options.hessian)
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
+        assert memory.plan is not None
+        plan, setting = memory.plan, setting._replace(memory=memory)
         if outcome.trial:
             return outcome, memory
-        setting = setting._replace(memory=memory)
-        if other := sharper_choice(setting, options.hessian):
-            setting = setting._replace(memory=other)
-            continue
         if exact is None:
             exact = Stationarity(setting)
             if escape := exact.escape():
                 return escape, memory
-        if exact.is_at_rounding or _meets_tolerance(batch, options.eps, hit_rounding):
+        is_smooth = plan.method != SECANT
+        if exact.is_at_rounding or _meets_tolerance(batch, options, hit_rounding and is_smooth):
             return stopping.hold(batch, outcome), memory
-        if other := second_choice(setting, options.hessian):
-            setting = setting._replace(memory=other)
-            continue
-        if batch.hessian == secant.NAME:
-            return stopping.hold(batch, outcome) if secant.has_settled(memory) else outcome, memory
-        if not hit_rounding:
-            return outcome, memory
-        if newton := exact.newton_step():
-            return newton, memory
-        return stopping.hold(batch, outcome) if exact.has_settled() else outcome, memory
+        other = None if batch.fallback else next_plan(plan, Event.FAILED, _situation(setting))
+        if other is None:
+            break
+        plan = other
+    if is_smooth and hit_rounding and (newton := exact.newton_step()):
+        return newton, memory
+    has_settled = (
+        hit_rounding and exact.has_settled() if is_smooth else _situation(setting).has_settled
+    )
+    return stopping.hold(batch, outcome) if has_settled else outcome, memory
 
 
-def _meets_tolerance(batch: Batch, eps: float | None, hit_rounding: bool) -> bool:
+def _situation(setting: Setting) -> Situation:
+    regime, memory = setting.regime, setting.memory
+    return Situation(
+        setting.batch.parameters,
+        regime.is_repeated,
+        regime.is_sampled,
+        memory.trend.remaining,
+        memory.trend.recent_gain if regime.is_fixed else 1.0,
+        memory.state(SecantState).has_settled,
+        setting.batch.point.rows,
+    )
+
+
+def _plan(setting: Setting, hessian: str) -> Plan:
+    plan, now = setting.memory.plan, _situation(setting)
+    if hessian != "auto":
+        return first_plan(hessian, Structure(), now)
+    if plan is None or plan.is_named:
+        plan = first_plan(hessian, setting.batch.measure(find_structure), now)
+    elif not plan.reason:  # An older checkpoint's, which names only the method.
+        plan = Plan(plan.method, "a checkpoint's", setting.batch.measure(find_structure))
+    return next_plan(plan, Event.STEP, now) or plan
+
+
+def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:
+    """The plan's model, or the next that applies, and the setting that records which."""
+    while True:
+        setting = setting._replace(memory=setting.memory._replace(plan=plan))
+        # Only the exact model has a stand-in for curvature that is not finite.
+        build = models.BUILDERS[EXACT if setting.batch.fallback else plan.method]
+        try:
+            return build(setting), setting
+        except NotApplicable as reason:
+            other = next_plan(plan, Event.REFUSED, _situation(setting))
+            if other is None:
+                raise ValueError(
+                    f"hessian={hessian!r} does not apply here: {reason}. Use hessian='auto', which "
+                    "falls back by itself."
+                ) from None
+            plan = other
+
+
+def _meets_tolerance(batch: Batch, options: Options, hit_rounding: bool) -> bool:
     """Rounding can hide the last decreases before ‖g‖ reaches ε, and then √ε is enough."""
-    if eps is None:
+    if (eps := options.eps) is None:
         return False
-    is_smooth = batch.hessian != secant.NAME
-    tolerance = max(eps, math.sqrt(eps)) if hit_rounding and is_smooth else eps
+    tolerance = max(eps, math.sqrt(eps)) if hit_rounding else eps
     return batch.point.grad_norm < tolerance and stopping.has_no_negative_curvature(batch, eps)
 
 
@@ -88,19 +132,14 @@ def _test_small_gradient(
     """The published test, for a user who gave ``eps``. With no outcome, the step goes on."""
     norm, eps = batch.point.grad_norm, options.tolerance
     must_stop = norm == 0 or options.patience is not None
-    if norm < eps and (must_stop or memory.steps >= memory.next_saddle_check):
-        # Beside a structured step, the exact eigenvalue is dear.
-        wait = max(SADDLE_CHECK_EVERY, memory.steps if batch.hessian in INEXACT else 0)
-        memory = memory._replace(next_saddle_check=memory.steps + wait)
-        if stopping.is_stationary(batch, norm, eps):
-            if must_stop:
-                return stopping.hold(batch, Outcome(StepKind.ZERO, StepStatus.STATIONARY)), memory
-        elif (escape := _escape(batch, options)).trial or norm == 0:
-            return escape, memory
-    return None, memory
-
-
-def _escape(batch: Batch, options: Options) -> Outcome:
-    """The published negative-curvature step."""
+    if not (norm < eps and (must_stop or memory.steps >= memory.next_saddle_check)):
+        return None, memory
+    # Beside another model's step the eigenvalue is dearer still, so the waits double.
+    is_exact = memory.plan is None or memory.plan.method == EXACT
+    wait = max(_SADDLE_CHECK_EVERY, 0 if is_exact else memory.steps)
+    memory = memory._replace(next_saddle_check=memory.steps + wait)
+    if stopping.is_stationary(batch, norm, eps):
+        return stopping.hold(batch, _STATIONARY) if must_stop else None, memory
     direction = negative_curvature_direction(batch.point.gradient, batch.curvature(own=True))
-    return backtrack(batch, direction, options)
+    escape = backtrack(batch, direction, options)
+    return escape if escape.trial or norm == 0 else None, memory

@@ -1,62 +1,60 @@
 """What the adaptive variant carries from step to step."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from torch_alas.adaptive.plan import Plan
 from torch_alas.adaptive.trend import Trend
 from torch_alas.closures.internals import tree_map_only
 from torch_alas.parameters import widen
 
+_State = TypeVar("_State")
+
 
 class Memory(NamedTuple):
-    """Numbers and tensors only, so that it goes into a checkpoint as it is.
+    """Nothing in it is changed in place, so a step that raises leaves it as it was.
 
     Attributes:
-        damping, good_run: M, and the steps in a row that were well predicted, for the two models
-            of `newton`. They shift the Hessian by √(M‖g‖).
-        scale: a, the share of the damped step that the noise allows.
         loss, step, gradient: Where the last step ended, what it was, and the gradient before it.
         repeats, changes: Steps in a row on one batch, and changes of batch since it was fixed.
-        peak_loss, peak_grad_norm: The largest seen, which set the scale of "small".
-        next_saddle_check: The step from which a small gradient calls for the eigenvalue test.
-        carried: What each local model keeps for itself, under its own name.
+        peak_loss: The largest seen, which sets the scale of "small".
+        next_saddle_check: With ``eps``, the step from which a small gradient calls for the
+            eigenvalue test.
+        model: The state of the local model that ran last: one of `models.STATES`.
     """
 
     steps: int = 0
-    damping: float = 1e-2
-    scale: float = 1.0
-    good_run: int = 0
     loss: float | None = None
     step: Tensor | None = None
     gradient: Tensor | None = None
     repeats: int = 0
     changes: int = 0
     peak_loss: float = 0.0
-    peak_grad_norm: float = 0.0
     next_saddle_check: int = 0
-    carried: dict[str, dict[str, Any]] = {}
+    trend: Trend = Trend()
+    plan: Plan | None = None
+    model: Any = None
 
-    def seeing(self, loss: float, grad_norm: float) -> "Memory":
-        """With a step's first measurements taken into account."""
-        return self._replace(
-            peak_loss=max(self.peak_loss, abs(loss)),
-            peak_grad_norm=max(self.peak_grad_norm, grad_norm),
-        ).carrying("trend", self.trend.after(loss, self.steps))
+    def state(self, kind: type[_State]) -> _State:
+        """A model's own state, which starts afresh if another model has run since."""
+        return self.model if isinstance(self.model, kind) else kind()
 
-    @property
-    def trend(self) -> Trend:
-        return Trend(**self.carried.get("trend", {}))
-
-    def carrying(self, name: str, record: Any) -> "Memory":
-        """With the named tuple ``record`` kept under ``name``."""
-        return self._replace(carried={**self.carried, name: record._asdict()})
+    def seeing(self, loss: float) -> "Memory":
+        """With a step's first loss taken into account."""
+        trend = self.trend.after(loss, self.steps)
+        return self._replace(peak_loss=max(self.peak_loss, abs(loss)), trend=trend)
 
     def beside(self, x: Tensor) -> "Memory":
-        """With its tensors where ``x`` needs them, in case the model has been moved."""
+        """With its tensors where ``x`` is, in case the model has been moved or loaded."""
         if self.step is not None and (self.step.device, self.step.dtype) == (x.device, x.dtype):
             return self
-        wide = widen(x[:0])
         step, gradient = (v if v is None else v.to(x) for v in (self.step, self.gradient))
-        carried = tree_map_only(Tensor, lambda tensor: tensor.to(wide), self.carried)
-        return self._replace(step=step, gradient=gradient, carried=carried)
+
+        def move(tensor: Tensor) -> Tensor:
+            return tensor.to(x if tensor.dtype == x.dtype else widen(x[:0]))
+
+        # A model's tensors are in a precision of its own choosing, so a new dtype restarts it.
+        is_kept = self.step is None or self.step.dtype == x.dtype
+        model = tree_map_only(Tensor, move, self.model) if is_kept else None
+        return self._replace(step=step, gradient=gradient, model=model)

@@ -7,9 +7,10 @@ from torch_alas.batch import Batch
 from torch_alas.objective.rounding import MARGIN
 
 _EXACT = 1e-14  # A match as close as this does not happen by chance.
-_NEAR_ZERO = 100  # Times ε and the largest loss seen: the most rounding that is looked into.
-# A batch counts as fixed again after this many repeats for each change, or at the latest:
-_REPEATS_PER_CHANGE, _MOST_REPEATS = 3, 25
+# Near a zero loss, a change up to this many roundings of the largest loss may be rounding too.
+_NEAR_ZERO = 100
+_REPEATS_PER_CHANGE = 3  # A batch counts as fixed again after this many repeats for each change.
+_MOST_REPEATS = 25  # This many always do, so that a long minibatch phase is forgotten.
 
 
 class Regime(NamedTuple):

@@ -13,6 +13,8 @@ ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.
 
 
 class Search(NamedTuple):
+    """``hit_rounding`` says that the search failed by itself, and not at ``max_backtracks``."""
+
     outcome: Outcome
     memory: Memory
     hit_rounding: bool
@@ -26,10 +28,9 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
             trial = model.attempt(step)
             ratio = (point.loss - trial.loss) / step.predicted
             if ACCEPTABLE < ratio < math.inf:
-                outcome = Outcome(
-                    kind, StepStatus.ACCEPTED, model.min_eigenvalue, trial, backtracks
-                )
-                return Search(outcome, model.after_success(ratio, backtracks), False)
+                status, state = StepStatus.ACCEPTED, model.after_success(ratio, backtracks)
+                outcome = Outcome(kind, status, model.min_eigenvalue, trial, backtracks, model.name)
+                return Search(outcome, setting.memory._replace(model=state), False)
             # Where the loss is near zero by cancellation, the parameters round first.
             if ratio == 0 and setting.batch.read((trial.x == point.x).all())[0]:
                 break
@@ -40,5 +41,7 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
             hit_rounding = False
             break
         step = safer
-    failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks)
-    return Search(failure, model.after_failure(hit_rounding), hit_rounding)
+    failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks, model.name)
+    return Search(
+        failure, setting.memory._replace(model=model.after_failure(hit_rounding)), hit_rounding
+    )

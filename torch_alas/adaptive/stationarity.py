@@ -18,7 +18,7 @@ from torch_alas.parameters import narrow, widen
 from torch_alas.report import StepKind, StepStatus
 
 # Where no step can gain it, this share of the loss counts as nothing. At a ReLU's kink, or in a
-# valley that bends, the Hessian promises more than there is.
+# curved valley, the Hessian promises more than there is.
 _UNREACHABLE = 1e-3
 _CLEAR_OF_ROUNDING = 10  # The estimate of the rounding error is good to about this factor.
 _MOST_IDLE = 8  # More than this are a net's dead units, and too many to try one at a time.

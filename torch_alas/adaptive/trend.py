@@ -1,23 +1,28 @@
-"""How the loss moves over windows of steps.
+"""How the loss moves, as its mean over windows of steps.
 
 The loss at the start of a step is measured before the batch has been fitted. So on changing
-batches, its mean over a window is an honest estimate of the whole set's.
+batches, its mean over a window is an unbiased estimate of the whole set's.
 """
 
 from typing import NamedTuple
 
-_SHORTEST, _GROWTH = 10, 6  # A window has this many steps, or a run's steps over this.
-_UP, _DOWN, _PLUNGE, _WORSE = 1.25, 0.7, 0.3, 0.25
-_LEAST_PACE = 0.01
+_SHORTEST = 10  # Steps in a window, which are enough to average out a batch's noise.
+_WINDOWS = 6  # Later, a window is the run over this, since the loss moves ever more slowly.
+_STALLED = 0.05  # A window that gains under this share would need a hundred like it to gain 100×.
+# The pace anneals a large net on noisy batches, which would otherwise level off at their noise.
+_QUICKEN = 1.25  # Its change after a window that improves on the last.
+_SLACKEN = 0.6  # Its change after one that does not. At a plateau, it falls on average.
+_LEAST_PACE = 0.01  # It can still recover from here.
 
 
 class Trend(NamedTuple):
-    """Numbers only.
+    """It holds only numbers, so that it can go into a checkpoint.
 
     Attributes:
-        total, length: The window so far.
-        first, previous, latest, best: Mean losses of whole windows; ``first`` is the first step's.
-        pace: Up to 1. It falls when a window does not improve on the last.
+        total, length: The sum of the losses in the present window, and their count.
+        first: The first step's loss.
+        previous, latest: The means of the last two whole windows.
+        pace: Up to 1. It falls while the windows do not improve.
     """
 
     total: float = 0.0
@@ -25,20 +30,18 @@ class Trend(NamedTuple):
     first: float | None = None
     previous: float | None = None
     latest: float | None = None
-    best: float | None = None
     pace: float = 1.0
 
     def after(self, loss: float, steps: int) -> "Trend":
+        if self.latest is None:
+            return Trend(first=loss, latest=loss)
         total, length = self.total + loss, self.length + 1
-        if self.first is None or self.latest is None or self.best is None:
-            return Trend(0.0, 0, loss, None, loss, loss)
-        if length < max(_SHORTEST, steps // _GROWTH):
+        if length < max(_SHORTEST, steps // _WINDOWS):
             return self._replace(total=total, length=length)
-        mean = total / length
-        is_worse = mean - self.best > _WORSE * abs(self.best)
-        factor = _UP if mean < self.latest else _PLUNGE if is_worse else _DOWN
-        pace = max(_LEAST_PACE, min(1.0, self.pace * factor))
-        return Trend(0.0, 0, self.first, self.latest, mean, min(mean, self.best), pace)
+        pace = self.pace * (_QUICKEN if total / length < self.latest else _SLACKEN)
+        return Trend(
+            0.0, 0, self.first, self.latest, total / length, max(_LEAST_PACE, min(pace, 1))
+        )
 
     @property
     def remaining(self) -> float:
@@ -46,3 +49,15 @@ class Trend(NamedTuple):
         if not self.first or self.latest is None or self.latest < 0:
             return 1.0
         return min(1.0, abs(self.latest / self.first))
+
+    @property
+    def has_just_stalled(self) -> bool:
+        """Whether a window has ended with this step, and gained little."""
+        return not self.length and self.recent_gain < _STALLED
+
+    @property
+    def recent_gain(self) -> float:
+        """The share of the loss by which the last window improved on the one before."""
+        if self.previous is None or not self.latest:
+            return 1.0
+        return (self.previous - self.latest) / abs(self.latest)

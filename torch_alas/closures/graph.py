@@ -49,7 +49,7 @@ class Trace(NamedTuple):
     values: list[tuple[GradientEdge, Tensor]]
 
 
-class _Slopes(NamedTuple):
+class _Adjoints(NamedTuple):
     """First derivatives that can be differentiated again."""
 
     gradient: Tensor
@@ -61,7 +61,7 @@ class Graph:
     """A loss with its graph. It is valid until the parameters are next written.
 
     Given the model's ``output``, the graph is that of loss − ⟨∂loss/∂output, output⟩ with the
-    slope held constant, whose Hessian is the Gauss-Newton matrix.
+    adjoint held constant, whose Hessian is the Gauss-Newton matrix.
     """
 
     def __init__(
@@ -76,8 +76,8 @@ class Graph:
         self.output = output
         if output is not None:
             with torch.enable_grad():
-                (self.output_slope,) = torch.autograd.grad(loss, output, create_graph=True)
-                loss = loss - (self.output_slope.detach() * output).sum()
+                (self.output_adjoint,) = torch.autograd.grad(loss, output, create_graph=True)
+                loss = loss - (self.output_adjoint.detach() * output).sum()
         self.loss = loss
         self.parameters = parameters
         self.trace = trace
@@ -92,29 +92,29 @@ class Graph:
     def gradient(self, second_order: bool) -> Tensor:
         """The flat gradient. ``second_order`` says that curvature will follow, to save a pass."""
         if second_order:
-            return self._slopes.gradient.detach()
+            return self._adjoints.gradient.detach()
         return self.parameters.flatten(self._differentiate([], create_graph=False))
 
     def multiply(self, vector: Tensor) -> Tensor:
         """The Hessian times ``vector``."""
-        gradient = self._slopes.gradient
+        gradient = self._adjoints.gradient
         if not gradient.requires_grad:  # The loss is linear.
             return torch.zeros_like(vector)
         return self.parameters.flatten(pull_back(gradient, self.parameters.tensors, vector))
 
     def layers(self) -> list[tuple[LinearCall, Tensor]]:
         """The linear calls that feed the loss, each with the loss's derivative by its output."""
-        return self._slopes.layers
+        return self._adjoints.layers
 
     def uses(self) -> dict[Tensor, int]:
         """For each parameter that feeds the loss, how many operations read it."""
         counts = {internals.leaf_of(node): n for node, n in self.nodes.items()}
-        tensors = zip(self.parameters.tensors, self._slopes.used, strict=True)
+        tensors = zip(self.parameters.tensors, self._adjoints.used, strict=True)
         return {p: counts.get(p, 1) for p, used in tensors if used}
 
     def elements(self) -> int:
         """How many numbers one Hessian-vector product passes through."""
-        return elements(self._slopes.gradient)
+        return elements(self._adjoints.gradient)
 
     def rows(self) -> int:
         """The samples behind the loss: the longest first axis of what it reduces."""
@@ -152,7 +152,7 @@ class Graph:
         return [node for node in old if reaches(node, self.parameters)]
 
     @cached_property
-    def _slopes(self) -> _Slopes:
+    def _adjoints(self) -> _Adjoints:
         for function in self.custom_functions():
             if _is_once_differentiable(function.backward):
                 raise RuntimeError(
@@ -161,19 +161,19 @@ class Graph:
                 )
         count = len(self.parameters.tensors)
         calls = list(self.trace.linear_calls)
-        slopes = self._differentiate([call.output for call in calls], True)
+        adjoints = self._differentiate([call.output for call in calls], True)
         with torch.enable_grad():
-            gradient = self.parameters.flatten(slopes[:count])
-        pairs = zip(calls, slopes[count:], strict=True)
-        layers = [(call, slope) for call, slope in pairs if slope is not None]
-        return _Slopes(gradient, layers, [slope is not None for slope in slopes[:count]])
+            gradient = self.parameters.flatten(adjoints[:count])
+        pairs = zip(calls, adjoints[count:], strict=True)
+        layers = [(call, adjoint) for call, adjoint in pairs if adjoint is not None]
+        return _Adjoints(gradient, layers, [adjoint is not None for adjoint in adjoints[:count]])
 
     def _differentiate(self, edges: list[Any], create_graph: bool) -> Sequence[Tensor | None]:
         inputs = self.parameters.tensors + edges
-        slopes = pull_back(self.loss, inputs, None, create_graph)
-        if all(slope is None for slope in slopes):
+        adjoints = pull_back(self.loss, inputs, None, create_graph)
+        if all(adjoint is None for adjoint in adjoints):
             raise ValueError(DISCONNECTED)
-        return slopes
+        return adjoints
 
 
 def pull_back(

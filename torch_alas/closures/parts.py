@@ -102,8 +102,8 @@ class Parts:
             self._visit(Graph(part.loss, self._parameters, self.trace, part.output))
         if part.is_spent or self._wants_gradient:
             tensors, old = self._parameters.tensors, self._streamed_gradient
-            slopes = torch.autograd.grad(
+            gradients = torch.autograd.grad(
                 part.loss, tensors, retain_graph=not part.is_spent, allow_unused=True
             )
-            new = self._parameters.flatten(slopes)
+            new = self._parameters.flatten(gradients)
             self._streamed_gradient = new if old is None else old + new

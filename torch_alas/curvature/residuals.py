@@ -51,15 +51,17 @@ def find_squares(graph: Graph) -> list[Square]:
 
 
 def find_terms(graph: Graph) -> list[Term]:
-    """The squares with their weights, which are the loss's slopes at them."""
+    """The squares with their weights, which are the loss's adjoints at them."""
     squares = find_squares(graph)
     edges = [GradientEdge(square.node, 0) for square in squares]
     if not edges:
         raise NotApplicable("the loss is not a sum of squares")
     terms = []
-    for square, slope in zip(squares, pull_back(graph.loss, edges, None), strict=True):
-        assert slope is not None
-        weights = (slope.reshape(()) if slope.numel() == 1 else slope).expand(square.values.shape)
+    for square, adjoint in zip(squares, pull_back(graph.loss, edges, None), strict=True):
+        assert adjoint is not None
+        weights = (adjoint.reshape(()) if adjoint.numel() == 1 else adjoint).expand(
+            square.values.shape
+        )
         # A negative weight gives NaN here, which fails the check against the gradient.
         scale = (2 * square.factor * weights).sqrt().to(square.values.dtype)
         terms.append(Term(square.values, scale))

@@ -22,38 +22,35 @@ class Structure(NamedTuple):
     """Each holds for the whole batch.
 
     Attributes:
-        layers: How many weights multiply rows of data.
+        has_layers: Some weight multiplies rows of data.
         is_squares: The loss is a sum of squares.
         has_derivatives: It holds derivatives of the model.
         has_kinks: Some operation in it is not smooth.
         is_piecewise_linear: It has kinks, and no curvature in the model's output.
     """
 
-    layers: int
-    is_squares: bool
-    has_derivatives: bool
-    has_kinks: bool
-    is_piecewise_linear: bool
+    has_layers: bool = False
+    is_squares: bool = False
+    has_derivatives: bool = False
+    has_kinks: bool = False
+    is_piecewise_linear: bool = False
 
 
 def find_structure(objective: Objective, point: Point) -> Structure:
     def measure(graph: Graph) -> Sequence[Tensor]:
-        uses = find_uses(graph, keeps_shared=True)[0]
-        weights = {use.parameter for use in uses if use.data is not None}
-        has_kinks = any(
-            is_a(node, internals.PIECEWISE_LINEAR | internals.NORM) for node in graph.nodes
-        )
+        has_layers = any(use.data is not None for use in find_uses(graph, keeps_shared=True)[0])
+        kinks = internals.PIECEWISE_LINEAR | internals.NORM
+        has_kinks = any(is_a(node, kinks) for node in graph.nodes)
         is_smooth = not (has_kinks and _is_flat(graph))
-        flags = [not is_squares(graph), objective.uses_derivatives, has_kinks, is_smooth]
-        flags += [p in weights for p in graph.parameters.tensors]
+        flags = has_layers, not _is_squares(graph), objective.uses_derivatives, has_kinks, is_smooth
         return [torch.tensor(flags, dtype=point.x.dtype, device=point.x.device)]
 
-    (sums,) = objective.total(True, measure, (4 + len(objective.parameters.tensors),))
-    is_other, has_derivatives, has_kinks, is_smooth, *weights = (sums > 0).tolist()
-    return Structure(sum(weights), not is_other, has_derivatives, has_kinks, not is_smooth)
+    (sums,) = objective.total(True, measure, (len(Structure._fields),))
+    has_layers, is_other, has_derivatives, has_kinks, is_smooth = (sums > 0).tolist()
+    return Structure(has_layers, not is_other, has_derivatives, has_kinks, not is_smooth)
 
 
-def is_squares(graph: Graph) -> bool:
+def _is_squares(graph: Graph) -> bool:
     try:
         return bool(find_squares(graph))
     except NotApplicable:

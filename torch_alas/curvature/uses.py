@@ -31,11 +31,11 @@ class Use(NamedTuple):
     is_by_column: bool = False
     is_transposed: bool = False
 
-    def by_row(self, slope: Tensor) -> Tensor:
-        """The ``slope`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
+    def by_row(self, adjoint: Tensor) -> Tensor:
+        """The ``adjoint`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
         if self.data is None:
-            return slope.reshape(-1, self.parameter.numel())
-        return slope.T if self.is_by_column else slope.reshape(len(self.data), -1)
+            return adjoint.reshape(-1, self.parameter.numel())
+        return adjoint.T if self.is_by_column else adjoint.reshape(len(self.data), -1)
 
     def change(self, step: Tensor, like: Tensor) -> Tensor:
         """How the output, which is shaped as ``like``, moves if the parameter moves by ``step``."""

@@ -5,32 +5,33 @@ from functools import partial
 
 import torch
 
-from torch_alas.adaptive.contest import NEAR_ZERO
+from torch_alas.adaptive import plan
 from torch_alas.closures.runner import Closure
 from torch_alas.closures.trials import error_of, is_out_of_memory
 from torch_alas.fit.cuts import Coupling, Cutter
 from torch_alas.fit.hints import Hints
 from torch_alas.fit.task import MIN_ROWS, Cut, Task
 from torch_alas.optimizer import ALAS
-from torch_alas.options import INEXACT, STRUCTURED
+from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepRecord, StepStatus
 
-# With the exact Hessian:
-FIRST_SHARE, MAX_FIRST_ROWS = 0.05, 5000
-HESSIAN_SHARE, LINEAR_HESSIAN_ROWS = 0.2, 15_000
-# The share of a batch's decrease that other rows must confirm. A net gains from many noisy steps,
-# while a linear model is done with a batch size as soon as noise shows.
-CARRY_OVER, LINEAR_CARRY_OVER = 0.3, 0.7
-_GROWTH_RATE, _LEAP = 0.7, 4
-# With a structured model, whose steps are cheap: the first rows, and the growth at each step.
-_SCHEDULES = {"kronecker": (1000, 1.008), "gauss-newton": (256, 1.001)}
-_SMALL_SCHEDULE = (1000, 1.03)  # For a model that a dense Hessian would fit.
-_FEW_ROWS = 2500  # Up to this many, those models take them all.
+_FIRST_SHARE = 0.05  # Of the rows, in the exact Hessian's first batch. It is the paper's.
+_MAX_FIRST_ROWS = 5000  # This many give a good first direction.
+_HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
+_LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
+_CARRY_OVER = 0.3  # The share of a batch's decrease that other rows must confirm.
+_LINEAR_CARRY_OVER = 0.7  # Unlike a net, a linear model gains nothing from many noisy steps.
+_GROWTH_RATE = 0.7  # A batch whose decrease does not carry over at all doubles.
+_LEAP = 4  # The growth when a batch size has nothing more to give.
+# The structured models' steps are too cheap to watch, so they follow a schedule: the first rows,
+# and the growth at each step. Gauss-Newton on Kronecker's would take three times as long.
+_SCHEDULES = {plan.KRONECKER: (1000, 1.008), plan.GAUSS_NEWTON: (256, 1.001)}
+_FEW_ROWS = 2500  # Up to this many, they take them all.
 _NEARLY_ALL = 0.6  # Past this share of the rows, exactness is cheap.
 
 
 class GrowingBatches:
-    """Takes the steps.
+    """Takes the steps. The optimizer's plan says which method runs, and this gives it its rows.
 
     Attributes:
         size: The rows in the next batch.
@@ -42,26 +43,18 @@ class GrowingBatches:
         task: Task,
         cutter: Cutter,
         hints: Hints,
-        is_small: bool,
+        parameters: FlatParameters,
         is_whole: bool,
     ) -> None:
-        """``is_small`` says that there are few enough parameters for a dense Hessian."""
         self._optimizer, self._task, self._cutter, self._hints = optimizer, task, cutter, hints
-        group = optimizer.param_groups[0]
-        self._is_adaptive = group["variant"] == "adaptive"
-        self._method: str | None = group["hessian"]
-        if self._is_adaptive and self._method == "auto" and not is_small:
-            self._method = "kronecker"
+        group, self._parameters = optimizer.param_groups[0], parameters
+        self._is_adaptive, self._method = group["variant"] == "adaptive", plan.EXACT
+        if self._is_adaptive:
+            self._method = plan.expected_method(group["hessian"], parameters)
         self._generator = torch.Generator().manual_seed(0)
         self._unseen = torch.empty(0, dtype=torch.long)
-        self._schedules = dict.fromkeys(STRUCTURED, _SMALL_SCHEDULE) if is_small else _SCHEDULES
-        self._may_shrink = group["hessian"] == "auto" and not is_small
-        self._first_loss, self._remaining = 0.0, 1.0
         self._witness: Cut | None = None
-        first = min(max(FIRST_SHARE * task.size, MIN_ROWS), MAX_FIRST_ROWS)
-        if self._method in _SCHEDULES:
-            first = self._schedules[self._method][0] if task.size > _FEW_ROWS else task.size
-        self._resize(task.size if is_whole or cutter.coupling is Coupling.TOTAL else first)
+        self._resize(task.size if is_whole or cutter.coupling is Coupling.TOTAL else self._first())
 
     def step(self) -> tuple[StepRecord, int]:
         """The step's record, and its rows."""
@@ -79,7 +72,7 @@ class GrowingBatches:
 
     def _step(self) -> tuple[StepRecord, int]:
         rows, is_whole = self.size, self.size == self._task.size
-        if not is_whole and self._method not in STRUCTURED and self._witness is None:
+        if not is_whole and self._method not in _SCHEDULES and self._witness is None:
             self._witness = self._draw(rows)
             self._witness_loss = self._task.value(self._witness)
         # A sample with no usable row, or on which no step gains, only calls for a larger one.
@@ -87,55 +80,54 @@ class GrowingBatches:
         self._optimizer.step(self._task.closure(self._draw(rows)), self._curvature_closure())
         record = self._optimizer.last_step
         assert record is not None
-        if self.size < self._task.size:
-            self._grow(record)
-        self._first_loss = self._first_loss or record.loss
-        self._remaining = record.new_loss / (self._first_loss or 1.0)
-        self._method = record.hessian or self._method
+        latest, previous = self._optimizer._state.memory.plan, self._method
+        self._method = latest.method if latest else previous
+        if not is_whole:
+            self._grow(record, is_new_method=self._method != previous)
         return record, rows
 
-    def _curvature_closure(self) -> Closure | None:
-        task = self._task
-        # A linear model's Newton steps end in a handful, if the Hessian is good enough.
-        rows = LINEAR_HESSIAN_ROWS if self._hints.is_linear else MIN_ROWS
-        rows = max(rows, round(HESSIAN_SHARE * self.size))
-        is_small = task.size <= MIN_ROWS or (self._hints.is_linear and rows >= self.size)
-        is_near_zero = self._remaining < NEAR_ZERO and self.size == task.size
-        if is_near_zero and self._is_squares and not self._hints.is_linear:
-            return None  # Gauss-Newton on all the rows goes furthest.
-        if (
-            is_small
-            or self._cutter.coupling is Coupling.TOTAL
-            or not self._is_adaptive
-            or self._method in INEXACT
-        ):
-            return None
-        return task.closure(self._draw(rows), self._hints.has_gauss_newton)
+    def _first(self) -> float:
+        size = self._task.size
+        if self._method not in _SCHEDULES:
+            return min(max(_FIRST_SHARE * size, MIN_ROWS), _MAX_FIRST_ROWS)
+        return self._schedule[0] if size > _FEW_ROWS else size
 
-    def _grow(self, record: StepRecord) -> None:
+    @property
+    def _schedule(self) -> tuple[int, float]:
+        """Rows that interact must reach the whole set, which the slower schedule may never do."""
+        return _SCHEDULES[
+            self._method if self._cutter.coupling is Coupling.NONE else plan.KRONECKER
+        ]
+
+    def _curvature_closure(self) -> Closure | None:
+        task, hints, memory = self._task, self._hints, self._optimizer._state.memory
+        rows = _LINEAR_HESSIAN_ROWS if hints.is_linear else MIN_ROWS
+        rows = max(rows, round(_HESSIAN_SHARE * self.size))
+        if self._cutter.coupling is Coupling.TOTAL or (hints.is_linear and rows >= self.size):
+            return None
+        if not self._is_adaptive or self._method != plan.EXACT:
+            return None
+        now = plan.Situation(self._parameters, remaining=memory.trend.remaining)
+        if self.size == task.size and memory.plan and plan.is_near_zero(memory.plan, now):
+            return None  # A sample would keep the plan from Gauss-Newton, which goes furthest.
+        return task.closure(self._draw(rows), hints.has_gauss_newton)
+
+    def _grow(self, record: StepRecord, is_new_method: bool) -> None:
         if record.status is not StepStatus.ACCEPTED:
             self._resize(_LEAP * self.size)
-        elif record.hessian in _SCHEDULES:
-            # Gauss-Newton does best on few rows, and only on few does "auto" try it at once.
-            is_due = self._is_squares and self._remaining < NEAR_ZERO and self._may_shrink
-            self._may_shrink &= not is_due
-            growth = self._schedules[record.hessian][1]
-            self._resize(_SCHEDULES["gauss-newton"][0] if is_due else self._wanted * growth)
+        elif self._method in _SCHEDULES:
+            self._resize(self._first() if is_new_method else self._wanted * self._schedule[1])
         elif self._witness is not None:  # Grow if too little of the decrease carried over.
             before, self._witness_loss = self._witness_loss, self._task.value(self._witness)
             carried = (before - self._witness_loss) / (record.loss - record.new_loss)
-            if self._hints.is_linear and not carried >= LINEAR_CARRY_OVER:
+            if self._hints.is_linear and not carried >= _LINEAR_CARRY_OVER:
                 self._resize(_LEAP * self.size)
-            elif not carried >= CARRY_OVER:
-                self._resize(self.size * math.exp(_GROWTH_RATE * min(1.0, CARRY_OVER - carried)))
+            elif not carried >= _CARRY_OVER:
+                self._resize(self.size * math.exp(_GROWTH_RATE * min(1.0, _CARRY_OVER - carried)))
 
     def _resize(self, size: float) -> None:
         total, self._wanted, self._witness = self._task.size, size, None
         self.size = total if size > _NEARLY_ALL * total else round(size)
-
-    @property
-    def _is_squares(self) -> bool:
-        return bool(self._optimizer._state.memory.carried.get("plan", {}).get("is_contested"))
 
     def _draw(self, size: int) -> Cut:
         if size >= self._task.size:

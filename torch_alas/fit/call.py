@@ -16,7 +16,7 @@ from torch_alas.fit.validation import Validation, check_validation, split
 from torch_alas.optimizer import ALAS
 from torch_alas.parameters import FlatParameters
 
-DEFAULT_STEPS = 1000
+DEFAULT_STEPS = 1000  # A noisy net never converges, so a call with no budget needs an end.
 _RECENT_STEPS = 100  # Over which a run that ends at the default budget is seen to be improving.
 
 

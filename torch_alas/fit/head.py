@@ -18,19 +18,19 @@ from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.nodes import elements, inputs_of, is_connected
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.trials import error_of
-from torch_alas.curvature.kronecker.seeds import Noise, noisy_slopes
+from torch_alas.curvature.kronecker.seeds import Noise, noisy_adjoints
 from torch_alas.fit.hints import Hints
 from torch_alas.fit.inputs import Rows, SparseRows, subset, take
 from torch_alas.fit.task import MIN_ROWS, Task
 from torch_alas.parameters import FlatParameters, widen
 
 _LINKS = (nn.LogSoftmax, nn.Softmax, nn.Sigmoid, nn.Softplus, nn.Flatten, nn.Identity)
-# Numbers that the frozen layers' output may take to store: 1 GiB in float32, or an eighth of that
-# for sparse data, whose owner expects it to stay small.
-_MAX_FEATURES, _MAX_FEATURES_OF_SPARSE = 2**28, 2**25
-# The loss runs on all the logits at once. Its graph may hold this many times their numbers, or be
-# small anyway. That keeps out losses that pair every row with every other.
-_LOSS_COPIES, _SMALL_LOSS = 32, 2**25
+_MAX_FEATURES = 2**28  # Numbers of the frozen layers' output that are stored: 1 GiB in float32.
+_MAX_FEATURES_OF_SPARSE = 2**25  # The owner of sparse data expects it to stay small.
+# The loss runs on all the logits at once, so its graph may hold only this many times their numbers.
+# That keeps out losses that pair every row with every other.
+_LOSS_COPIES = 32
+_SMALL_LOSS = 2**25  # A graph of so few numbers fits in any case.
 
 
 class _NotLinear(Exception):
@@ -82,7 +82,7 @@ class Head(NamedTuple):
         leaf = logits.T.contiguous().requires_grad_()
         flat = FlatParameters([{"params": [leaf], "weight_decay": 0}])
         graph = Graph(self.loss_of(leaf.clone(), self.task.all_rows), flat, Trace([], []))
-        (found,) = noisy_slopes(graph, [leaf], Noise(seed, 0), outputs=[leaf])
+        (found,) = noisy_adjoints(graph, [leaf], Noise(seed, 0), outputs=[leaf])
         return torch.zeros_like(leaf) if found is None else found
 
     def output_of(self, logits: Tensor) -> Tensor:

@@ -20,7 +20,9 @@ from torch_alas.fit.whitening import MAX_SIDE, describe, whitening
 from torch_alas.parameters import FlatParameters, narrow, widen
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
-_ARMIJO, _FLAT_ENOUGH, _MAX_TRIALS = 1e-4, 0.3, 30
+_ARMIJO = 1e-4  # The usual share of the first-order gain that a step must achieve.
+_FLAT_ENOUGH = 0.3  # With more of the derivative left than this, a secant step is worth a trial.
+_MAX_TRIALS = 30  # They span nine orders of magnitude.
 _REFRESH_GROWTH = 3  # The factors are measured again after the steps have grown so many times.
 _EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
 _SETTLED = 1e-5  # The share of the loss left to gain, below which a failed search is the end.
@@ -28,12 +30,12 @@ _CLEAR_OF_ROUNDING = 100
 
 
 class _Point(NamedTuple):
-    """``weights`` has the bias as its last column, and ``slope`` is the loss's at the logits."""
+    """``weights`` has the bias as its last column, and ``adjoint`` is the loss's at the logits."""
 
     weights: Tensor
     logits: Tensor
     loss: float
-    slope: Tensor
+    adjoint: Tensor
 
 
 class LinearSteps:
@@ -117,10 +119,12 @@ class LinearSteps:
             length *= max(0.1, min(0.5, length * gain / (2 * excess))) if excess > 0 else 0.1
             if length * gain < self._resolution(start) or trials == _MAX_TRIALS - 1:
                 return 0.0, trials, gain
-        along = widen(trial.slope.reshape(-1).dot(change.reshape(-1)))
-        slope = (along + (self._decay * trial.weights * direction).sum()).item()
-        if abs(slope) > _FLAT_ENOUGH * gain and not trials:  # A secant costs less than a product.
-            better = min(4.0, gain / (gain + slope)) if gain + slope > 0 else 4.0
+        along = widen(trial.adjoint.reshape(-1).dot(change.reshape(-1)))
+        derivative = (along + (self._decay * trial.weights * direction).sum()).item()
+        if (
+            abs(derivative) > _FLAT_ENOUGH * gain and not trials
+        ):  # A secant costs less than a product.
+            better = min(4.0, gain / (gain + derivative)) if gain + derivative > 0 else 4.0
             other = self._along(start, direction, change, better)
             if -math.inf < other.loss < trial.loss:
                 trial, length = other, better
@@ -200,16 +204,16 @@ class LinearSteps:
             found = self.errors.attempt(evaluate, partial(self._head.loss, start.logits))
         if found is None:
             return _Point(weights, logits, math.nan, logits)
-        loss, slope = found
+        loss, adjoint = found
         return _Point(
-            weights, logits, (loss + (self._decay * weights.square()).sum() / 2).item(), slope
+            weights, logits, (loss + (self._decay * weights.square()).sum() / 2).item(), adjoint
         )
 
     def _gradient_at(self, point: _Point) -> Tensor:
-        # A confident row's slopes underflow, and subnormal numbers slow a CPU's products manyfold.
-        slope = torch.nn.functional.hardshrink(
-            point.slope, torch.finfo(point.slope.dtype).tiny ** 0.7
+        # A confident row's adjoints underflow, and subnormal numbers slow a CPU's products.
+        adjoint = torch.nn.functional.hardshrink(
+            point.adjoint, torch.finfo(point.adjoint.dtype).tiny ** 0.7
         )
-        parts = [times_transpose(slope, self._x.t())]
-        parts += [slope.sum(1, keepdim=True)] * (len(self._tensors) - 1)
+        parts = [times_transpose(adjoint, self._x.t())]
+        parts += [adjoint.sum(1, keepdim=True)] * (len(self._tensors) - 1)
         return (widen(torch.cat(parts, 1)) + self._decay * point.weights).contiguous()

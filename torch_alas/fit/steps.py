@@ -6,10 +6,8 @@ from itertools import count
 
 import torch
 
-from torch_alas.closures.internals import has_hooks
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.trials import error_of
-from torch_alas.curvature.hessian.selection import dense_limits
 from torch_alas.fit.batches import GrowingBatches
 from torch_alas.fit.cuts import Cutter, is_check_due
 from torch_alas.fit.head import Head, find_head
@@ -21,9 +19,8 @@ from torch_alas.optimizer import ALAS
 from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepStatus
 
-# With ``eps``, the test is applied once the loss falls by under this share in so many steps.
-STALL_SHARE = 1e-3
-_STALL_STEPS = 10
+STALL_SHARE = 1e-3  # With ``eps``, its test is applied once the loss falls by under this share.
+_STALL_STEPS = 10  # That fall is measured over enough steps for the damping to adapt.
 # Options that only `ALAS.step` can honour, with the values at which they ask for nothing.
 _STEP_OPTIONS = {"lr": 1.0, "variant": "adaptive", "patience": None, "max_backtracks": None}
 
@@ -81,8 +78,7 @@ def _batch_steps(
     if hints.is_linear or is_one_layer(parameters.tensors):
         _start_where_finite(task, parameters)
     cutter, losses = Cutter(task, parameters), []
-    is_small = parameters.size <= dense_limits(group["variant"], parameters).layered
-    batches = GrowingBatches(optimizer, task, cutter, hints, is_small, is_whole)
+    batches = GrowingBatches(optimizer, task, cutter, hints, parameters, is_whole)
     while True:
         (step, rows), reason = batches.step(), ""
         if rows == task.size:
@@ -114,7 +110,7 @@ def _start_where_finite(task: Task, parameters: FlatParameters) -> None:
         # The gradient's square must not overflow either.
         return any(not abs(loss) < torch.finfo(start.dtype).max ** 0.5 for loss in losses)
 
-    if any(map(has_hooks, parameters.tensors)) or not overflows():  # A hook may hold weights fixed.
+    if parameters.has_hooks or not overflows():  # A hook may hold weights fixed.
         return
     first = sum(losses)
     try:

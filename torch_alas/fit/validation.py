@@ -18,10 +18,10 @@ from torch_alas.fit.task import Chunk, Task
 from torch_alas.options import is_number
 
 _SPACING = 1.25  # Rows trained between measurements, for each held-out row. A step costs far more.
-# A noisy loss needs all three before it has surely stopped improving:
-_MEASUREMENTS = 6  # since the best,
-_STEPS = 20  # steps since the best,
-_SHARE = 0.3  # and this share of the run.
+# A noisy loss has surely stopped improving only when its best is old by all of these measures.
+_MEASUREMENTS = 6  # One or two misses happen by chance.
+_STEPS = 20  # The damping needs this many to adapt.
+_SHARE = 0.3  # Of the run, since progress slows as it goes on.
 _NOT_FINITE = (
     "ALAS's fit measured a validation loss that is not finite ({loss}), and ignores such "
     "measurements. If none is finite, the model keeps its last weights. Check the held-out rows "

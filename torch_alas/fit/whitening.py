@@ -76,7 +76,8 @@ def whitening(
     if is_whole:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
     else:
-        marks = (torch.arange(count) + torch.rand(1, generator=generator)).to(sizes) / count
+        marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
+        marks = marks.to(sizes) / count
         picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
         sample, shares = take(features, picks.to(roots.device)), torch.full_like(marks, 1 / count)
     spread = columns.variance.sqrt()

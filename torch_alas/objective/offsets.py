@@ -13,10 +13,9 @@ from torch_alas.objective.evaluation import Objective
 from torch_alas.parameters import widen
 
 _MIN_ROWS = 4  # Fewer have no spread to speak of.
-# An input can saturate a layer if its mean is beyond both of these,
-_FAR = 100
-_FAR_SPREADS = 10
-_SATURATED = 0.8  # and has done so if this share of the layer's gradients is exactly 0.
+_FAR = 100  # An input whose mean is beyond this saturates a layer at ordinary weights.
+_FAR_SPREADS = 10  # With a mean of this many spreads, it does so for every row.
+_SATURATED = 0.8  # The share of a saturated layer's gradients that are exactly 0.
 _CHANCE = 4  # A correlation of this over √rows does not arise by chance.
 
 
@@ -53,11 +52,11 @@ def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Nod
     is_far = mean.abs() > torch.clamp(_FAR_SPREADS * spread, min=_FAR)
     if not (is_hidden | is_far).any() or not graph.loss:
         return False
-    (slope,) = pull_back(graph.loss, [GradientEdge(node, 0)], None)
-    if slope is None or slope.shape[:1] != (rows,):
+    (adjoint,) = pull_back(graph.loss, [GradientEdge(node, 0)], None)
+    if adjoint is None or adjoint.shape[:1] != (rows,):
         return False
-    columns, slopes = widen(data.reshape(rows, -1) * is_hidden), widen(slope.reshape(rows, -1))
+    columns, adjoints = widen(data.reshape(rows, -1) * is_hidden), widen(adjoint.reshape(rows, -1))
     columns = columns - columns.mean(0)
-    cosines = (columns.T @ slopes) / torch.outer(columns.norm(dim=0), slopes.norm(dim=0))
-    is_saturated = (is_far & (spread > 0)).any() & ((slopes == 0).double().mean() > _SATURATED)
+    cosines = (columns.T @ adjoints) / torch.outer(columns.norm(dim=0), adjoints.norm(dim=0))
+    is_saturated = (is_far & (spread > 0)).any() & ((adjoints == 0).double().mean() > _SATURATED)
     return bool(is_saturated | (cosines.abs() > min(0.7, _CHANCE / math.sqrt(rows))).any())

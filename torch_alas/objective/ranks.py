@@ -14,7 +14,8 @@ from torch_alas.parameters import FlatParameters, narrow, widen
 Shape = tuple[int, ...]
 
 
-_DECLINED, _FAILED = 1, 2**20  # Flags, which add up over the ranks.
+_DECLINED = 1  # Flags add up over the ranks.
+_FAILED = 2**20  # More than all the ranks can reach by declining.
 _OTHER_RANK = (
     "The step failed on another rank; that rank's error gives the cause. The parameters are "
     "unchanged on every rank."

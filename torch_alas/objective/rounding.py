@@ -24,10 +24,10 @@ def rounding_error(objective: Objective, point: Point) -> float:
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         traced, squares = graph.trace.values, [widen(nudge.new_zeros(()))]
-        slopes = pull_back(graph.loss, [edge for edge, _ in traced], None) if traced else []
-        for (_, value), slope in zip(traced, slopes, strict=True):
-            if slope is not None and slope.shape == value.shape:
-                errors = widen(slope * value).nan_to_num(0, 0, 0) * torch.finfo(value.dtype).eps
+        adjoints = pull_back(graph.loss, [edge for edge, _ in traced], None) if traced else []
+        for (_, value), adjoint in zip(traced, adjoints, strict=True):
+            if adjoint is not None and adjoint.shape == value.shape:
+                errors = widen(adjoint * value).nan_to_num(0, 0, 0) * torch.finfo(value.dtype).eps
                 in_a_sum = errors.numel() * errors.sum().square()  # Added one by one, in any order.
                 squares.append((MARGIN**2 * errors.square().sum() + in_a_sum).to(squares[0]))
         second = widen(nudge * graph.multiply(nudge)).nan_to_num(0, 0, 0).abs().sum()

@@ -29,13 +29,13 @@ def backtrack(batch: Batch, direction: Direction, options: Options) -> Outcome:
     kind, vector, lowest = direction
     point, vector = batch.point, batch.agree(vector)
     wide = widen(vector)
-    norm, slope = batch.read(wide.norm(), wide.dot(widen(point.gradient)))
+    norm, derivative = batch.read(wide.norm(), wide.dot(widen(point.gradient)))
     if not math.isfinite(norm):
         return Outcome(kind, StepStatus.NONFINITE, lowest)
-    bend = norm * norm * norm if kind in _CURVING_DOWN else 0.0  # −dᵀHd
+    concavity = norm * norm * norm if kind in _CURVING_DOWN else 0.0  # −dᵀHd
 
     def gain(step_size: float) -> float:
-        return step_size * (abs(slope) + step_size * bend / 2)
+        return step_size * (abs(derivative) + step_size * concavity / 2)
 
     hidden = point.precision * abs(point.loss) / 2 or _HIDDEN_AT_ZERO * gain(options.lr)
     for backtracks in count():

@@ -1,1 +1,26 @@
-"""The local models, one for each way to approximate the curvature."""
+"""The local models, one for each of the plan's methods."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch_alas.adaptive.models.exact import exact_model
+from torch_alas.adaptive.models.gauss_newton import GaussNewtonState, gauss_newton_model
+from torch_alas.adaptive.models.interface import LocalModel, Setting
+from torch_alas.adaptive.models.kronecker import KroneckerModel, KroneckerState
+from torch_alas.adaptive.models.newton import NewtonState
+from torch_alas.adaptive.models.secant import SecantModel, SecantState
+from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT
+
+BUILDERS: dict[str, Callable[[Setting], LocalModel]] = {
+    EXACT: exact_model,
+    GAUSS_NEWTON: gauss_newton_model,
+    KRONECKER: KroneckerModel,
+    SECANT: SecantModel,
+}
+# What each keeps between steps. Checkpoints name it by these keys.
+STATES: dict[str, Any] = {
+    EXACT: NewtonState,
+    GAUSS_NEWTON: GaussNewtonState,
+    KRONECKER: KroneckerState,
+    SECANT: SecantState,
+}

@@ -1,54 +1,64 @@
 """The Gauss-Newton models, for a sum of squares: one for a repeated batch, and one for new ones."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.models.interface import LocalModel, Setting, Step, noise_scale
+from torch_alas.adaptive.models.interface import BOLDER, LocalModel, Setting, Step, noise_scale
+from torch_alas.adaptive.plan import GAUSS_NEWTON
 from torch_alas.batch import Trial
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.systems import build_system
 from torch_alas.parameters import narrow, widen
 
-NAME = "gauss-newton"
+_PASSES = 64  # Backward passes for one term's Jacobian, past which it costs more than it gains.
+_PINN_PASSES = 512  # Nothing else trains a PINN as well.
+_NAMED_PASSES = 5000  # The user has asked for it.
 _LEAST_SHIFT = 1e-17  # Of ‖J‖². Below that, the Gram matrix's own rounding is larger.
 _HALVINGS = 2  # Rejections that reuse the factorisation, before the shift is raised.
-_RAISE, _MAX_RETREATS = 4, 40
-_BOLDER = 1e-4  # How λ falls while rounding would hide the gain.
+_RAISE = 4  # The shift then rises by this factor, and by higher powers of it.
+_MAX_RETREATS = 40  # By then the shift has overflowed.
 
 _Rules = tuple[tuple[float, float], ...]  # What ρ must exceed, and the change of λ if it does.
-# On a repeated batch:
+# On a repeated batch, λ falls fast and rises slowly, as corrections rescue most long steps.
 _RETUNING: _Rules = ((0.7, 1 / 3), (0.4, 1 / 1.5), (-math.inf, 1.2))
-_CORRECTIONS, _MOMENTUM = 6, 0.7
-# On new batches:
+_CORRECTIONS = 6  # Each costs one closure call, which is little beside the factorisation.
+_MOMENTUM = 0.7  # The damping pulls towards this share of the last step, and so along the valley.
+# On new batches, ρ is noisy, so λ moves slowly.
 _NOISY_RETUNING: _Rules = ((0.9, 0.95), (0.6, 1.0), (-math.inf, 1.3))
-_LENGTH = 0.3
-_LEAST_FADE, _MOST_FADE, _FADE_PER_LENGTH, _SWEEPS = 0.005, 0.1, 0.2, 4
-# For `_Projection._floor`. Whatever share of a fit's loss remains may be noise, but an equation has
-# none. Its residuals are heavy-tailed, which would shorten the steps for nothing.
-_DATA_ROWS, _EQUATION_ROWS, _SMALL_FLOOR, _NOISY_FLOOR = 12, 5, 64, 3
-_QUIET_ROWS = 600  # From so many points, an equation's steps keep their length.
+_LENGTH = 0.3  # A whole step would fit this batch at the others' cost.
+# The share of the momentum that fades at each step. A fixed share makes the runs twice as long.
+_LEAST_FADE = 0.005
+_MOST_FADE = 0.1  # So that it always spans ten batches.
+_FADE_PER_LENGTH = 0.2  # It fades at least as fast as the steps use it up.
+_SWEEPS = 4  # It lasts at most until this many rows have come for each parameter.
+# An equation has no noise, but heavy-tailed residuals that look like it. From this many points on,
+# its steps keep their length, which halves the time on Burgers' equation.
+_QUIET_ROWS = 600
 
 
-class _Carried(NamedTuple):
-    """λ for each model; and on new batches, the momentum φ, the noise scale and the peak ‖r‖²."""
+class GaussNewtonState(NamedTuple):
+    """λ for each model; and on new batches, the momentum and the noise scale."""
 
     damping: float = 0.1
     noisy_damping: float | None = None
     momentum: Tensor | None = None
     scale: float = 1.0
-    peak: float = 0.0
 
 
-def gauss_newton_model(setting: Setting, problem: LeastSquares) -> LocalModel:
+def gauss_newton_model(setting: Setting) -> LocalModel:
+    plan = setting.memory.plan
+    assert plan is not None
+    passes = _PINN_PASSES if plan.structure.has_derivatives else _PASSES
+    problem = setting.batch.measure(LeastSquares, _NAMED_PASSES if plan.is_named else passes)
     return (_Marquardt if setting.regime.is_repeated else _Projection)(setting, problem)
 
 
 class _GaussNewton:
     """Steps that minimise the model plus λ · ``unit`` · ‖d − prior‖² / 2."""
 
+    name: str | None = GAUSS_NEWTON
     min_eigenvalue: float | None = None
     _damping: float
     _unit: float
@@ -57,23 +67,23 @@ class _GaussNewton:
     def __init__(self, setting: Setting, problem: LeastSquares) -> None:
         self._setting, self._problem = setting, problem
         self._system = build_system(problem, setting.regime.is_repeated)
-        self._carried = _Carried(**setting.memory.carried.get(NAME, {}))
+        self._state = setting.memory.state(GaussNewtonState)
         self._gradient = widen(setting.batch.point.gradient)
 
     def retreat(self, backtracks: int) -> Step | None:
         if backtracks >= _MAX_RETREATS:
             return None
-        if backtracks >= _HALVINGS or not math.isfinite(self._slope):
+        if backtracks >= _HALVINGS or not math.isfinite(self._derivative):
             self._damp(self._damping * _RAISE ** max(1, backtracks - _HALVINGS))
             self._aim(None)
-        elif not self._slope + self._bend / 2 < 0:  # The prior has led it astray.
+        elif not self._derivative + self._curvature / 2 < 0:  # The prior has led it astray.
             self._aim(None)
         else:
             self._length /= 2
         return self._step()
 
-    def after_failure(self, hit_rounding: bool) -> Memory:
-        return self._remember(momentum=None)
+    def after_failure(self, hit_rounding: bool) -> GaussNewtonState:
+        return self._state._replace(momentum=None)
 
     def _damp(self, damping: float) -> None:
         self._damping = max(damping, (_LEAST_SHIFT * self._system.trace or 1e-100) / self._unit)
@@ -82,16 +92,18 @@ class _GaussNewton:
     def _aim(self, prior: Tensor | None) -> None:
         batch, system = self._setting.batch, self._system
         self._whole = whole = batch.agree(system.step(prior))
-        self._slope, self._bend = batch.read(self._gradient.dot(whole), system.curvature(whole))
+        self._derivative, self._curvature = batch.read(
+            self._gradient.dot(whole), system.curvature(whole)
+        )
 
     def _start(self, damping: float, prior: Tensor | None) -> Step:
         self._damp(damping)
         self._aim(prior)
-        if prior is not None and not self._slope < 0:
+        if prior is not None and not self._derivative < 0:
             self._aim(None)
-        while -self._length * self._slope < self._setting.least_gain:
+        while -self._length * self._derivative < self._setting.least_gain:
             previous = self._damping
-            self._damp(previous * _BOLDER)
+            self._damp(previous * BOLDER)
             self._aim(None)
             if self._damping == previous:
                 break
@@ -100,23 +112,19 @@ class _GaussNewton:
     def _step(self) -> Step:
         length = self._length
         vector = narrow(length * self._whole, self._setting.batch.point.x)
-        predicted = -length * (self._slope + length * self._bend / 2)
-        return Step(vector, length, -length * self._slope, predicted)
+        return Step.along(vector, length, self._derivative, self._curvature)
 
     def _retuned(self, ratio: float, rules: _Rules) -> float:
         return self._damping * next(factor for least, factor in rules if ratio > least)
 
-    def _remember(self, **changes: Any) -> Memory:
-        return self._setting.memory.carrying(NAME, self._carried._replace(**changes))
-
 
 class _Marquardt(_GaussNewton):
-    """Levenberg-Marquardt with the shift λ‖r‖, and corrections for the bend of the valley."""
+    """Levenberg-Marquardt with the shift λ‖r‖, and corrections for the valley's curve."""
 
     def propose(self) -> Step:
         last, self._length = self._setting.memory.step, self._setting.lr
         self._unit = math.sqrt(self._problem.square) or 1.0
-        return self._start(self._carried.damping, None if last is None else _MOMENTUM * widen(last))
+        return self._start(self._state.damping, None if last is None else _MOMENTUM * widen(last))
 
     def attempt(self, step: Step) -> Trial:
         """Solve again, with the residuals' measured departure from their linear model."""
@@ -136,13 +144,13 @@ class _Marquardt(_GaussNewton):
             trial = corrected
         return trial
 
-    def after_success(self, ratio: float, backtracks: int) -> Memory:
+    def after_success(self, ratio: float, backtracks: int) -> GaussNewtonState:
         if backtracks:  # What it lost in length, the next step takes as damping.
-            return self._remember(damping=self._damping * self._setting.lr / self._length)
-        return self._remember(damping=self._retuned(ratio, _RETUNING))
+            return self._state._replace(damping=self._damping * self._setting.lr / self._length)
+        return self._state._replace(damping=self._retuned(ratio, _RETUNING))
 
-    def after_failure(self, hit_rounding: bool) -> Memory:
-        return self._setting.memory if hit_rounding else self._remember(damping=self._damping)
+    def after_failure(self, hit_rounding: bool) -> GaussNewtonState:
+        return self._state if hit_rounding else self._state._replace(damping=self._damping)
 
 
 class _Projection(_GaussNewton):
@@ -153,34 +161,26 @@ class _Projection(_GaussNewton):
     """
 
     def propose(self) -> Step:
-        problem, carried, momentum = self._problem, self._carried, self._carried.momentum
-        self._unit, self._peak = problem.square or 1.0, max(carried.peak, problem.square)
-        self._scale = carried.scale
+        problem, state, momentum = self._problem, self._state, self._state.momentum
+        self._unit = problem.square or 1.0
+        self._scale = state.scale
         if momentum is not None:
             products = -self._gradient.dot(momentum), self._system.curvature(momentum)
             inner, square = self._setting.batch.read(*products)
-            self._scale = noise_scale(carried.scale, inner, square * problem.square)
+            self._scale = noise_scale(state.scale, inner, square * problem.square)
             if problem.has_derivatives:
                 self._scale = max(self._scale, min(1.0, problem.rows / _QUIET_ROWS) ** 2)
             sweep = problem.rows / (_SWEEPS * len(momentum))
             fade = max(_LEAST_FADE, sweep, _FADE_PER_LENGTH * _LENGTH * self._scale)
             momentum = (1 - min(fade, _MOST_FADE)) * momentum
         self._length = self._setting.lr * _LENGTH * self._scale
-        mean = self._system.trace / problem.rows / (self._peak or 1.0)
-        return self._start(max(carried.noisy_damping or mean, mean * self._floor()), momentum)
-
-    def _floor(self) -> float:
-        """The least shift, as a share of JJᵀ's mean diagonal, when the loss is at its peak."""
-        setting, problem = self._setting, self._problem
-        rows = _EQUATION_ROWS if problem.has_derivatives else _DATA_ROWS
-        noise = 0.0 if problem.has_derivatives else _NOISY_FLOOR * setting.memory.trend.remaining
-        return max(min(1.0, rows / problem.rows) ** 2, _SMALL_FLOOR * setting.smallness + noise)
+        trace = self._system.trace / self._unit
+        damping = state.noisy_damping or trace / problem.rows
+        return self._start(max(damping, trace * self._setting.noise_floor), momentum)
 
     def attempt(self, step: Step) -> Trial:
         return self._setting.try_out(step)
 
-    def after_success(self, ratio: float, backtracks: int) -> Memory:
+    def after_success(self, ratio: float, backtracks: int) -> GaussNewtonState:
         damping = self._retuned(0 if backtracks else ratio, _NOISY_RETUNING)
-        return self._remember(
-            noisy_damping=damping, momentum=self._whole, scale=self._scale, peak=self._peak
-        )
+        return self._state._replace(noisy_damping=damping, momentum=self._whole, scale=self._scale)

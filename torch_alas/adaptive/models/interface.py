@@ -1,7 +1,7 @@
 """What the search asks of a local model of the loss."""
 
 import math
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,14 +11,20 @@ from torch_alas.adaptive.regime import Regime
 from torch_alas.batch import Batch, Trial
 from torch_alas.closures.parts import Visit
 
-POOR, GOOD, EXCELLENT = 0.5, 0.75, 0.9  # Thresholds on ρ, the actual decrease over the model's.
-_VISIBLE, _CLEAR = 8, 100  # Resolutions that a decrease must span to be judged, and corrected.
+# ρ is the actual decrease over the model's. These are a trust region's usual thresholds:
+POOR = 0.5  # Below this, the damping rises.
+GOOD = 0.75  # Above this, it falls.
+# The damping falls by this factor while rounding would hide the gain. A few tries span any units.
+BOLDER = 1e-4
+_VISIBLE = 8  # Resolutions that a decrease must span for its ρ to mean something.
+_CLEAR = 100  # And for a correction to be worth its closure call.
 # A loss that tends to zero is chased down to this share of the largest seen, or of 1 if that is
 # less. It is float64's precision to the fourth power, which is below any data's rounding.
 _AS_GOOD_AS_ZERO = 1e-63
-_SMALL_BATCH = 500
-_MIN_SCALE = 1e-3
-_SCALE_RATE = 0.2
+_NOISE_FLOOR = 16  # Every model is safe on 16-row batches from about 12 on.
+_ENOUGH_ROWS = 500  # A larger batch needs no floor, and loses up to a fifth of its progress to one.
+_MIN_SCALE = 1e-3  # Steps never shrink so far that they could not recover.
+_SCALE_RATE = 0.2  # The noise scale averages over about five steps.
 
 
 class Setting(NamedTuple):
@@ -42,17 +48,18 @@ class Setting(NamedTuple):
         return _VISIBLE * self.resolution
 
     @property
-    def smallness(self) -> float:
-        """About 1 / rows for a small new batch, and 0 for any other.
+    def noise_floor(self) -> float:
+        """The least shift on a new batch, as a share of the curvature's trace.
 
-        A small batch can always be fitted, so its own ρ would drive a damping to zero. Each model
-        keeps its shift above some multiple of this and of its curvature's trace. A first batch
-        may yet prove to be the only one, but one careful step costs little.
+        A small batch can always be fitted, so its own ρ would drive the damping to zero. Whatever
+        share of the loss remains may be noise. A first batch may yet prove to be the only one, so
+        it counts as new only if it has fewer rows than there are parameters.
         """
-        rows = self.batch.point.rows
-        if self.regime.is_repeated or not 1 < rows < _SMALL_BATCH:
+        point, is_first = self.batch.point, self.memory.loss is None
+        if self.regime.is_repeated or point.rows == 1 or (is_first and point.rows >= len(point.x)):
             return 0.0
-        return (1 / rows - 1 / _SMALL_BATCH) * self.memory.trend.remaining
+        smallness = max(0.0, 1 - point.rows / _ENOUGH_ROWS) / point.rows**2
+        return _NOISE_FLOOR * smallness * self.memory.trend.remaining
 
     def try_out(self, step: "Step", visit: Visit | None = None) -> Trial:
         x = self.batch.agree(self.batch.point.x + step.vector)
@@ -77,10 +84,21 @@ class Step(NamedTuple):
     gain: float
     predicted: float
 
+    @staticmethod
+    def along(vector: Tensor, length: float, derivative: float, curvature: float) -> "Step":
+        """``derivative`` is gᵀd and ``curvature`` is dᵀHd, for the model's whole step d."""
+        gain = -length * derivative
+        return Step(vector, length, gain, gain - length * length * curvature / 2)
+
 
 class LocalModel(Protocol):
-    """One step's model. It has its own damping, and says how that responds to ρ."""
+    """One step's model. It has its own damping, and says how that responds to ρ.
 
+    Attributes:
+        name: What the step's record calls it, or None for the exact Hessian's own method.
+    """
+
+    name: str | None
     min_eigenvalue: float | None
 
     def propose(self) -> Step:
@@ -92,11 +110,11 @@ class LocalModel(Protocol):
     def attempt(self, step: Step) -> Trial:
         """Evaluate ``step``. The result may be a corrected point, if that is lower."""
 
-    def after_success(self, ratio: float, backtracks: int) -> Memory:
-        """What to carry on, given ρ, the accepted decrease over the predicted."""
+    def after_success(self, ratio: float, backtracks: int) -> Any:
+        """Its state for the next step, given ρ, the accepted decrease over the predicted."""
 
-    def after_failure(self, hit_rounding: bool) -> Memory:
-        """What to carry on if rounding, or else the cap on trials, ended the search."""
+    def after_failure(self, hit_rounding: bool) -> Any:
+        """Its state if rounding, or else the cap on trials, ended the search."""
 
 
 def noise_scale(scale: float, inner: float, squares: float) -> float:

@@ -4,54 +4,64 @@ import math
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
 
-from torch_alas.adaptive.memory import Memory
-from torch_alas.adaptive.models.interface import GOOD, POOR, Setting, Step, noise_scale, whole_ratio
+from torch_alas.adaptive.models.interface import (
+    GOOD,
+    POOR,
+    Setting,
+    Step,
+    noise_scale,
+    whole_ratio,
+)
 from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
+from torch_alas.adaptive.plan import KRONECKER
 from torch_alas.batch import Trial
 from torch_alas.curvature.interface import NonFiniteCurvature
 from torch_alas.curvature.kronecker.plane import curvature_between
 from torch_alas.parameters import widen
 
-NAME, _FACTORS = "kronecker", "kronecker factors"
 _FIRST_DAMPING = 1e-4  # Of the trace.
-_RELAX, _TIGHTEN, _AT_REJECTION = 0.8, 1.15, 1.5
-# On new batches, the damping leaves only this many directions free for each row. A net's factors
-# overstate its freedom, while a single layer's do not.
-_FREEDOM_PER_ROW, _LINEAR_FREEDOM = 2.0, 0.5
-_NOISE_FLOOR = 0.1
-# The noise scale alone would freeze a net. It stays above √(rows / this), while the loss improves.
+# The factors are noisy and old, so the damping moves slowly.
+_RELAX = 0.8  # Its change after a good step.
+_TIGHTEN = 1.15  # Its change after a poor step.
+_AT_REJECTION = 1.5  # Its change at each rejection.
+# On new batches, the damping leaves only this many directions free for each row, which halves the
+# time on MNIST.
+_FREEDOM_PER_ROW = 2.0
+_LINEAR_FREEDOM = 0.5  # A net's factors overstate its freedom, while a single layer's do not.
+# The noise scale alone would freeze a net, so while the loss improves it stays above
+# √(rows / this). Without that, the benchmarks take 1.3 times as long.
 _QUIET_ROWS = 500
 _PARALLEL = 1e-5  # Two vectors span no plane if the sine of their angle, squared, is below this.
-_MAX_RETREATS, _MIXTURES = 60, 3
+_MAX_RETREATS = 60  # Only a loss of exactly zero, which hides no gain, gets this far.
 
 _Symmetric = tuple[float, float, float]  # A 2 × 2 matrix's entries 00, 01 and 11.
 
 
-class _Carried(NamedTuple):
+class KroneckerState(NamedTuple):
+    """The damping, the share of the step that the noise allows, and the factors."""
+
     damping: float | None = None
     scale: float = 1.0
+    factors: Factors = Factors()
 
 
 class KroneckerModel:
     """A `LocalModel`. The factors give a direction; the batch's own curvature gives its length."""
 
+    name: str | None = KRONECKER
     min_eigenvalue: float | None = None
 
     def __init__(self, setting: Setting) -> None:
         batch, memory, is_repeated = setting.batch, setting.memory, setting.regime.is_repeated
-        point, old = batch.point, _Carried(**memory.carried.get(NAME, {}))
-        factors = refreshed(Factors(**memory.carried.get(_FACTORS, {})), batch)
-        self._setting = setting._replace(memory=memory.carrying(_FACTORS, factors))
-        is_net = len(batch.sizes) > 2
+        point, old, is_net = batch.point, memory.state(KroneckerState), batch.parameters.is_net
+        factors = refreshed(old.factors, batch)
+        self._setting, self._state = setting, old._replace(factors=factors)
         freedom = point.rows * (_FREEDOM_PER_ROW if is_net else _LINEAR_FREEDOM)
         least = factors.damping_for(math.inf if is_repeated else freedom)
-        least = max(least, _NOISE_FLOOR * setting.smallness * factors.trace)
+        least = max(least, setting.noise_floor * factors.trace)
         self._damping = max(old.damping or _FIRST_DAMPING * factors.trace, least) or point.grad_norm
-        direction = precondition(factors, point.gradient, batch.sizes, self._damping)
-        self._factors, self._mixture = factors, (point.gradient, direction)
-        self._rejected: Tensor | None = None
+        direction = precondition(factors, point.gradient, batch.parameters.sizes, self._damping)
         last = [] if memory.step is None else [memory.step]
         self._vectors = torch.stack([direction, *last])
 
@@ -71,68 +81,39 @@ class KroneckerModel:
             abs(c) + self._damping * bb,
         )
         self._weights = u, v = _minimiser(metric, first, second)
-        self._slope = u * first + v * second
-        self._bend = curvature[0] * u * u + 2 * curvature[1] * u * v + curvature[2] * v * v
+        self._derivative = u * first + v * second
+        self._curvature = curvature[0] * u * u + 2 * curvature[1] * u * v + curvature[2] * v * v
 
         self._scale = 1.0
         if not is_repeated:
-            scale = noise_scale(old.scale, -second, -self._slope * metric[2])
-            self._scale = max(
-                scale, is_net * memory.trend.pace * min(1.0, math.sqrt(point.rows / _QUIET_ROWS))
-            )
+            scale = noise_scale(old.scale, -second, -self._derivative * metric[2])
+            quiet = is_net * min(1.0, math.sqrt(point.rows / _QUIET_ROWS))
+            self._scale = max(scale, memory.trend.pace * quiet)
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:
         first, second = (self._length * weight for weight in self._weights)
         vector = first * self._vectors[0]
         vector = vector + second * self._vectors[1] if second else vector
-        predicted = -self._length * (self._slope + self._length * self._bend / 2)
-        return Step(vector, self._length, -self._length * self._slope, predicted)
+        return Step.along(vector, self._length, self._derivative, self._curvature)
 
     def retreat(self, backtracks: int) -> Step | None:
         if backtracks >= _MAX_RETREATS:
             return None
-        if self._setting.regime.is_repeated and self._rejected is not None:
-            return self._around_kinks(backtracks)
         self._length /= 2 ** min(1 + backtracks, 4)
         self._damping *= _AT_REJECTION
         return self.propose()
 
     def attempt(self, step: Step) -> Trial:
-        trial = self._setting.try_out(step)
-        self._rejected = trial.x if math.isfinite(trial.loss) else None  # If it is asked for.
-        return trial
+        return self._setting.try_out(step)
 
-    def _around_kinks(self, backtracks: int) -> Step:
-        """Mix in the gradient from where the last trial failed, as a bundle method does.
-
-        A ReLU net's steps end on kinks, where the gradient holds for one side alone, and no
-        shorter step would do. The shortest mixture of the two sides' gradients descends on both.
-        """
-        batch = self._setting.batch
-        assert self._rejected is not None
-        gradient, direction = self._mixture
-        other = batch.gradient_at(self._rejected)
-        turned = precondition(self._factors, other, batch.sizes, self._damping)
-        pairs = (gradient, direction), (other, direction), (other, turned)
-        old, both, new = batch.read(*(widen(a).dot(widen(b)) for a, b in pairs))
-        spread = old - 2 * both + new
-        share = max(0.0, min(1.0, (old - both) / spread)) if 0 < spread < math.inf else 0.0
-        if share:
-            self._mixture = gradient.lerp(other, share), direction.lerp(turned, share)
-            old += share * (2 * (both - old) + share * spread)
-        if not share or backtracks % _MIXTURES == _MIXTURES - 1:
-            self._length /= 2
-        length = self._length * abs(self._weights[0])
-        return Step(-length * self._mixture[1], self._length, length * old, length * old / 2)
-
-    def after_success(self, ratio: float, backtracks: int) -> Memory:
+    def after_success(self, ratio: float, backtracks: int) -> KroneckerState:
         whole = POOR if backtracks else whole_ratio(ratio, self._length)
         factor = _RELAX if whole > GOOD else _TIGHTEN if whole < POOR else 1.0
-        return self._setting.memory.carrying(NAME, _Carried(self._damping * factor, self._scale))
+        return self._state._replace(damping=self._damping * factor, scale=self._scale)
 
-    def after_failure(self, hit_rounding: bool) -> Memory:
-        return self._setting.memory
+    def after_failure(self, hit_rounding: bool) -> KroneckerState:
+        return self._state
 
 
 def _minimiser(metric: _Symmetric, first: float, second: float) -> tuple[float, float]:

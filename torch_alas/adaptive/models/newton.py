@@ -1,4 +1,4 @@
-"""Damped Newton steps on |H|: the local model that `dense` and `subspace` both build."""
+"""Damped Newton steps on a quadratic whose matrix is held whole. The algebra is in float64."""
 
 import math
 from typing import NamedTuple
@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models.interface import (
-    EXCELLENT,
+    BOLDER,
     GOOD,
     POOR,
     Setting,
@@ -16,82 +15,111 @@ from torch_alas.adaptive.models.interface import (
     noise_scale,
     whole_ratio,
 )
-from torch_alas.adaptive.models.quadratic import Quadratic
 from torch_alas.batch import Trial
 from torch_alas.curvature.hessian.dense import cholesky_solver
+from torch_alas.parameters import narrow, widen
 
-MIN_DAMPING, MAX_DAMPING = 1e-60, 1e100
-_RELAX, _MAX_HURRY = 3, 3  # A good step divides the damping by 3, and a run of them by up to 3³.
-_MAX_DOUBLINGS = 20  # Of the damping, for one rejection.
-_BOLDER, _BOLDEST = 1e-4, 1e-12  # How the damping falls while the gain is not visible,
-_WORTHWHILE = 1.1  # and by how much the gain must grow to go on past the second.
-_DENSE_FLOOR, _SUBSPACE_FLOOR = 0.1, 1.0  # Only the dense model averages out a batch's noise.
-_CORRECTIONS = 2
-_ACROSS_THE_VALLEY = 1e4  # How much stiffer than the step's own direction that is.
+_MIN_DAMPING = 1e-60  # Low enough for a loss in any units.
+_MAX_DAMPING = 1e100  # Its square is still finite.
+_RELAX = 3  # A well predicted step divides the damping by this, as is usual for Marquardt's rule.
+# With no noise, a run of steps with ρ above this divides it by up to `_RELAX` cubed at each. That
+# matters where the first damping is in the wrong units.
+_EXCELLENT = 0.9
+_MAX_DOUBLINGS = 20  # At one rejection, so that the damping cannot leap past every good value.
+_WORTHWHILE = 1.1  # Once a lower damping gains less than this factor, the step is Newton's own.
+_BOLDEST = 1e-12  # That is asked only below this share of the damping: flat directions show late.
+_CORRECTIONS = 2  # Each costs a gradient, and a third seldom gains.
+_ACROSS_THE_VALLEY = 1e4  # Corrections act where the curvature is this many times the step's.
 
 
-class _Damped(NamedTuple):
-    """The whole step at one damping, with gᵀd and dᵀHd."""
+class NewtonState(NamedTuple):
+    """The exact model's state.
 
-    coordinates: Tensor
-    metric: Tensor
-    slope: float
-    curvature: float
+    Attributes:
+        damping: M. The Hessian is shifted by √(M‖g‖).
+        scale: The share of the damped step that the noise allows.
+        good_run: The steps in a row that were well predicted.
+        hessian, absolute: The dense model's average H̄, and |H̄|.
+        diagonal: Each parameter's recent largest curvature.
+    """
+
+    damping: float = 1e-2
+    scale: float = 1.0
+    good_run: int = 0
+    hessian: Tensor | None = None
+    absolute: Tensor | None = None
+    diagonal: Tensor | None = None
+
+
+class Quadratic(NamedTuple):
+    """A model of the loss, in the coordinates of ``basis`` if there is one.
+
+    Attributes:
+        hessian: H, which predicts the decrease.
+        absolute: |H|, which has H's eigenvectors and the sizes of its eigenvalues.
+        weights: How the damping is shared among the coordinates, if not equally. Their mean is 1.
+        basis: Orthonormal rows that span the subspace of a matrix-free step.
+    """
+
+    hessian: Tensor
+    absolute: Tensor
+    weights: Tensor | None
+    basis: Tensor | None = None
+
+    def project(self, vector: Tensor) -> Tensor:
+        return widen(vector if self.basis is None else self.basis @ vector)
+
+    def lift(self, coordinates: Tensor, like: Tensor) -> Tensor:
+        vector = narrow(coordinates, like)
+        return vector if self.basis is None else vector @ self.basis
 
 
 class DampedNewton:
-    """A `LocalModel` that shifts |H| by √(M‖g‖)."""
+    """A `LocalModel` whose step is −(|H| + √(M‖g‖) · weights)⁻¹g."""
+
+    name: str | None = None
 
     def __init__(
-        self, setting: Setting, quadratic: Quadratic, min_eigenvalue: float | None, is_scaled: bool
+        self, setting: Setting, state: NewtonState, model: Quadratic, min_eigenvalue: float | None
     ) -> None:
-        """``is_scaled`` says that the quadratic's weights are not all 1."""
         self.min_eigenvalue = min_eigenvalue
-        self._setting, self._quadratic = setting, quadratic
-        point, memory = setting.batch.point, setting.memory
-        self._gradient = quadratic.project(point.gradient)
-        self._norm = point.grad_norm
-        if is_scaled:
-            (self._norm,) = setting.batch.read((self._gradient / quadratic.weights.sqrt()).norm())
-        damping = memory.damping
-        if setting.smallness and (memory.loss is not None or point.rows < len(point.x)):
-            (trace,) = setting.batch.read(quadratic.absolute.diagonal().sum())
-            floor = _DENSE_FLOOR if quadratic.basis is None else _SUBSPACE_FLOOR
-            shift = floor * setting.smallness * trace
-            damping = max(damping, min(MAX_DAMPING, shift * shift / self._norm))
+        self._setting, self._state, self._model = setting, state, model
+        batch, damping = setting.batch, state.damping
+        self._gradient, self._norm = model.project(batch.point.gradient), batch.point.grad_norm
+        self._weights = torch.ones_like(self._gradient) if model.weights is None else model.weights
+        if model.weights is not None:
+            (self._norm,) = batch.read((self._gradient / model.weights.sqrt()).norm())
+        if setting.noise_floor:
+            shift = setting.noise_floor * batch.read(model.absolute.diagonal().sum())[0]
+            damping = max(damping, min(_MAX_DAMPING, shift * shift / self._norm))
         self._damp(damping)
         self._scale = 1.0 if setting.regime.is_repeated else self._noise_scale()
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:
         least, boldest = self._setting.least_gain, _BOLDEST * self._damping
-        while -self._length * self._whole.slope < least and self._damping > MIN_DAMPING:
-            previous = self._whole.slope
-            self._damp(self._damping * _BOLDER)
-            if not self._whole.slope < _WORTHWHILE * previous and self._damping < boldest:
+        while -self._length * self._derivative < least and self._damping > _MIN_DAMPING:
+            previous = self._derivative
+            self._damp(self._damping * BOLDER)
+            if not self._derivative < _WORTHWHILE * previous and self._damping < boldest:
                 break
         return self._step()
 
     def retreat(self, backtracks: int) -> Step | None:
-        if self._damping == MAX_DAMPING and backtracks:
+        if self._damping == _MAX_DAMPING and backtracks:
             return None
-        self._damp(min(MAX_DAMPING, self._damping * 2.0 ** min(2 + backtracks, _MAX_DOUBLINGS)))
+        self._damp(min(_MAX_DAMPING, self._damping * 2.0 ** min(2 + backtracks, _MAX_DOUBLINGS)))
         return self._step()
 
     def attempt(self, step: Step) -> Trial:
-        """Bring a trial that has climbed the wall of a curved valley back towards its floor.
-
-        The corrections reuse the model, damped so that they act only across the valley.
-        """
-        batch, model, whole = self._setting.batch, self._quadratic, self._whole
-        trial = self._setting.try_out(step)
-        if not self._setting.regime.is_repeated or model.pairs is not None:
-            return trial
-        for _ in range(_CORRECTIONS):
-            if not self._setting.falls_short(trial, step):
+        """Bring a trial that has climbed the wall of a curved valley back towards its floor."""
+        setting, batch, model = self._setting, self._setting.batch, self._model
+        trial = setting.try_out(step)
+        for _ in range(_CORRECTIONS if setting.regime.is_noiseless else 0):
+            if not setting.falls_short(trial, step):
                 break
-            stiffness = _ACROSS_THE_VALLEY * -whole.slope / whole.coordinates.square().sum()
-            metric = whole.metric + torch.diag(stiffness * torch.ones_like(model.weights))
+            stiffness = _ACROSS_THE_VALLEY * -self._derivative / self._whole.square().sum()
+            metric = self._metric + torch.diag(stiffness * torch.ones_like(self._whole))
             gradient = model.project(batch.gradient_at(trial.x))
             x = batch.agree(trial.x - model.lift(cholesky_solver(metric)(gradient), trial.x))
             loss = batch.loss_at(x) if x.sum().isfinite() else math.nan
@@ -100,41 +128,41 @@ class DampedNewton:
             trial = Trial(x, loss, trial.step_size)
         return trial
 
-    def after_success(self, ratio: float, backtracks: int) -> Memory:
+    def after_success(self, ratio: float, backtracks: int) -> NewtonState:
         """Only a first trial's ρ retunes the damping."""
-        damping, run = self._damping, self._setting.memory.good_run + 1
-        memory = self._setting.memory._replace(damping=damping, scale=self._scale, good_run=0)
+        setting, damping, run = self._setting, self._damping, self._state.good_run + 1
+        state = self._state._replace(damping=damping, scale=self._scale, good_run=0)
         if backtracks:
-            return memory
+            return state
         whole = whole_ratio(ratio, self._length)
         if whole <= GOOD:
-            return memory._replace(damping=damping * (2 if whole < POOR else 1))
-        hurry = whole > EXCELLENT and (self._setting.regime.is_noiseless or run > memory.steps)
-        damping = max(MIN_DAMPING, damping / _RELAX ** (min(run, _MAX_HURRY) if hurry else 1))
-        return memory._replace(good_run=run, damping=damping)
+            return state._replace(damping=damping * (2 if whole < POOR else 1))
+        is_sure = whole > _EXCELLENT and (setting.regime.is_noiseless or run > setting.memory.steps)
+        damping = max(_MIN_DAMPING, damping / _RELAX ** (min(run, 3) if is_sure else 1))
+        return state._replace(good_run=run, damping=damping)
 
-    def after_failure(self, hit_rounding: bool) -> Memory:
-        memory = self._setting.memory  # If it ran out of trials, the next search goes on from here.
-        return memory if hit_rounding else memory._replace(damping=self._damping)
+    def after_failure(self, hit_rounding: bool) -> NewtonState:
+        """If the search ran out of trials, the next one goes on from where it stopped."""
+        damping = self._state.damping if hit_rounding else self._damping
+        return self._state._replace(damping=damping, good_run=0)
 
     def _damp(self, damping: float) -> None:
+        """Find the whole step d at this damping, with gᵀd and dᵀHd."""
         shift = math.sqrt(damping * self._norm)
-        metric = self._quadratic.metric(shift)
-        direction, curvature = self._quadratic.direction(self._gradient, metric, shift)
-        scalars = self._setting.batch.read(self._gradient.dot(direction), curvature)
-        self._damping, self._whole = damping, _Damped(direction, metric, *scalars)
+        self._metric = self._model.absolute + torch.diag(shift * self._weights)
+        self._damping, self._whole = damping, -cholesky_solver(self._metric)(self._gradient)
+        self._derivative, self._curvature = self._setting.batch.read(
+            self._gradient.dot(self._whole), self._whole.dot(self._model.hessian @ self._whole)
+        )
 
     def _step(self) -> Step:
-        length, whole = self._length, self._whole
-        vector = self._quadratic.lift(length * whole.coordinates, self._setting.batch.point.x)
-        predicted = -length * (whole.slope + length * whole.curvature / 2)
-        return Step(vector, length, -length * whole.slope, predicted)
+        vector = self._model.lift(self._length * self._whole, self._setting.batch.point.x)
+        return Step.along(vector, self._length, self._derivative, self._curvature)
 
     def _noise_scale(self) -> float:
-        memory = self._setting.memory
-        if memory.step is None:
-            return memory.scale
-        last = self._quadratic.project(memory.step)
-        products = [-self._gradient.dot(last), last.dot(self._whole.metric @ last)]
+        if self._setting.memory.step is None:
+            return self._state.scale
+        last = self._model.project(self._setting.memory.step)
+        products = -self._gradient.dot(last), last.dot(self._metric @ last)
         inner, square = self._setting.batch.read(*products)
-        return noise_scale(memory.scale, inner, -self._whole.slope * square)
+        return noise_scale(self._state.scale, inner, -self._derivative * square)

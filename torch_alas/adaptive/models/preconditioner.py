@@ -14,14 +14,18 @@ from torch_alas.curvature.kronecker.factors import Layer, find_layers, loose_pla
 from torch_alas.curvature.products import times_transpose
 from torch_alas.parameters import cut, narrow, widen
 
-# Steps between measurements and between decompositions, at most. A young run has them sooner.
-_MEASURE_EVERY, _DECOMPOSE_EVERY = 10, 50
-# A first layer's A hardly changes. It is measured at first, and then only with a decomposition.
-_DATA_MEASURES, _DATA_WAIT = 8, 10
-_KEPT, _KEPT_OF_DATA = 0.8, 0.98  # The old average's share in the new.
+# The most steps between updates. A young run, whose curvature changes fast, has them sooner.
+_MEASURE_EVERY = 10  # A measurement costs about one step.
+_DECOMPOSE_EVERY = 50  # A decomposition costs several.
+# A first layer's A is the data's, and hardly changes. Sparing it makes MNIST 1.5 times as fast.
+_DATA_MEASURES = 8  # It is measured this often at first, and then only with a decomposition.
+_DATA_WAIT = 10  # It is decomposed again once the run is this many times as old.
+_KEPT = 0.8  # The old average's share in the new.
+_KEPT_OF_DATA = 0.98  # The data's second moments do not drift.
 _SMOOTHING = 0.1  # A diagonal is noisy, so each entry gets this share of the mean.
-_DECADES, _PER_DECADE = 14, 4  # The dampings that `Factors.freedoms` covers, down from the trace.
-_TINY = 1e-30
+_DECADES = 14  # The dampings that `Factors.freedoms` covers, down from the trace to rounding.
+_PER_DECADE = 4  # This is fine enough to interpolate.
+_TINY = 1e-30  # It keeps a factor of zeros from giving NaN.
 
 
 class Factors(NamedTuple):
@@ -59,9 +63,7 @@ class Factors(NamedTuple):
 
 def refreshed(old: Factors, batch: Batch) -> Factors:
     """The factors one step on."""
-    x, age = batch.point.x, old.age
-    if any((each.dtype, each.device) != (x.dtype, x.device) for each in old.averages[:1]):
-        return refreshed(Factors(), batch)  # The model has been moved.
+    age = old.age
     if age < old.next_measure:
         return old._replace(age=age + 1)
     layers = [Layer(*each) for each in old.layers] or batch.measure(find_layers)

@@ -37,7 +37,7 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     ones = like.new_ones(1, rows)
     inputs = [torch.cat([call.input.detach().T, ones]) for call in calls]
     # Of the activation before each layer but the first.
-    slopes, bends = zip(
+    firsts, seconds = zip(
         *(
             _derivatives(call.input.grad_fn, a[:-1])
             for call, a in zip(calls[1:], inputs[1:], strict=True)
@@ -48,9 +48,9 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     # ∂δ/∂z within each layer, from the last back.
     within = [_loss_curvature(*layers[-1])]
     for m in reversed(range(len(layers) - 1)):
-        inner = _through(weights[m + 1], slopes[m], within[0])
-        outer = _through(weights[m + 1], slopes[m], inner.transpose(0, 1))
-        outer.diagonal().add_((bends[m] * deltas[m]).T)
+        inner = _through(weights[m + 1], firsts[m], within[0])
+        outer = _through(weights[m + 1], firsts[m], inner.transpose(0, 1))
+        outer.diagonal().add_((seconds[m] * deltas[m]).T)
         within.insert(0, outer)
 
     sizes = [len(delta) * len(a) for delta, a in zip(deltas, inputs, strict=True)]
@@ -66,10 +66,10 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
             span = slice(starts[earlier], starts[earlier + 1])
             hessian[span, columns] = block if earlier < m else block / 2
             if earlier:
-                moves = _through(weights[earlier], slopes[earlier - 1], moves)
+                moves = _through(weights[earlier], firsts[earlier - 1], moves)
             if earlier == m > 0:  # The previous layer also moves ã itself.
                 by_input = moves.view(len(moves), len(delta), len(a), rows)[:, :, :-1]
-                by_input.diagonal(0, 0, 2).add_(delta[:, :, None] * slopes[m - 1].T)
+                by_input.diagonal(0, 0, 2).add_(delta[:, :, None] * firsts[m - 1].T)
     return hessian
 
 
@@ -77,10 +77,10 @@ def _derivatives(activation: Any, output: Tensor) -> tuple[Tensor, Tensor]:
     return next(rule for each, rule in _ACTIVATIONS.items() if is_a(activation, each))(output)
 
 
-def _through(weight: Tensor, slope: Tensor, derivative: Tensor) -> Tensor:
+def _through(weight: Tensor, first: Tensor, derivative: Tensor) -> Tensor:
     """From a ``derivative`` by a layer's output, along its first axis, to one by the last's."""
     product = weight.T @ derivative.reshape(len(weight), -1)
-    return product.view(len(slope), -1, slope.shape[1]).mul_(slope[:, None])
+    return product.view(len(first), -1, first.shape[1]).mul_(first[:, None])
 
 
 def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:

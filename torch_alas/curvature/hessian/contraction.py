@@ -5,11 +5,9 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-# Numbers in the temporary pair product. On a CPU it should stay in cache; elsewhere fewer, larger
-# kernels are better.
-_CPU_ELEMENTS = 2**18
-_DEVICE_ELEMENTS = 2**25
-_MIN_ROWS = 128
+_CPU_ELEMENTS = 2**18  # Numbers in the temporary pair product, which should stay in cache.
+_DEVICE_ELEMENTS = 2**25  # On other devices, fewer and larger kernels are better.
+_MIN_ROWS = 128  # With fewer at once, Python's overhead outweighs the products.
 _KEPT_ELEMENTS = 2**20  # A factor up to this size is transposed once, not once per product.
 
 

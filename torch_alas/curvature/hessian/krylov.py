@@ -14,8 +14,8 @@ from torch_alas.parameters import narrow, random_vector, widen
 Product = Callable[[Tensor], Tensor]
 
 _MAX_PRODUCTS = 200  # For one eigenpair, and again for one solve.
-_BASIS_BYTES = 2**28  # A Lanczos basis is cut short to fit in this, but not below _MIN_BASIS.
-_MIN_BASIS = 32
+_BASIS_BYTES = 2**28  # A Lanczos basis is cut short to fit in this.
+_MIN_BASIS = 32  # A shorter basis would miss negative curvature.
 _CHECK_EVERY = 8  # Products between convergence tests, each of which waits for the device.
 
 

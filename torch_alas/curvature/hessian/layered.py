@@ -51,7 +51,7 @@ def layered_hessian(graph: Graph, seed: int) -> Tensor:
     size = layers[-1].span.stop
     half = graph.parameters.zeros(size + 1, size + 1)
     if graph.output is not None and graph.output.numel() == layers[0].inputs.rows:
-        _add_gauss_newton(half, graph.output, graph.output_slope, layers)
+        _add_gauss_newton(half, graph.output, graph.output_adjoint, layers)
     else:
         for index, layer in enumerate(layers):
             _add_delta_terms(half, layer, layers[index:])
@@ -116,9 +116,9 @@ def _column_derivatives(
             seed = source.new_zeros(source.shape)
             seed.select(-1, column).fill_(1)
             passes.append(pull_back(source, edges, seed))
-        for target, slopes in zip(targets, zip(*passes, strict=True), strict=True):
-            if slopes[0] is not None:
-                yield columns, target, [slope.reshape(rows, -1) for slope in slopes]
+        for target, derivatives in zip(targets, zip(*passes, strict=True), strict=True):
+            if derivatives[0] is not None:
+                yield columns, target, [derivative.reshape(rows, -1) for derivative in derivatives]
 
 
 def _block(half: Tensor, first: _Layer, second: _Layer) -> Tensor:
@@ -128,14 +128,14 @@ def _block(half: Tensor, first: _Layer, second: _Layer) -> Tensor:
 
 
 def _add_delta_terms(half: Tensor, layer: _Layer, later: Sequence[_Layer]) -> None:
-    for units, other, slopes in _column_derivatives(layer.delta, later):
+    for units, other, derivatives in _column_derivatives(layer.delta, later):
         block = _block(half, layer, other)
         if other is not layer:
-            sums = triple_product(Factor(slopes), layer.inputs, other.inputs, half)
+            sums = triple_product(Factor(derivatives), layer.inputs, other.inputs, half)
             block[units.start : units.stop] += sums.unflatten(0, (len(units), -1)).transpose(1, 2)
             continue
         # Within a layer, each pair of units is needed once.
-        pairs = [slope[:, unit:] for unit, slope in zip(units, slopes, strict=True)]
+        pairs = [derivative[:, unit:] for unit, derivative in zip(units, derivatives, strict=True)]
         sums = triple_product(Factor(pairs), layer.inputs, layer.inputs, half)
         pieces = sums.split([pair.shape[1] for pair in pairs])
         for unit, piece in zip(units, pieces, strict=True):
@@ -145,24 +145,24 @@ def _add_delta_terms(half: Tensor, layer: _Layer, later: Sequence[_Layer]) -> No
 
 def _add_input_terms(half: Tensor, layer: _Layer, earlier: Sequence[_Layer]) -> None:
     delta = Factor([layer.delta.detach().reshape(-1, layer.units)])
-    for inputs, other, slopes in _column_derivatives(layer.call.input, earlier):
-        sums = triple_product(Factor(slopes), other.inputs, delta, half)
+    for inputs, other, derivatives in _column_derivatives(layer.call.input, earlier):
+        sums = triple_product(Factor(derivatives), other.inputs, delta, half)
         sums = sums.unflatten(0, (len(inputs), -1)).permute(1, 2, 3, 0)
         _block(half, other, layer)[..., inputs.start : inputs.stop] += sums
 
 
 def _add_gauss_newton(
-    half: Tensor, output: Tensor, slope: Tensor, layers: Sequence[_Layer]
+    half: Tensor, output: Tensor, derivative: Tensor, layers: Sequence[_Layer]
 ) -> None:
     """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output²."""
     ones, rows = torch.ones_like(output), output.numel()
-    (weights,) = pull_back(slope, [output], ones) if slope.requires_grad else (None,)
+    (weights,) = pull_back(derivative, [output], ones) if derivative.requires_grad else (None,)
     if weights is None:
         return
-    slopes = pull_back(output, [layer.call.output for layer in layers], ones)
+    derivatives = pull_back(output, [layer.call.output for layer in layers], ones)
     pairs = [
         (Factor([(layer.delta.detach() if part is None else part).reshape(rows, -1)]), layer.inputs)
-        for layer, part in zip(layers, slopes, strict=True)
+        for layer, part in zip(layers, derivatives, strict=True)
     ]
     half[:-1, :-1] = weighted_gram(pairs, weights.reshape(-1) / 2, half)
 

@@ -17,7 +17,7 @@ from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.options import STRUCTURED
 from torch_alas.parameters import FlatParameters
 
-_RETRY_EVERY = 50
+_RETRY_EVERY = 50  # Steps. A failed try at the layered Hessian costs about one.
 
 
 class Limits(NamedTuple):
@@ -31,10 +31,15 @@ def dense_limits(variant: str, parameters: FlatParameters) -> Limits:
     """docs/scaling.md has the measurements.
 
     The published variants stay dense past the crossover, to keep their steps exact. So does a
-    single layer, where the two tie on time and exact Newton steps end in a handful.
+    model that is not a net, where the two tie on time and exact Newton steps end in a handful.
     """
-    at_crossover = variant == "adaptive" and len(parameters.tensors) > 2
+    at_crossover = variant == "adaptive" and parameters.is_net
     return Limits(100, 500) if at_crossover else Limits(200, 1000)
+
+
+def is_small(parameters: FlatParameters, variant: str) -> bool:
+    """Whether there are few enough parameters for a dense Hessian."""
+    return parameters.size <= dense_limits(variant, parameters).layered
 
 
 def resume_method(method: str, previous: str | None, step: int) -> str:

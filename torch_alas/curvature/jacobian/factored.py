@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_alas.parameters import FlatParameters, cut, widen
 
 _DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
-_TRIANGLE_BLOCK = 192
+_TRIANGLE_BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted entries.
 
 
 class Piece(NamedTuple):

@@ -1,6 +1,6 @@
 """The Jacobian of a term's residuals, for a few backward passes.
 
-One pass from all the residuals gives the slope δ at every use of a parameter. If each of the
+One pass from all the residuals gives the adjoint δ at every use of a parameter. If each of the
 network's rows feeds a single residual, row i of a use adds δᵢ ⊗ aᵢ to that residual's row of J,
 where aᵢ is the use's input. Residuals that share network rows, as several outputs do, go in
 separate groups, with a pass each. Nothing shows for sure whether these premises hold, so the
@@ -58,11 +58,11 @@ def _blocks(
     if uses and min(count, _entries(loose)) <= max_passes:
         probe = random_vector(term.scale, seed=0)
         parameters = list(dict.fromkeys(use.parameter for use in uses))
-        slopes = dict(
+        gradients = dict(
             zip(parameters, pull_back(term.values, parameters, probe * term.scale), strict=True)
         )
         expected = widen(
-            graph.parameters.flatten([slopes.get(p) for p in graph.parameters.tensors])
+            graph.parameters.flatten([gradients.get(p) for p in graph.parameters.tensors])
         )
         tolerance = torch.finfo(term.scale.dtype).eps ** 0.5 * expected.norm()
         for groups, is_aligned in _groupings(term, uses, max_passes):
@@ -107,14 +107,18 @@ def _block(term: Term, entries: slice, uses: list[Use], is_aligned: bool) -> Blo
     rows = len(range(term.values.numel())[entries])
     edges = list(dict.fromkeys(use.output for use in uses))
 
-    def slopes(codes: Tensor | float) -> dict[object, Tensor]:
+    def adjoints(codes: Tensor | float) -> dict[object, Tensor]:
         seed = term.scale.new_zeros(term.scale.numel())
         seed[entries] = codes
         found = pull_back(term.values, edges, seed.view(term.scale.shape) * term.scale)
-        return {e: widen(slope) for e, slope in zip(edges, found, strict=True) if slope is not None}
+        return {
+            e: widen(adjoint)
+            for e, adjoint in zip(edges, found, strict=True)
+            if adjoint is not None
+        }
 
-    plain = slopes(1.0)
-    coded = {} if is_aligned else slopes(torch.arange(rows, device=term.scale.device) - rows // 2)
+    plain = adjoints(1.0)
+    coded = {} if is_aligned else adjoints(torch.arange(rows, device=term.scale.device) - rows // 2)
     # A layer's weight and bias share their output's δ, and its places.
     outputs: dict[object, tuple[Tensor, _Places | None]] = {}
     factors: dict[Tensor, list[_Factors]] = defaultdict(list)
@@ -143,7 +147,7 @@ class _Places(NamedTuple):
 
 
 def _places(plain: Tensor, coded: Tensor, rows: int) -> _Places:
-    """The second pass was seeded by the residuals' numbers, so the two slopes' ratio is one."""
+    """The second pass was seeded by the residuals' numbers, so the two adjoints' ratio is one."""
     squares = plain.square().sum(1)
     live = squares.nonzero()[:, 0]
     ratios = ((coded * plain).sum(1) / squares)[live].nan_to_num(0, 0, 0)
@@ -177,8 +181,8 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
     flat, count = graph.parameters, term.values.numel()
     sizes = [p.numel() for p in parameters]
 
-    def joined(slopes: Sequence[Tensor | None]) -> Tensor:
-        pairs = zip(slopes, sizes, strict=True)
+    def joined(adjoints: Sequence[Tensor | None]) -> Tensor:
+        pairs = zip(adjoints, sizes, strict=True)
         return torch.cat([flat.zeros(n) if s is None else s.reshape(-1) for s, n in pairs])
 
     if any(p.is_complex() for p in parameters):

@@ -32,7 +32,7 @@ class System(Protocol):
         """The d that minimises gᵀd + ½ dᵀGd + ½ s‖d − ``prior``‖²."""
 
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
-        """−(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes the residuals' bend."""
+        """−(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes the residuals' curvature."""
 
     def curvature(self, step: Tensor) -> Tensor:
         """``step``ᵀ G ``step``."""

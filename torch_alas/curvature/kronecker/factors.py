@@ -1,7 +1,7 @@
 """Kronecker factors of the Gauss-Newton matrix.
 
-For a linear layer with inputs a and slopes δ at its outputs, the curvature is about S ⊗ A, where
-A is the mean of aaᵀ and S the sum of δδᵀ. The slopes come from `seeds`.
+For a linear layer with inputs a and adjoints δ at its outputs, the curvature is about S ⊗ A, where
+A is the mean of aaᵀ and S the sum of δδᵀ. The adjoints come from `seeds`.
 """
 
 from collections import defaultdict
@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.internals import is_a
-from torch_alas.curvature.kronecker.seeds import Noise, noisy_slopes
+from torch_alas.curvature.kronecker.seeds import Noise, noisy_adjoints
 from torch_alas.curvature.products import times_transpose
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
@@ -104,15 +104,17 @@ def measure_factors(
             uses[use.parameter].append(use)
         by_layer = [uses[parameters.tensors[layer.weight]] for layer in layers]
         edges = [use.output for each in by_layer for use in each]
-        slopes = noisy_slopes(graph, edges + [parameters.tensors[place] for place in loose], noise)
+        adjoints = noisy_adjoints(
+            graph, edges + [parameters.tensors[place] for place in loose], noise
+        )
         results, counts = [], []
         for layer, each, width in zip(layers, by_layer, widths, strict=True):
-            pairs = [(use, slopes.pop(0)) for use in each]
+            pairs = [(use, adjoints.pop(0)) for use in each]
             deltas, inputs = _rows(layer, pairs, parameters)
             # A is a mean over all the ranks' rows, so it undoes the weighting of the ranks.
             results += [_second_moment(deltas), _second_moment(inputs[:, :width]) / weight]
             counts.append(parameters.zeros() + len(inputs) / weight)
-        found = dict(zip(loose, slopes, strict=True))
+        found = dict(zip(loose, adjoints, strict=True))
         flat = parameters.flatten([found.get(place) for place in range(len(parameters.sizes))])
         pieces = cut(flat, parameters.sizes)
         results += [pieces[place].square() for place in loose]
@@ -130,10 +132,10 @@ def _rows(
     """Every use's δ and a, one above the other."""
     deltas, inputs = [parameters.zeros(0, layer.outputs)], [parameters.zeros(0, layer.inputs)]
     is_shared = len(uses) > 1
-    for use, slope in uses:
-        if slope is None or use.data is None:
+    for use, adjoint in uses:
+        if adjoint is None or use.data is None:
             continue
-        delta, data = use.by_row(slope), use.data.detach()
+        delta, data = use.by_row(adjoint), use.data.detach()
         is_forward = use.is_transposed == layer.is_transposed
         if not is_forward:  # A product from the closure's own backward pass, or a tied layer.
             delta, data = data, delta

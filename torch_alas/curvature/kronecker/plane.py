@@ -36,14 +36,16 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
     if node is None:
         return vectors @ torch.stack([graph.multiply(vector) for vector in _rows(vectors)]).T
     edge = GradientEdge(node, 0)
-    (slope,) = pull_back(graph.loss, [edge], None, create_graph=True)
-    assert slope is not None
-    if not slope.requires_grad:
+    (adjoint,) = pull_back(graph.loss, [edge], None, create_graph=True)
+    assert adjoint is not None
+    if not adjoint.requires_grad:
         return vectors.new_zeros(len(vectors), len(vectors))
-    (moves,) = _changes(graph, [edge], [slope], vectors)
-    bends = [pull_back(slope, [edge], move)[0] for move in _rows(moves)]
-    bent = torch.stack([torch.zeros_like(slope) if bend is None else bend for bend in bends])
-    return moves.reshape(len(bent), -1) @ bent.reshape(len(bent), -1).T
+    (moves,) = _changes(graph, [edge], [adjoint], vectors)
+    columns = [pull_back(adjoint, [edge], move)[0] for move in _rows(moves)]
+    products = torch.stack(
+        [torch.zeros_like(adjoint) if column is None else column for column in columns]
+    )
+    return moves.reshape(len(products), -1) @ products.reshape(len(products), -1).T
 
 
 def _last_layer(graph: Graph) -> Any:
@@ -60,9 +62,11 @@ def _changes(
     edges = list(dict.fromkeys(use.output for use in uses))  # Stopping there saves a product each.
     dummies = [torch.zeros_like(like, requires_grad=True) for like in likes]
     pulled = pull_back(list(outputs), edges + loose, dummies, create_graph=True)
-    slopes = dict(zip([*edges, *map(id, loose)], pulled, strict=True))
+    adjoints = dict(zip([*edges, *map(id, loose)], pulled, strict=True))
     live = {
-        key: slope for key, slope in slopes.items() if slope is not None and slope.requires_grad
+        key: adjoint
+        for key, adjoint in adjoints.items()
+        if adjoint is not None and adjoint.requires_grad
     }
     changes = []
     for vector in _rows(vectors):

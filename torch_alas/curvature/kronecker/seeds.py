@@ -1,4 +1,4 @@
-"""A backward pass whose slopes δ have E[δδᵀ] equal to the Gauss-Newton matrix.
+"""A backward pass whose adjoints δ have E[δδᵀ] equal to the Gauss-Newton matrix.
 
 It is seeded at the model's output by noise whose covariance is the loss's second derivative there.
 """
@@ -34,10 +34,10 @@ def output_layers(graph: Graph) -> list[Any]:
     return first_nodes(graph.loss, lambda n: is_a(n, layers) and graph.reads_parameter(n))
 
 
-def noisy_slopes(
+def noisy_adjoints(
     graph: Graph, inputs: Sequence[Any], noise: Noise, outputs: Sequence[Tensor] = ()
 ) -> list[Tensor | None]:
-    """The slopes at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
+    """The adjoints at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
     terms = [term for term in terms_if_any(graph) if outputs or term.values.grad_fn]
     softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
     roots: list[Any]
@@ -45,8 +45,8 @@ def noisy_slopes(
         roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
     elif softmaxes:
         roots = [GradientEdge(node, 0) for node in softmaxes]
-        slopes = pull_back(graph.loss, roots, None)
-        seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, slopes, strict=True)]
+        adjoints = pull_back(graph.loss, roots, None)
+        seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, adjoints, strict=True)]
     else:
         roots = list(outputs) or [GradientEdge(node, 0) for node in output_layers(graph)]
         if not roots:
@@ -56,25 +56,28 @@ def noisy_slopes(
     return list(pull_back(roots, inputs, seeds))
 
 
-def _softmax_seed(node: Any, slope: Tensor | None, noise: Noise) -> Tensor:
+def _softmax_seed(node: Any, adjoint: Tensor | None, noise: Noise) -> Tensor:
     """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
     result, dim = internals.saved_result(node), internals.saved_axis(node)
-    assert slope is not None and result is not None
+    assert adjoint is not None and result is not None
     probabilities = result.detach().exp()
-    return (slope.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(slope)
+    return (adjoint.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(adjoint)
 
 
 def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: Noise) -> list[Tensor]:
-    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its slopes' scale instead."""
-    slopes = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
-    signs = [noise.like(slope) for slope in slopes]
-    curved = [(s, sign) for s, sign in zip(slopes, signs, strict=True) if s.requires_grad]
-    bends = pull_back([s for s, _ in curved], roots, [e for _, e in curved]) if curved else ()
+    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its adjoints' scale."""
+    adjoints = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
+    signs = [noise.like(adjoint) for adjoint in adjoints]
+    curved = [(s, sign) for s, sign in zip(adjoints, signs, strict=True) if s.requires_grad]
+    curvatures = pull_back([s for s, _ in curved], roots, [e for _, e in curved]) if curved else ()
     seeds = []
-    for index, (slope, sign) in enumerate(zip(slopes, signs, strict=True)):
-        bend = bends[index] if bends else None
-        flat = slope.detach().square() * len(slope) / graph.loss.detach().abs()
+    for index, (adjoint, sign) in enumerate(zip(adjoints, signs, strict=True)):
+        curvature = curvatures[index] if curvatures else None
+        flat = adjoint.detach().square() * len(adjoint) / graph.loss.detach().abs()
         seeds.append(
-            (flat if bend is None else torch.where(bend.any(), bend.abs(), flat)).sqrt() * sign
+            (
+                flat if curvature is None else torch.where(curvature.any(), curvature.abs(), flat)
+            ).sqrt()
+            * sign
         )
     return seeds

@@ -1,0 +1,183 @@
+"""Which local model runs, and why. All of ``hessian="auto"`` for the adaptive variant is here.
+
+`_FIRST` picks a method at the first step, and `_TRANSITIONS` says when it gives way to another.
+In each table, the first rule that applies is taken. docs/scaling.md explains them to the user.
+"""
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+from torch_alas.curvature.hessian.selection import is_small
+from torch_alas.curvature.structure import Structure
+from torch_alas.parameters import FlatParameters
+
+# The exact Hessian is dense or matrix-free, as `curvature.hessian.selection` finds cheaper.
+EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", "gauss-newton", "kronecker", "secant"
+_NAMED = "the user named it"
+_MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many steps to fill it.
+# Gauss-Newton leaves out a term in proportion to the residuals, so it wins once the loss is below
+# this share of its first value. Without this rule, smooth nets took twice as long.
+_NEAR_ZERO = 0.03
+# From this many rows on, Gauss-Newton trains a small net up to three times as fast as the Hessian.
+_MANY_ROWS = 500
+_SLOW = 1e-3  # The share of the loss that a window of steps gains, once convergence is linear.
+
+
+class Event(Enum):
+    STEP = "a step begins"
+    FAILED = "the search has failed"
+    REFUSED = "the closure breaks a premise of the method"
+
+
+class Plan(NamedTuple):
+    """It holds only numbers and strings, so that it can go into a checkpoint.
+
+    Attributes:
+        reason: The rule that chose ``method``.
+        structure: What the first step's graph showed.
+        has_left_gauss_newton: It has had its turn, and gets no other.
+    """
+
+    method: str
+    reason: str
+    structure: Structure
+    has_left_gauss_newton: bool = False
+
+    @property
+    def is_named(self) -> bool:
+        return self.reason == _NAMED
+
+
+class Situation(NamedTuple):
+    """What the rules may ask about a step.
+
+    Attributes:
+        is_repeated: The batch is the last step's.
+        is_sampled: There is a ``hessian_closure``, which asks for the exact Hessian of a sample.
+        remaining: The share of the first loss that is left.
+        recent_gain: The share of the loss that the last window of steps gained, on a fixed batch.
+        has_settled: Two secant searches in a row have failed at the same loss.
+    """
+
+    parameters: FlatParameters
+    is_repeated: bool = False
+    is_sampled: bool = False
+    remaining: float = 1.0
+    recent_gain: float = 1.0
+    has_settled: bool = False
+    rows: int = 0
+
+    @property
+    def is_small(self) -> bool:
+        return is_small(self.parameters, "adaptive")
+
+
+class _Rule(NamedTuple):
+    event: Event
+    sources: tuple[str, ...]
+    applies: Callable[[Plan, Situation], bool]
+    method: str | None  # None stands for what `_FIRST` gives, short of Gauss-Newton.
+    reason: str
+
+
+def _always(plan: Plan, now: Situation) -> bool:
+    return True
+
+
+def _has_hooks(plan: Plan, now: Situation) -> bool:
+    return now.parameters.has_hooks
+
+
+def _fits_secant(plan: Plan, now: Situation) -> bool:
+    is_possible = now.is_repeated and now.parameters.size <= _MAX_SECANT
+    return is_possible and plan.structure.has_kinks
+
+
+def _is_piecewise_linear(plan: Plan, now: Situation) -> bool:
+    return _fits_secant(plan, now) and plan.structure.is_piecewise_linear
+
+
+def _is_nets_squares(plan: Plan, now: Situation) -> bool:
+    is_open = not (plan.has_left_gauss_newton or now.is_sampled or now.parameters.has_hooks)
+    return is_open and plan.structure.is_squares and now.parameters.is_net
+
+
+def _is_pinn(plan: Plan, now: Situation) -> bool:
+    return _is_nets_squares(plan, now) and plan.structure.has_derivatives
+
+
+def _has_many_rows(plan: Plan, now: Situation) -> bool:
+    return _is_nets_squares(plan, now) and now.is_small and now.rows >= _MANY_ROWS
+
+
+def is_near_zero(plan: Plan, now: Situation) -> bool:
+    """Whether Gauss-Newton is due."""
+    return _is_nets_squares(plan, now) and now.remaining < _NEAR_ZERO
+
+
+def _is_large(plan: Plan, now: Situation) -> bool:
+    is_open = not (now.is_small or now.is_sampled or now.parameters.has_hooks)
+    is_pinn = plan.structure.has_derivatives and plan.structure.is_squares and now.parameters.is_net
+    return is_open and plan.structure.has_layers and not is_pinn
+
+
+def _has_other(plan: Plan, now: Situation) -> bool:
+    """Nothing else is worth trying on a large PINN."""
+    return now.is_repeated and (now.is_small or _is_large(plan, now))
+
+
+def _is_slow(plan: Plan, now: Situation) -> bool:
+    return now.is_small and now.recent_gain < _SLOW
+
+
+_FIRST = (
+    (_is_pinn, GAUSS_NEWTON, "a net's sum of squares with derivatives of the net"),
+    (_has_many_rows, GAUSS_NEWTON, "a small net's sum of squares, on many rows"),
+    (_is_large, KRONECKER, "too many parameters for a dense Hessian, in Linear layers"),
+    (_always, EXACT, "a small model, or one with no structure to use"),
+)
+_SMOOTH = EXACT, KRONECKER
+_STEP, _FAILED, _REFUSED = Event
+# fmt: off
+_TRANSITIONS = tuple(_Rule(*row) for row in (
+    (_STEP, (GAUSS_NEWTON, KRONECKER), _has_hooks, EXACT, "only its steps obey a gradient hook"),
+    (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, "the loss has kinks and no curvature"),
+    (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, "the batch has changed"),
+    (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, "a net's residuals have become small"),
+    (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, "residuals remain, so Newton's method ends sooner"),
+    (_FAILED, (SECANT,), lambda _, now: not now.has_settled, SECANT, "a fresh start may gain"),
+    (_FAILED, (GAUSS_NEWTON,), _has_other, None, "Gauss-Newton found no step"),
+    (_FAILED, _SMOOTH, _fits_secant, SECANT, "a search has failed at a kink"),
+    (_REFUSED, (GAUSS_NEWTON,), _always, None, "its Jacobian cannot be had cheaply"),
+    (_REFUSED, (KRONECKER,), _always, EXACT, "no Linear layer is trained"),
+))
+# fmt: on
+
+
+def first_plan(hessian: str, structure: Structure, now: Situation) -> Plan:
+    """``hessian`` is the user's option."""
+    if hessian != "auto":
+        return Plan(hessian if hessian in (GAUSS_NEWTON, KRONECKER) else EXACT, _NAMED, structure)
+    return _from_first(Plan(EXACT, "", structure), now)
+
+
+def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
+    """None if no rule applies, as none does to a method that the user has named."""
+    for rule in () if plan.is_named else _TRANSITIONS:
+        if rule.event is event and plan.method in rule.sources and rule.applies(plan, now):
+            has_left = plan.has_left_gauss_newton or plan.method == GAUSS_NEWTON
+            plan = plan._replace(has_left_gauss_newton=has_left)
+            method = rule.method or _from_first(plan, now).method
+            return plan._replace(method=method, reason=rule.reason)
+    return None
+
+
+def expected_method(hessian: str, parameters: FlatParameters) -> str:
+    """The likely first method, for a caller that must choose a batch before there is a graph."""
+    return first_plan(hessian, Structure(has_layers=True), Situation(parameters)).method
+
+
+def _from_first(plan: Plan, now: Situation) -> Plan:
+    _, method, reason = next(rule for rule in _FIRST if rule[0](plan, now))
+    return plan._replace(method=method, reason=reason)
