@@ -17,6 +17,12 @@ OFFSET = (
     "its precision hides the rest, as with raw timestamps or dates. Standardise the inputs: "
     "subtract each column's mean, in float64, and divide by its spread."
 )
+SATURATED = (
+    "ALAS has nearly stopped lowering the loss, and the net's first layer started saturated: its "
+    "inputs are so large that most units began on the flat parts of their activation. Divide the "
+    "layer's first weights by each input's root mean square, or scale the inputs to about 1 inside "
+    "the model, and train again."
+)
 SPREADS = (
     "ALAS takes one joint step, so the first group's {name}={value!r} applies to every group. Pass "
     "it to ALAS itself if you mean that, or else leave it out: only weight_decay may differ."

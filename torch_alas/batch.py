@@ -59,7 +59,7 @@ class Batch:
         self.point = point
         self.has_loss = objective.closure_loss is not None
         self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
-        self.is_subsampled = objective.is_subsampled
+        self.is_subsampled, self.is_solving = objective.is_subsampled, objective.is_solving
         self.fallback, self.parameters = "", objective.parameters
         # For the record alone: the method behind the latest curvature, perhaps an earlier step's.
         self._latest = options.hessian if options.hessian in STRUCTURED else previous
@@ -106,6 +106,10 @@ class Batch:
         if is_found:
             self._objective.notes["offset"] = advice.OFFSET
         return is_found
+
+    def warn(self, cause: str, message: str) -> None:
+        """The user hears of each cause once, when the step ends."""
+        self._objective.notes[cause] = message
 
     def conclude(self, outcome: Outcome) -> StepRecord:
         """Make ``outcome`` final, note anything that the user should hear, and give its record."""

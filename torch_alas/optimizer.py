@@ -55,6 +55,7 @@ class ALAS(Optimizer):
     """
 
     _muted: Collection[str] = ()  # Warnings that `fit` or `solve` deals with itself, by cause.
+    _is_solving = False  # Whether the closure is `solve`'s: see `Objective`.
 
     def __init__(
         self,
@@ -122,6 +123,7 @@ class ALAS(Optimizer):
         state = self._state.for_layout(parameters.layout)
         ranks = Ranks(self._process_group, weight, parameters)
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
+        objective.is_solving = self._is_solving
         with sampled_batch(objective, options, state.steps, state.hessian) as batch:
             outcome, state = iterate(batch, options, state)
             if not batch.has_loss and not (state.audited or state.hessian):

@@ -38,6 +38,10 @@ def random_vector(like: Tensor, seed: int) -> Tensor:
     return values.to(like.device)
 
 
+def random_signs(like: Tensor, shape: tuple[int, ...], seed: int) -> Tensor:
+    return narrow(random_vector(like.new_empty(shape, dtype=torch.float32), seed).sign(), like)
+
+
 def cut(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
     """Views of the last axis. Those of ``split`` end up on the CPU on the lazy device."""
     return [tensor[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]

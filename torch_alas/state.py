@@ -12,6 +12,7 @@ from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models import STATES
 from torch_alas.adaptive.plan import Plan
 from torch_alas.adaptive.trend import Trend
+from torch_alas.curvature.layers import OuterLayers
 from torch_alas.migrations import migrated
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
@@ -100,8 +101,15 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
     fields = copy.deepcopy({name: packed[name] for name in State._fields})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
     memory = migrated(fields["memory"], packed["version"], fields["hessian"])
-    kinds = {"trend": Trend, "plan": Plan, "model": STATES.get(memory.pop("model_name"))}
-    records = {name: _record(kind, memory[name]) for name, kind in kinds.items() if memory[name]}
+    kinds = {
+        "trend": Trend,
+        "plan": Plan,
+        "layers": OuterLayers,
+        "model": STATES.get(memory.pop("model_name")),
+    }
+    records = {
+        name: _record(kind, memory[name]) for name, kind in kinds.items() if memory.get(name)
+    }
     fields["memory"] = Memory(**memory | records)
     if record := fields["last_step"]:
         names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}

@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_alas import ALAS, parameters
+from torch_alas.adaptive.models import gauss_newton
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,13 @@ def compare_with_cpu(device, variant, hessian, width=2):
 def test_the_lazy_device_takes_the_cpus_steps(lazy, variant, hessian):
     is_subspace = (variant, hessian) == ("adaptive", "matrix-free")
     compare_with_cpu(lazy, variant, hessian, width=7 if is_subspace else 2)
+
+
+@pytest.mark.parametrize("has_float64", [False, True])
+def test_a_sketch_on_the_lazy_device(lazy, has_float64, monkeypatch):
+    monkeypatch.setattr(gauss_newton, "exact_system", lambda problem: None)
+    monkeypatch.setattr(parameters, "has_float64", lambda d: has_float64 or d.type == "cpu")
+    compare_with_cpu(lazy, "adaptive", "gauss-newton", width=9)
 
 
 class Watch(TorchFunctionMode):
@@ -88,7 +96,7 @@ class Waits(TorchDispatchMode):
         ("theory", "layered", 9),
         ("adaptive", "layered", 11),
         ("adaptive", "matrix-free", 14),
-        ("adaptive", "gauss-newton", 9),
+        ("adaptive", "gauss-newton", 7),
         ("adaptive", "kronecker", 10),
     ],
 )

@@ -1,10 +1,8 @@
 """Residuals and their Jacobian, against one float64 backward pass for each residual."""
 
-from functools import partial
-
 import pytest
 import torch
-from helpers import flat, mlp, mse, regression, train
+from helpers import flat, mlp, regression, train
 from torch import nn
 from torch.nn import functional
 
@@ -14,6 +12,7 @@ from torch_alas.closures import internals
 from torch_alas.curvature.jacobian import linearisation as jacobian
 from torch_alas.curvature.jacobian import systems
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
+from torch_alas.curvature.jacobian.sketched import SketchedSystem, SketchSize
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
 from torch_alas.options import read_options
@@ -54,12 +53,27 @@ RESIDUALS = {
     "column-major": by_column,
     "periodic, two calls": lambda m, x: m(x)[:, 0] - m(x + 1)[:, 0],
     "periodic, one call": lambda m, x: (lambda u: u[:4, 0] - u[8:, 0])(m(x)),
+    "a run of rows": lambda m, x: slope(m(x)[:, 0], x)[3:9],
+    "mirrored": lambda m, x: m(x)[:, 0] - 2 * m(x + 1)[:, 0].flip(0),
     "shuffled subset": lambda m, x: slope(m(x)[:, 0], x)[[7, 2, 9], 1],
     "integral": lambda m, x: m(x)[:, 0].mean() - 1,
     "coefficient": lambda m, x: slope(m(x)[:, 0], x)[:, 0] - m.c.exp() * m(x)[:, 1],
     "hand-written": lambda m, x: (x @ m[0].weight.T + m[0].bias).sin() @ m[2].weight.T @ m[2].bias,
     "transposed": lambda m, x: (m[0].weight @ x.T).T.tanh()[:, 0],
 }
+
+
+def whole_sketch(problem):
+    """With a bucket for each row, it is exact."""
+    return SketchedSystem(problem, SketchSize([99] * len(problem.term_rows)), 0.1, seed=0)
+
+
+SYSTEMS = systems.RowSystem, systems.ColumnSystem, whole_sketch
+
+
+def assert_solves(step, expected):
+    """A sketch's directions are all parallel when it is exact, which costs a few digits."""
+    torch.testing.assert_close(step, expected, rtol=0, atol=3e-6)
 
 
 def setting():
@@ -77,16 +91,17 @@ def reference(values, model):
     return torch.stack([torch.cat([part.reshape(-1) for part in row]) for row in rows])
 
 
-def damped_step(closure, model, kind, passes, decay=0.0):
+def damped_step(closure, model, kind, passes, decay=0.0, scale=None):
     """With a shift of 0.1 and a prior of 0.01 in each entry."""
     groups = ALAS(model.parameters(), variant="adaptive").param_groups
     groups.insert(0, {**groups[0], "params": [groups[0]["params"].pop(0)], "weight_decay": decay})
     parameters = FlatParameters(groups)
     objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
     with sampled_batch(objective, read_options(groups), step=0) as batch:
-        system = kind(batch.measure(LeastSquares, passes))
+        problem = batch.measure(LeastSquares, passes, scale)
+        system = problem.checked(lambda: kind(problem))
         system.shift(0.1)
-        return system.step(torch.full_like(batch.point.x, 0.01))
+        return system.step(torch.full_like(batch.point.x, 0.01))[0]
 
 
 def expected_step(values, model, diagonal=0.0):
@@ -97,7 +112,7 @@ def expected_step(values, model, diagonal=0.0):
     return -torch.linalg.solve(shifted, gradient - 0.001)
 
 
-@pytest.mark.parametrize("kind", [systems._RowSystem, systems._ColumnSystem])
+@pytest.mark.parametrize("kind", SYSTEMS)
 @pytest.mark.parametrize("name", RESIDUALS)
 def test_few_passes_give_the_exact_step(name, kind, monkeypatch):
     model, x = setting()
@@ -109,7 +124,7 @@ def test_few_passes_give_the_exact_step(name, kind, monkeypatch):
 
     monkeypatch.setattr(jacobian, "_by_autograd", only_for_the_coefficient)
     step = damped_step(lambda: RESIDUALS[name](model, x).square().sum() / 2, model, kind, 2)
-    torch.testing.assert_close(step, expected_step(RESIDUALS[name](model, x), model))
+    assert_solves(step, expected_step(RESIDUALS[name](model, x), model))
 
 
 W = torch.linspace(0, 2, 12).double()
@@ -141,12 +156,10 @@ def test_however_the_squares_are_written(name, calls_backward):
         return loss.backward() if calls_backward else loss
 
     expected = expected_step(W.to(x.device).sqrt() * model(x)[:, 0], model)
-    torch.testing.assert_close(damped_step(closure, model, systems._RowSystem, 1), expected)
+    torch.testing.assert_close(damped_step(closure, model, systems.RowSystem, 1), expected)
 
 
-@pytest.mark.parametrize(
-    "kind", [systems._RowSystem, systems._ColumnSystem, partial(systems._ProductSystem, rows=20)]
-)
+@pytest.mark.parametrize("kind", SYSTEMS)
 def test_decay_penalties_and_interacting_rows(kind):
     model, x = setting()
 
@@ -159,7 +172,7 @@ def test_decay_penalties_and_interacting_rows(kind):
     diagonal = torch.zeros_like(flat(model))
     diagonal[0], diagonal[-2:] = 0.2, 0.3
     step = damped_step(closure, model, kind, 100, decay=0.2)
-    torch.testing.assert_close(step, expected_step(values(), model, diagonal))
+    assert_solves(step, expected_step(values(), model, diagonal))
 
 
 @pytest.mark.parametrize(
@@ -194,10 +207,32 @@ def test_renamed_saved_tensors_show_as_a_fallback(name, inputs, monkeypatch):
     )
 
 
-def test_past_the_memory_bound_it_goes_on_with_products(monkeypatch):
-    monkeypatch.setattr(systems, "MAX_GRAM", 10)
-    monkeypatch.setattr(systems, "_MAX_NOISY_GRAM", (10, 10))
-    monkeypatch.setattr(systems._ProductSystem.__init__, "__defaults__", (40, 20))
-    model, x = mlp(2, 20, 1), torch.rand(200, 2).double()
-    optimizer = ALAS(model.parameters(), variant="adaptive", hessian="gauss-newton")
-    assert train(optimizer, mse(model, x, x.prod(1, True)), 20)[-1].new_loss < 1e-7
+@pytest.mark.parametrize("kind", SYSTEMS)
+@pytest.mark.parametrize("name", ["one output", "third order", "coefficient"])
+def test_a_scale_changes_the_dampings_units(name, kind):
+    model, x = setting()
+    scale = torch.rand_like(flat(model)).mul(3).round()
+    values = RESIDUALS[name](model, x)
+    matrix = reference(values, model) * scale
+    shifted = matrix.T @ matrix + 0.1 * torch.eye(len(scale))
+    step = damped_step(
+        lambda: RESIDUALS[name](model, x).square().sum() / 2, model, kind, 2, scale=scale
+    )
+    assert_solves(step, -torch.linalg.solve(shifted, matrix.T @ values - 0.001))
+
+
+def test_a_small_sketch_gains_nearly_all_that_the_exact_step_does():
+    model, x = mlp(2, 12, 12, 1), torch.rand(600, 2).double().requires_grad_()
+    values = third_order(model, x) - x[:, 0].sin()
+    matrix, best = reference(values, model), expected_step(values, model)
+
+    def gain(d):
+        return (
+            values @ values - (values + matrix @ d).square().sum() - 0.1 * (d - 0.01).square().sum()
+        )
+
+    def closure():
+        return (third_order(model, x) - x[:, 0].sin()).square().sum() / 2
+
+    step = damped_step(closure, model, lambda p: SketchedSystem(p, SketchSize([47]), 0.1, 0), 2)
+    assert 0.999 * gain(best) < gain(step) < gain(best)

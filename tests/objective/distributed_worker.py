@@ -20,6 +20,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torch_alas import ALAS
+from torch_alas.adaptive.models import gauss_newton
 
 SPLITS = {"equal": 20, "unequal": 7}
 
@@ -181,7 +182,26 @@ def structured(kind, split=None):
     return flat(model), optimizer.last_step.hessian
 
 
+def sketched(split=None):
+    """Two terms, of which one has fewer rows than buckets."""
+    model, (x, y) = mlp(3, 12, 12, 1), regression(400)
+    group, has_few = split and dist.group.WORLD, not (split and dist.get_rank())
+    options = dict(variant="adaptive", hessian="gauss-newton", weight_decay=1e-4)
+    optimizer = ALAS(model.parameters(), process_group=group, **options)
+    x, y = (shard(part, split) if split else part for part in (x, y))
+
+    def closure():
+        few = model(2 * x[:5]).square().sum() / len(x) if has_few else 0
+        return few + mse(model, x, y)()
+
+    with mock.patch.object(gauss_newton, "exact_system", lambda problem: None):
+        for _ in range(5):
+            optimizer.step(closure, weight=len(x))
+    return flat(model)
+
+
 SCENARIOS = {
+    "sketched": partial(sketched, 150),
     **{("structured", kind): partial(structured, kind, 7) for kind in ("rows", "idle", "odd")},
     **{("rounding", *path): partial(other_rounding, *path) for path in PATHS},
     **{("refusal", kind): partial(refusal, kind) for kind in ("zero", "join", "norm")},

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from distributed_worker import SPLITS, minibatches, structured
+from distributed_worker import SPLITS, minibatches, sketched, structured
 from helpers import LOOPBACK, PATHS, flat, mlp, mse, regression, train
 
 from torch_alas import ALAS
@@ -116,6 +116,11 @@ def test_gauss_newton_gathers_its_rows_from_the_ranks(ranks, kind):
     first, second = ranks["structured", kind]
     assert torch.equal(first[0], second[0])
     torch.testing.assert_close(first[0], structured(kind)[0], rtol=0, atol=1e-8)
+
+
+def test_sketches_add_up_over_the_ranks(ranks):
+    assert torch.equal(*ranks["sketched"])
+    torch.testing.assert_close(ranks["sketched"][0], sketched(), rtol=0, atol=1e-4)
 
 
 def test_one_ranks_other_loss_turns_all_from_gauss_newton(ranks):

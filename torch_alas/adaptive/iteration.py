@@ -2,15 +2,26 @@
 
 import math
 
+from torch_alas import advice
 from torch_alas.adaptive import models
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.secant import SecantState
-from torch_alas.adaptive.plan import EXACT, SECANT, Event, Plan, Situation, first_plan, next_plan
+from torch_alas.adaptive.plan import (
+    EXACT,
+    GAUSS_NEWTON,
+    SECANT,
+    Event,
+    Plan,
+    Situation,
+    first_plan,
+    next_plan,
+)
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity
 from torch_alas.batch import Batch, Outcome
+from torch_alas.curvature.layers import find_outer_layers
 from torch_alas.curvature.structure import Structure, find_structure
 from torch_alas.objective.ranks import NotApplicable
 from torch_alas.options import Options
@@ -20,15 +31,20 @@ from torch_alas.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
 _SADDLE_CHECK_EVERY = 10  # Steps. The eigenvalue costs several steps, and a saddle can wait.
+_FAR_FROM_ZERO = 1e-5  # Of the first loss. Below it, float32's rounding may be what stalls a run.
 _STATIONARY = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
 
 
 def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
     point = batch.point
     memory = memory.beside(point.x).seeing(point.loss)
+    if memory.layers is None and batch.parameters.is_net:
+        memory = memory._replace(layers=batch.measure(find_outer_layers))
     if memory.trend.has_just_stalled:
         batch.has_unused_input()  # Steps that crawl are accepted, so nothing else would look.
     outcome, memory = _decide(batch, options, memory)
+    if _began_badly(memory, is_stopped=outcome.trial is None):
+        batch.warn("saturated", advice.SATURATED)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
     memory = memory._replace(steps=memory.steps + 1, loss=point.loss, gradient=None)
@@ -38,6 +54,16 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
         step = outcome.trial.x - point.x
         memory = memory._replace(loss=outcome.trial.loss, step=step, gradient=gradient)
     return outcome, memory
+
+
+def _began_badly(memory: Memory, is_stopped: bool) -> bool:
+    """Whether a sum of squares with a saturated first layer has stalled far from zero."""
+    is_saturated = memory.layers is not None and memory.layers.is_saturated
+    is_fitting = memory.plan is not None and (
+        memory.plan.structure.has_derivatives or memory.plan.method == GAUSS_NEWTON
+    )
+    is_stalled = is_stopped or memory.trend.has_just_stalled
+    return is_saturated and is_fitting and is_stalled and memory.trend.remaining > _FAR_FROM_ZERO
 
 
 def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
@@ -55,7 +81,7 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
         assert memory.plan is not None
         plan, setting = memory.plan, setting._replace(memory=memory)
-        if outcome.trial:
+        if outcome.trial or batch.is_solving:  # There, new points are the cheaper way on.
             return outcome, memory
         if exact is None:
             exact = Stationarity(setting)

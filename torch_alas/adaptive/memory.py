@@ -7,6 +7,7 @@ from torch import Tensor
 from torch_alas.adaptive.plan import Plan
 from torch_alas.adaptive.trend import Trend
 from torch_alas.closures.internals import tree_map_only
+from torch_alas.curvature.layers import OuterLayers
 from torch_alas.parameters import widen
 
 _State = TypeVar("_State")
@@ -34,6 +35,7 @@ class Memory(NamedTuple):
     next_saddle_check: int = 0
     trend: Trend = Trend()
     plan: Plan | None = None
+    layers: OuterLayers | None = None
     model: Any = None
 
     def state(self, kind: type[_State]) -> _State:
@@ -57,4 +59,5 @@ class Memory(NamedTuple):
         # A model's tensors are in a precision of its own choosing, so a new dtype restarts it.
         is_kept = self.step is None or self.step.dtype == x.dtype
         model = tree_map_only(Tensor, move, self.model) if is_kept else None
-        return self._replace(step=step, gradient=gradient, model=model)
+        layers = tree_map_only(Tensor, lambda tensor: tensor.to(x), self.layers)
+        return self._replace(step=step, gradient=gradient, layers=layers, model=model)

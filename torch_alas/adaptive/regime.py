@@ -34,6 +34,8 @@ class Regime(NamedTuple):
 
 def regime_of(batch: Batch, memory: Memory) -> tuple[Regime, Memory]:
     """A batch is repeated if its loss is, to within rounding, where the last step left it."""
+    if batch.is_solving:  # Most of its points stay, and an equation has no noise.
+        return Regime(True, False, batch.is_subsampled), memory
     if memory.loss is None:
         return Regime(False, True, batch.is_subsampled), memory
     difference = abs(batch.point.loss - memory.loss)

@@ -33,6 +33,7 @@ LAYERS = _named("Addmm Mm Mv")
 PRODUCTS = _named("Bmm Dot Mm Mul Mv")  # Of two inputs, and linear in each.
 LINKS = _named("Log LogSoftmax Sigmoid Softmax")  # They give a probability, or its log.
 SATURATING = _named("BinaryCrossEntropyWithLogits LogSoftmax")  # Curved, though it may round to 0.
+SQUASHING = TANH | SIGMOID
 # These keep their input's entries in order, if they keep them all.
 VIEWS = _named("Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View")
 # These are linear in all their inputs together.
@@ -80,7 +81,8 @@ def _saved(node: Any, name: str) -> Any:
 
 
 def saved_input(node: Any, slot: int = 0) -> Tensor | None:
-    return _saved(node, _INPUTS.get(name_of(node), ("self",))[slot])
+    saved = _saved(node, _INPUTS.get(name_of(node), ("self",))[slot])
+    return saved if isinstance(saved, Tensor) else None  # It may be a plain number.
 
 
 def saved_result(node: Any) -> Tensor | None:

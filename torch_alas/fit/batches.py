@@ -26,7 +26,9 @@ _LEAP = 4  # The growth when a batch size has nothing more to give.
 # The structured models' steps are too cheap to watch, so they follow a schedule: the first rows,
 # and the growth at each step. Gauss-Newton on Kronecker's would take three times as long.
 _SCHEDULES = {plan.KRONECKER: (1000, 1.008), plan.GAUSS_NEWTON: (256, 1.001)}
-_FEW_ROWS = 2500  # Up to this many, they take them all.
+# Up to this many rows, they take them all. On 10,000, Gauss-Newton's sketch then ends five times
+# lower than its small batches do; on 20,000 the two are level.
+_FEW_ROWS = {plan.KRONECKER: 2500, plan.GAUSS_NEWTON: 12_000}
 _NEARLY_ALL = 0.6  # Past this share of the rows, exactness is cheap.
 
 
@@ -90,7 +92,7 @@ class GrowingBatches:
         size = self._task.size
         if self._method not in _SCHEDULES:
             return min(max(_FIRST_SHARE * size, MIN_ROWS), _MAX_FIRST_ROWS)
-        return self._schedule[0] if size > _FEW_ROWS else size
+        return self._schedule[0] if size > _FEW_ROWS[self._method] else size
 
     @property
     def _schedule(self) -> tuple[int, float]:

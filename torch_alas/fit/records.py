@@ -1,4 +1,4 @@
-"""What `fit` gives back. Pickles name these classes by their ``__module__``."""
+"""What `fit` and `solve` give back. Pickles name these classes by their ``__module__``."""
 
 from dataclasses import dataclass
 from typing import NamedTuple

@@ -59,7 +59,10 @@ class Objective:
         audited: Whether the closure has passed the checks of a first step.
         closure_loss: The loss at the start, without weight decay.
         notes: Warnings for the user, by cause.
+        is_solving: The loss is known to be a PINN's, and to change only a little between steps.
     """
+
+    is_solving = False
 
     def __init__(
         self,
@@ -116,7 +119,7 @@ class Objective:
 
     @property
     def uses_derivatives(self) -> bool:
-        return self._runners[0].uses_derivatives
+        return self.is_solving or self._runners[0].uses_derivatives
 
     def expand(self, second_order: bool) -> Point:
         """Evaluate the start. If the closure gives no loss, `closure_loss` stays None."""

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from torch_alas.adaptive.models.exact import exact_model
-from torch_alas.adaptive.models.gauss_newton import GaussNewtonState, gauss_newton_model
+from torch_alas.adaptive.models.gauss_newton import GaussNewtonState
 from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.kronecker import KroneckerModel, KroneckerState
+from torch_alas.adaptive.models.marquardt import Marquardt
 from torch_alas.adaptive.models.newton import NewtonState
+from torch_alas.adaptive.models.projection import Projection
 from torch_alas.adaptive.models.secant import SecantModel, SecantState
 from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT
 
 BUILDERS: dict[str, Callable[[Setting], LocalModel]] = {
     EXACT: exact_model,
-    GAUSS_NEWTON: gauss_newton_model,
+    GAUSS_NEWTON: lambda s: Marquardt(s) if s.regime.is_repeated else Projection(s),
     KRONECKER: KroneckerModel,
     SECANT: SecantModel,
 }

@@ -53,5 +53,7 @@ def cholesky_solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
 
 
 def triangular(matrix: Tensor, vector: Tensor, upper: bool) -> Tensor:
-    """Solve with one triangle of ``matrix``."""
+    """Solve with one triangle of ``matrix``, for a vector or for each column."""
+    if vector.dim() > 1:
+        return torch.linalg.solve_triangular(matrix, vector, upper=upper)
     return torch.linalg.solve_triangular(matrix, vector[:, None], upper=upper)[:, 0]

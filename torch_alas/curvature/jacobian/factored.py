@@ -1,63 +1,91 @@
-"""A Jacobian held as outer products, which is far smaller than its entries. All in float64."""
+"""A Jacobian held as outer products, which is far smaller than its entries.
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+Vectors go in and come out in float64. Products are in the factors' own precision.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import FlatParameters, cut, widen
+from torch_alas.parameters import FlatParameters, cut, narrow, widen
 
-_DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
-_TRIANGLE_BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted entries.
+DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
+_FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.
 
 
 class Piece(NamedTuple):
-    """One parameter's columns. Row i is Σᵤ left[i, u] ⊗ right[i, u], or else left[i, 0]."""
+    """One use of a parameter. Row i is Σₖ left[i, k] ⊗ right[i, k], or else left[i, 0]."""
 
     left: Tensor
     right: Tensor | None
 
-    def dense(self, rows: slice = slice(None), units: slice = slice(None)) -> Tensor:
-        left = self.left[rows, :, units]
-        if self.right is None:
-            return left[:, 0]
-        if left.shape[1] == 1:
-            return (left.mT * self.right[rows]).flatten(1)
-        return torch.bmm(left.mT, self.right[rows]).flatten(1)
-
 
 class Block(NamedTuple):
-    """Some rows. A parameter that they do not depend on has no piece."""
+    """Some rows. Each parameter's columns are the sum of its pieces, if it has any."""
 
     rows: int
-    pieces: dict[Tensor, Piece]
+    pieces: dict[Tensor, list[Piece]]
+
+
+def written_out(
+    pieces: Sequence[Piece], rows: slice = slice(None), units: slice = slice(None)
+) -> Tensor:
+    """The entries in some ``rows``, for some ``units``, which are the parameter's own rows."""
+    lefts = [piece.left[rows, :, units] for piece in pieces]
+    rights = [piece.right[rows] for piece in pieces if piece.right is not None]
+    if not rights:
+        return pieces[0].left[rows, 0]
+    if len(lefts) == lefts[0].shape[1] == 1:
+        return (lefts[0].mT * rights[0]).flatten(1)
+    return torch.bmm(torch.cat(lefts, 1).mT, torch.cat(rights, 1)).flatten(1)
 
 
 class Jacobian:
-    def __init__(self, blocks: Sequence[Block], parameters: FlatParameters) -> None:
-        self.blocks, self._parameters = blocks, parameters
+    """J times the diagonal ``scale``, if there is one."""
+
+    def __init__(
+        self, blocks: Sequence[Block], parameters: FlatParameters, scale: Tensor | None = None
+    ) -> None:
+        self.blocks, self.parameters, self.scale = blocks, parameters, scale
         self.rows = sum(block.rows for block in blocks)
-        self._sizes = dict(zip(parameters.tensors, parameters.sizes, strict=True))
+        self.sizes = dict(zip(parameters.tensors, parameters.sizes, strict=True))
         self._like = widen(parameters.zeros(0))
 
     @staticmethod
     def of_matrix(matrix: Tensor, parameters: FlatParameters) -> "Jacobian":
-        columns = cut(matrix[:, None], parameters.sizes)
-        pieces = {p: Piece(c, None) for p, c in zip(parameters.tensors, columns, strict=True)}
-        return Jacobian([Block(len(matrix), pieces)], parameters)
+        pairs = zip(parameters.tensors, cut(matrix[:, None], parameters.sizes), strict=True)
+        return Jacobian([Block(len(matrix), {p: [Piece(c, None)] for p, c in pairs})], parameters)
+
+    def converted(self, convert: Callable[[Tensor], Tensor], scale: Tensor | None) -> "Jacobian":
+        """A factor that several pieces share stays shared."""
+        once: Callable[[Any], Any] = cache(
+            lambda factor: None if factor is None else convert(factor)
+        )
+        blocks = [
+            Block(rows, {p: [Piece(*map(once, x)) for x in each] for p, each in pieces.items()})
+            for rows, pieces in self.blocks
+        ]
+        return Jacobian(blocks, self.parameters, scale)
+
+    def factors(self) -> set[Tensor]:
+        pieces = (
+            piece for block in self.blocks for each in block.pieces.values() for piece in each
+        )
+        return {factor for piece in pieces for factor in piece if factor is not None}
+
+    def scaled(self, columns: Tensor) -> Tensor:
+        return columns if self.scale is None else columns * self.scale
 
     def multiply(self, vector: Tensor) -> Tensor:
-        parts = dict(zip(self._sizes, cut(vector, self._parameters.sizes), strict=True))
+        parts = dict(zip(self.sizes, cut(self.scaled(vector), self.parameters.sizes), strict=True))
         products = []
         for block in self.blocks:
             total = self._like.new_zeros(block.rows)
-            for parameter, (left, right) in block.pieces.items():
-                part = parts[parameter]
-                if right is None:
-                    total = total.addmv(left[:, 0], part)
-                else:
-                    total = total + (left @ part.view(left.shape[2], -1) * right).sum((1, 2))
+            for parameter, pieces in block.pieces.items():
+                total = total + widen(_times(pieces, narrow(parts[parameter], pieces[0].left)))
             products.append(total)
         return torch.cat([self._like, *products])
 
@@ -66,106 +94,54 @@ class Jacobian:
         sums: dict[Tensor, Tensor] = {}
         parts = cut(vector, [block.rows for block in self.blocks])
         for block, part in zip(self.blocks, parts, strict=True):
-            for parameter, (left, right) in block.pieces.items():
-                if right is None:
-                    new = part @ left[:, 0]
-                else:
-                    new = ((left * part[:, None, None]).flatten(0, 1).T @ right.flatten(0, 1)).view(
-                        -1
-                    )
-                sums[parameter] = sums[parameter] + new if parameter in sums else new
-        pairs = self._sizes.items()
-        return torch.cat([sums[p] if p in sums else self._like.new_zeros(n) for p, n in pairs])
+            for parameter, pieces in block.pieces.items():
+                part = narrow(part, pieces[0].left)
+                for piece in pieces:
+                    new = _transposed(piece, part)
+                    sums[parameter] = sums[parameter] + new if parameter in sums else new
+        pairs = self.sizes.items()
+        columns = [widen(sums[p]) if p in sums else self._like.new_zeros(n) for p, n in pairs]
+        return self.scaled(torch.cat(columns))
 
-    def dense_rows(self, first: int = 0, stride: int = 1) -> Iterator[Tensor]:
-        """Every ``stride``-th row from ``first`` on, a few at a time."""
-        at_once = stride * max(_TRIANGLE_BLOCK, _DENSE_ELEMENTS // self._parameters.size)
+    def dense_rows(self) -> Iterator[Tensor]:
+        """A few at a time."""
+        at_once = max(_FEWEST_ROWS, DENSE_ELEMENTS // self.parameters.size)
         for block in self.blocks:
-            for start in range(first, block.rows, at_once):
-                rows = slice(start, start + at_once, stride)
-                count = len(range(block.rows)[rows])
+            for start in range(0, block.rows, at_once):
+                rows = slice(start, min(start + at_once, block.rows))
                 columns = [
-                    block.pieces[p].dense(rows)
+                    written_out(block.pieces[p], rows)
                     if p in block.pieces
-                    else self._like.new_zeros(count, size)
-                    for p, size in self._sizes.items()
+                    else self._like.new_zeros(rows.stop - start, size)
+                    for p, size in self.sizes.items()
                 ]
-                yield torch.cat(columns, 1)
-            first = (first - block.rows) % stride
-
-    def add_column_gram(self, total: Tensor) -> None:
-        """Add JᵀJ to the lower triangle of ``total``."""
-        for rows in self.dense_rows():
-            _add_lower_gram(total, rows.T)
-
-    def row_gram(self, parameters: Sequence[Tensor]) -> Tensor:
-        """The lower triangle of JJᵀ, over the columns of ``parameters``."""
-        total = self._like.new_zeros(self.rows, self.rows)
-        layers: dict[tuple[int, ...], tuple[Tensor, list[Tensor | None]]] = {}
-        written_out = []
-        for parameter in parameters:
-            pieces = [block.pieces.get(parameter) for block in self.blocks]
-            found = [piece for piece in pieces if piece is not None]
-            if not found:
-                continue
-            if any(p.left.shape[1:] != (1, found[0].left.shape[2]) for p in found) or any(
-                (p.right is None) != (found[0].right is None) for p in found
-            ):
-                written_out.append(parameter)
-                continue
-            key = tuple(id(piece and piece.left) for piece in pieces)  # A bias shares its weight's.
-            if key not in layers:
-                layers[key] = self._joined([piece and piece.left for piece in pieces]), []
-            is_plain = found[0].right is None
-            layers[key][1].append(
-                None if is_plain else self._joined([p and p.right for p in pieces])
-            )
-        for left, rights in layers.values():  # (a ⊗ b) · (c ⊗ d) = (a · c)(b · d)
-            if len(rights) == 1 and rights[0] is None:
-                _add_lower_gram(total, left)
-                continue
-            ones = left.new_ones(self.rows, 1)
-            right = torch.cat([ones if each is None else each for each in rights], 1)
-            for rows, columns in _lower_blocks(self.rows):
-                products = left[rows] @ left[columns].T, right[rows] @ right[columns].T
-                total[rows, columns].addcmul_(*products)
-        for columns_ in self._dense_columns(written_out):
-            _add_lower_gram(total, columns_)
-        return total
-
-    def _joined(self, factors: Sequence[Tensor | None]) -> Tensor:
-        width = next(factor.shape[2] for factor in factors if factor is not None)
-        rows = [
-            self._like.new_zeros(block.rows, width) if factor is None else factor[:, 0]
-            for block, factor in zip(self.blocks, factors, strict=True)
-        ]
-        return rows[0] if len(rows) == 1 else torch.cat(rows)
-
-    def _dense_columns(self, parameters: Sequence[Tensor]) -> Iterator[Tensor]:
-        for parameter in parameters:
-            size, pieces = self._sizes[parameter], [b.pieces.get(parameter) for b in self.blocks]
-            units = len(parameter) if parameter.dim() == 2 else 1
-            width = size // units
-            step = max(1, _DENSE_ELEMENTS // (self.rows * width))
-            for start in range(0, units, step):
-                columns = slice(start * width, min(start + step, units) * width)
-                yield torch.cat(
-                    [
-                        self._like.new_zeros(block.rows, columns.stop - columns.start)
-                        if piece is None
-                        else piece.left[:, 0, columns]
-                        if piece.right is None
-                        else piece.dense(units=slice(start, start + step))
-                        for block, piece in zip(self.blocks, pieces, strict=True)
-                    ]
-                )
+                yield self.scaled(torch.cat(columns, 1))
 
 
-def _lower_blocks(size: int) -> Iterator[tuple[slice, slice]]:
-    for start in range(0, size, _TRIANGLE_BLOCK):
-        yield slice(start, start + _TRIANGLE_BLOCK), slice(start + _TRIANGLE_BLOCK)
+def _times(pieces: Sequence[Piece], entries: Tensor) -> Tensor:
+    total = None
+    for left, right in pieces:
+        if right is None:
+            return left[:, 0] @ entries
+        matrix = entries.view(left.shape[2], -1)
+        if left.shape[2] < right.shape[2]:  # The narrower side leaves less to add up.
+            left, right, matrix = right, left, matrix.T
+        moved = (left.flatten(0, 1) @ matrix).view(right.shape)
+        if right.shape[1] > 1:
+            moved = (moved * right).sum(1, keepdim=True)
+            total = moved if total is None else total + moved
+        else:
+            total = moved.mul_(right) if total is None else total.addcmul_(moved, right)
+    assert total is not None
+    return total[:, 0].sum(1)
 
 
-def _add_lower_gram(total: Tensor, matrix: Tensor) -> None:
-    for rows, columns in _lower_blocks(len(matrix)):
-        total[rows, columns].addmm_(matrix[rows], matrix[columns].T)
+def _transposed(piece: Piece, weights: Tensor) -> Tensor:
+    left, right = piece
+    if right is None:
+        return weights @ left[:, 0]
+    if left.shape[2] < right.shape[2]:
+        left = left * weights[:, None, None]
+    else:
+        right = right * weights[:, None, None]
+    return (left.flatten(0, 1).T @ right.flatten(0, 1)).view(-1)

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import count
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -22,57 +23,95 @@ from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
 from torch_alas.parameters import widen
 
+_Result = TypeVar("_Result")
 # Sees a chunk's number, its Jacobian, and its residuals.
 _Visit = Callable[[int, Linearised, Tensor], None]
+_TERMS = 32  # Rows are counted by their term's place in its chunk. Later terms share these counts.
+# A Jacobian above this size is dropped before a trial, whose graph is about as large again.
+_KEPT_BYTES = 2**29
+
+
+class WrongGradient(NotApplicable):
+    """Jᵀr is not the loss's gradient."""
 
 
 class LeastSquares:
     """Creating it finds the residuals, which is cheap. Jacobians are made when first visited.
 
+    Its vectors are in units of ``scale``, if there is one: the parameters move by ``scale`` · d.
+
     Attributes:
         rows, square: The number of residuals, and ‖r‖².
-        decays: D, as one number for each parameter.
+        term_rows, first_rows: For each term, its rows on all ranks, and on those before this.
+        decays, decay: D, as a number for each parameter, and as a diagonal.
         has_derivatives: Whether the residuals hold derivatives of the model, as a PINN's do.
+        is_single: Whether Jacobians are to be made in float32.
     """
 
-    def __init__(self, objective: Objective, point: Point, max_passes: int) -> None:
+    def __init__(
+        self, objective: Objective, point: Point, max_passes: int, scale: Tensor | None = None
+    ) -> None:
         self.point, self.parameters, self.ranks = point, objective.parameters, objective.ranks
-        self._objective, self._max_passes = objective, max_passes
-        self._surveyed: list[tuple[Graph, list[Term]]] = []
+        self.scale, self.is_single = None if scale is None else widen(scale), False
+        self.gradient = self._scaled(widen(point.gradient))
+        self._objective, self._max_passes, self._may_guess = objective, max_passes, True
         self._kept: list[tuple[Linearised, Tensor]] | None = None
+        self._kept_bytes = 0
         self._layouts: list[tuple[int, Linearised]] = []
-        tensors, ranks = self.parameters.tensors, self.ranks
-        zero = widen(self.parameters.zeros())
-        rows, sums = 0, dict.fromkeys([None, *tensors], zero)  # ‖r‖², then each penalty.
+        self._survey()
+
+    def _survey(self) -> None:
+        ranks, zero = self.ranks, widen(self.parameters.zeros())
+        sums = dict.fromkeys([None, *self.parameters.tensors], zero)  # ‖r‖², then each penalty.
+        table = [[0] * _TERMS for _ in range(ranks.size)]
 
         def survey(graph: Graph) -> None:
-            nonlocal rows
-            terms = self._terms(graph, sums)
-            rows += sum(term.values.numel() for term in terms)
-            for term in terms:
+            for number, term in enumerate(self._terms(graph, sums)):
+                table[ranks.rank][number % _TERMS] += term.values.numel()
                 sums[None] = sums[None] + widen(term.values.detach() * term.scale).square().sum()
-            if not objective.is_streamed:
-                self._surveyed.append((graph, terms))
 
         def compute() -> Sequence[Tensor]:
-            objective.each(True, survey)
-            counts = [rows * (rank == ranks.rank) for rank in range(ranks.size)]
-            known = [zero + n for n in (*counts, objective.uses_derivatives)]
-            return [torch.stack([*sums.values(), *known])]
+            self._objective.each(True, survey)
+            found = torch.stack([*sums.values(), zero + self._objective.uses_derivatives])
+            return [found] if ranks.group is None else [found, zero.new_tensor(table)]
 
-        numbers = ranks.sum(compute, (len(sums) + ranks.size + 1,))[0].tolist()
-        self.square, penalties = numbers[0], numbers[1 : len(sums)]
-        counts, self.has_derivatives = numbers[len(sums) : -1], bool(numbers[-1])
-        self.rows, self._first_row = int(sum(counts)), int(sum(counts[: ranks.rank]))
-        self.decays = [a + b for a, b in zip(penalties, self.parameters.decays, strict=True)]
+        found, *shared = ranks.sum(compute, (len(sums) + 1,), (ranks.size, _TERMS))
+        self.square, *penalties, has_derivatives = numbers = found.tolist()
+        columns = [c for c in zip(*(shared[0].long().tolist() if shared else table)) if any(c)]  # noqa: B905
+        self.term_rows = [sum(column) for column in columns]
+        self.first_rows = [sum(column[: ranks.rank]) for column in columns]
+        self.rows, self.has_derivatives = sum(self.term_rows), bool(has_derivatives)
         if not (self.rows and math.isfinite(sum(numbers))):
             raise NotApplicable("the loss is not a sum of squared residuals with positive weights")
+        self.decays = [a + b for a, b in zip(penalties, self.parameters.decays, strict=True)]
+        self.decay: Tensor | float = self.decays[0]
+        if len(set(self.decays)) > 1:
+            pairs = zip(self.parameters.sizes, self.decays, strict=True)
+            self.decay = torch.cat([zero.expand(size) + decay for size, decay in pairs])
 
-    def diagonal(self) -> Tensor | float:
-        if len(set(self.decays)) == 1:
-            return self.decays[0]
-        zeros = (widen(self.parameters.zeros(size)) for size in self.parameters.sizes)
-        return torch.cat([part + decay for part, decay in zip(zeros, self.decays, strict=True)])
+    def checked(self, build: Callable[[], _Result]) -> _Result:
+        """``build`` must call `confirm`. If that fails, it runs again with no term guessed."""
+        with suppress(WrongGradient):
+            return build()
+        self._may_guess, self._kept = False, None
+        return build()
+
+    def pull(self, shift: float, prior: Tensor | None) -> Tensor | None:
+        """``shift`` · ``prior`` − Dx, which moves the step even where J is zero."""
+        towards = None if prior is None else shift * prior
+        if not any(self.decays):
+            return towards
+        decayed = self._scaled(self.decay * widen(self.point.x))
+        return -decayed if towards is None else towards - decayed
+
+    def pulled(self, vector: Callable[[int, Jacobian, Tensor], Tensor]) -> Tensor:
+        """Jᵀ times a ``vector`` that is made from each chunk's number, J and r."""
+        total = torch.zeros_like(self.gradient)
+
+        def add(number: int, linear: Linearised, residuals: Tensor) -> None:
+            total.add_(linear.jacobian.transposed(vector(number, linear.jacobian, residuals)))
+
+        return self.sum(add, lambda: [total], total.shape)[0]
 
     def sum(
         self, visit: _Visit, result: Callable[[], Sequence[Tensor]], *shapes: Shape
@@ -85,25 +124,22 @@ class LeastSquares:
 
         return self.ranks.sum(compute, *shapes)
 
-    def stacked(self, stride: int = 1) -> tuple[Jacobian, Tensor]:
-        """Every ``stride``-th row of J and r, on every rank."""
+    def stacked(self) -> tuple[Jacobian, Tensor]:
+        """All of J and r, on every rank."""
         found: list[tuple[Linearised, Tensor]] = []
-        size, rows = self.parameters.size, -(-self.rows // stride)
-        if self.ranks.group is None and stride == 1:
+        if self.ranks.group is None:
             self._each(lambda _, *part: found.append(part))
             blocks = [block for linear, _ in found for block in linear.jacobian.blocks]
-            return Jacobian(blocks, self.parameters), torch.cat([r for _, r in found])
-        table, position = widen(self.parameters.zeros(rows, size + 1)), self._first_row
+            return Jacobian(blocks, self.parameters, self.scale), torch.cat([r for _, r in found])
+        table = widen(self.parameters.zeros(self.rows, self.parameters.size + 1))
+        row = sum(self.first_rows)
 
         def place(_: int, linear: Linearised, residuals: Tensor) -> None:
-            nonlocal position
-            first, row = -position % stride, -(-position // stride)
-            kept = residuals[first::stride]
-            table[row : row + len(kept), -1] = kept
-            for dense in linear.jacobian.dense_rows(first, stride):
+            nonlocal row
+            table[row : row + len(residuals), -1] = residuals
+            for dense in linear.jacobian.dense_rows():
                 table[row : row + len(dense), :-1] = dense
                 row += len(dense)
-            position += len(residuals)
 
         (table,) = self.sum(place, lambda: [table], table.shape)
         return Jacobian.of_matrix(table[:, :-1], self.parameters), table[:, -1]
@@ -113,6 +149,8 @@ class LeastSquares:
 
         They have the start's weights. A chunk whose terms have changed is left as NaN.
         """
+        if self._kept_bytes > _KEPT_BYTES:
+            self._kept = None
         zero, numbers = widen(self.parameters.zeros()), count()
         found = [zero.expand(rows) * math.nan for rows, _ in self._layouts]
 
@@ -131,20 +169,20 @@ class LeastSquares:
     def stack(self, residuals: Sequence[Tensor]) -> Tensor:
         """Join every rank's residuals from a `reader`."""
         joined = torch.cat([widen(self.parameters.zeros(0)), *residuals])
-        after = self.rows - self._first_row - len(joined)
-        padded = torch.nn.functional.pad(joined, (self._first_row, after))
+        before = sum(self.first_rows)
+        padded = torch.nn.functional.pad(joined, (before, self.rows - before - len(joined)))
         return self.ranks.sum(lambda: [padded], (self.rows,))[0]
 
     def confirm(self, product: Tensor, trace: Tensor) -> float:
         """Check that ``product``, Jᵀr, is the gradient of the loss. Returns ``trace``, ‖J‖²."""
-        point = self.point
-        error = (product + self.diagonal() * widen(point.x) - widen(point.gradient)).norm()
-        difference, size = self.ranks.read(error, trace)
+        decayed = self._scaled(self.decay * widen(self.point.x))
+        error = (product + decayed - self.gradient).norm()
+        difference, norm, size = self.ranks.read(error, self.gradient.norm(), trace)
         if not math.isfinite(size):
             raise NonFiniteCurvature
-        rounding = point.precision**0.75 * math.sqrt(size * self.square)
-        if not difference <= 1e-3 * point.grad_norm + rounding:
-            raise NotApplicable("the squares that it found do not give the loss's gradient")
+        precision = max(self.point.precision, self.is_single * torch.finfo(torch.float32).eps)
+        if not difference <= 1e-3 * norm + precision**0.75 * math.sqrt(size * self.square):
+            raise WrongGradient("the squares that it found do not give the loss's gradient")
         return size
 
     def _terms(self, graph: Graph, penalties: dict[Tensor | None, Tensor]) -> list[Term]:
@@ -157,27 +195,28 @@ class LeastSquares:
                 terms.append(Term(values, scale if share == 1 else scale * math.sqrt(share)))
         return terms
 
+    def _scaled(self, vector: Tensor) -> Tensor:
+        return vector if self.scale is None else self.scale * vector
+
     def _each(self, visit: _Visit) -> None:
-        numbers, layouts = count(), []
-
-        def show(graph: Graph, terms: list[Term]) -> None:
-            if terms:
-                linear = linearise(graph, terms, self._max_passes)
-                residuals = linear.arrange([term.values for term in terms])
-                empty = Jacobian([], self.parameters)
-                layouts.append((len(residuals), linear._replace(jacobian=empty)))
-                if self._kept is not None:
-                    self._kept.append((linear, residuals))
-                visit(next(numbers), linear, residuals)
-
         if self._kept is not None:
             for number, part in enumerate(self._kept):
                 visit(number, *part)
             return
-        if self._objective.is_streamed:
-            self._objective.each(True, lambda graph: show(graph, self._terms(graph, {})))
-        else:
-            self._kept = []
-            while self._surveyed:
-                show(*self._surveyed.pop(0))
-        self._layouts = layouts
+        kept, layouts = [], []
+
+        def show(graph: Graph) -> None:
+            if terms := self._terms(graph, {}):
+                linear = linearise(graph, terms, self._max_passes, self._may_guess)
+                convert = Tensor.float if self.is_single else widen
+                linear = linear._replace(jacobian=linear.jacobian.converted(convert, self.scale))
+                residuals = linear.arrange([term.values for term in terms])
+                empty = Jacobian([], self.parameters)
+                layouts.append((len(residuals), linear._replace(jacobian=empty)))
+                if not self._objective.is_streamed:
+                    kept.append((linear, residuals))
+                visit(len(layouts) - 1, linear, residuals)
+
+        self._objective.each(True, show)
+        self._layouts, self._kept = layouts, None if self._objective.is_streamed else kept
+        self._kept_bytes = sum(f.nbytes for linear, _ in kept for f in linear.jacobian.factors())

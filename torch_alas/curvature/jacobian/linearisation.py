@@ -4,15 +4,17 @@ One pass from all the residuals gives the adjoint δ at every use of a parameter
 network's rows feeds a single residual, row i of a use adds δᵢ ⊗ aᵢ to that residual's row of J,
 where aᵢ is the use's input. Residuals that share network rows, as several outputs do, go in
 separate groups, with a pass each. Nothing shows for sure whether these premises hold, so the
-result is checked against autograd.
+result is checked against autograd: by the caller for all the terms at once, or else here for each.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
@@ -21,7 +23,6 @@ from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.ranks import NotApplicable
 from torch_alas.parameters import cut, random_vector, widen
 
-_Factors = tuple[Tensor, Tensor | None]
 _MOST_PADDING = 16  # Times the rows, when some residuals are fed by many more than others.
 
 
@@ -40,48 +41,56 @@ class Linearised(NamedTuple):
         return torch.cat([scaled[term][entries] for term, entries in self.layout])
 
 
-def linearise(graph: Graph, terms: Sequence[Term], max_passes: int) -> Linearised:
-    """``max_passes`` bounds the backward passes for one term, past which it is refused."""
+def linearise(graph: Graph, terms: Sequence[Term], max_passes: int, may_guess: bool) -> Linearised:
+    """``max_passes`` bounds the backward passes for one term, past which it is refused.
+
+    With ``may_guess``, a term whose rows seem to be the network's own goes unchecked.
+    """
     uses, loose = find_uses(graph)
     blocks, layout = [], []
     for number, term in enumerate(terms):
-        for entries, block in _blocks(graph, term, uses, loose, max_passes):
+        for entries, block in _blocks(graph, term, uses, loose, max_passes, may_guess):
             blocks.append(block)
             layout.append((number, entries))
     return Linearised(Jacobian(blocks, graph.parameters), layout, [term.scale for term in terms])
 
 
 def _blocks(
-    graph: Graph, term: Term, uses: list[Use], loose: list[Tensor], max_passes: int
+    graph: Graph, term: Term, uses: list[Use], loose: list[Tensor], max_passes: int, may_guess: bool
 ) -> list[tuple[slice, Block]]:
-    count = term.values.numel()
-    if uses and min(count, _entries(loose)) <= max_passes:
-        probe = random_vector(term.scale, seed=0)
-        parameters = list(dict.fromkeys(use.parameter for use in uses))
-        gradients = dict(
-            zip(parameters, pull_back(term.values, parameters, probe * term.scale), strict=True)
-        )
-        expected = widen(
-            graph.parameters.flatten([gradients.get(p) for p in graph.parameters.tensors])
-        )
-        tolerance = torch.finfo(term.scale.dtype).eps ** 0.5 * expected.norm()
-        for groups, is_aligned in _groupings(term, uses, max_passes):
-            blocks = [_block(term, entries, uses, is_aligned) for entries in groups]
+    count, expected = term.values.numel(), None
+    is_cheap = uses and min(count, _entries(loose)) <= max_passes
+    for groups, is_in_order in _groupings(term, uses, max_passes) if is_cheap else ():
+        blocks = list(takewhile(bool, (_block(term, each, uses, is_in_order) for each in groups)))
+        found = [(each, block) for each, block in zip(groups, blocks, strict=False) if block]
+        if len(found) < len(groups):
+            continue
+        if not (is_in_order and may_guess):
+            probe = random_vector(term.scale, seed=0)
+            expected = _pulled(graph, term, uses, probe) if expected is None else expected
             vector = torch.cat([widen(probe).reshape(-1)[entries] for entries in groups])
-            if (
-                Jacobian(blocks, graph.parameters).transposed(vector) - expected
-            ).norm() <= tolerance:
-                for parameter, columns in _by_autograd(graph, term, loose).items():
-                    for entries, block in zip(groups, blocks, strict=True):
-                        block.pieces[parameter] = Piece(columns[entries, None], None)
-                return list(zip(groups, blocks, strict=True))
+            product = Jacobian([block for _, block in found], graph.parameters).transposed(vector)
+            tolerance = torch.finfo(term.scale.dtype).eps ** 0.5 * expected.norm()
+            if not (product - expected).norm() <= tolerance:
+                continue
+        for parameter, columns in _by_autograd(graph, term, loose).items():
+            for entries, block in found:
+                block.pieces[parameter] = [Piece(columns[entries, None], None)]
+        return found
     if min(count, graph.parameters.size) > max_passes:
         raise NotApplicable(
             f"a term's Jacobian would take {min(count, graph.parameters.size):,} backward passes, "
             "as its rows interact or too many parameters are outside Linear layers"
         )
-    found = _by_autograd(graph, term, graph.parameters.tensors)
-    return [(slice(None), Block(count, {p: Piece(c[:, None], None) for p, c in found.items()}))]
+    every = _by_autograd(graph, term, graph.parameters.tensors)
+    return [(slice(None), Block(count, {p: [Piece(c[:, None], None)] for p, c in every.items()}))]
+
+
+def _pulled(graph: Graph, term: Term, uses: list[Use], probe: Tensor) -> Tensor:
+    """Jᵀ``probe`` by autograd, for the parameters of the ``uses``."""
+    used = list(dict.fromkeys(use.parameter for use in uses))
+    gradients = dict(zip(used, pull_back(term.values, used, probe * term.scale), strict=True))
+    return widen(graph.parameters.flatten([gradients.get(p) for p in graph.parameters.tensors]))
 
 
 def _entries(parameters: Sequence[Tensor]) -> int:
@@ -89,12 +98,12 @@ def _entries(parameters: Sequence[Tensor]) -> int:
 
 
 def _groupings(term: Term, uses: list[Use], most: int) -> Iterator[tuple[list[slice], bool]]:
-    """Ways to split the residuals, and whether to take it that row i feeds a group's i-th."""
+    """Ways to split the residuals, and whether to take it that rows feed them in order."""
     count, sizes = term.values.numel(), {len(use.data) for use in uses if use.data is not None}
     columns = term.values.shape[-1] if term.values.dim() > 1 else 1
     strides = [columns, *(count // size for size in sorted(sizes) if size and count % size == 0)]
     splits = [[slice(i, None, n) for i in range(n)] for n in dict.fromkeys(strides) if n <= most]
-    if splits and count // len(splits[0]) in sizes:
+    if splits and count // len(splits[0]) <= max(sizes, default=0):
         yield splits[0], True
     for groups in splits:
         yield groups, False
@@ -103,39 +112,57 @@ def _groupings(term: Term, uses: list[Use], most: int) -> Iterator[tuple[list[sl
             yield [slice(start, start + size) for start in range(0, count, size)], False
 
 
-def _block(term: Term, entries: slice, uses: list[Use], is_aligned: bool) -> Block:
-    rows = len(range(term.values.numel())[entries])
-    edges = list(dict.fromkeys(use.output for use in uses))
+def _block(term: Term, entries: slice, uses: list[Use], is_in_order: bool) -> Block | None:
+    """None if the rows are plainly not in order."""
+    rows, dtype = len(range(term.values.numel())[entries]), term.scale.dtype
+    dtype = torch.promote_types(dtype, torch.float32)
+    edges = {use.output: use for use in uses}
 
-    def adjoints(codes: Tensor | float) -> dict[object, Tensor]:
+    def adjoints(codes: Tensor | float) -> dict[GradientEdge, Tensor]:
         seed = term.scale.new_zeros(term.scale.numel())
         seed[entries] = codes
-        found = pull_back(term.values, edges, seed.view(term.scale.shape) * term.scale)
-        return {
-            e: widen(adjoint)
-            for e, adjoint in zip(edges, found, strict=True)
-            if adjoint is not None
-        }
+        found = pull_back(term.values, list(edges), seed.view(term.scale.shape) * term.scale)
+        pairs = zip(edges.items(), found, strict=True)
+        return {e: use.by_row(each).to(dtype) for (e, use), each in pairs if each is not None}
 
-    plain = adjoints(1.0)
-    coded = {} if is_aligned else adjoints(torch.arange(rows, device=term.scale.device) - rows // 2)
-    # A layer's weight and bias share their output's δ, and its places.
-    outputs: dict[object, tuple[Tensor, _Places | None]] = {}
-    factors: dict[Tensor, list[_Factors]] = defaultdict(list)
-    for use in (use for use in uses if use.output in plain):
-        if use.output not in outputs:
-            delta = use.by_row(plain[use.output])
-            if is_aligned and len(delta) != rows:
-                continue  # The check will show it, if this use mattered.
-            places = None if is_aligned else _places(delta, use.by_row(coded[use.output]), rows)
-            outputs[use.output] = _aligned(delta, places, rows), places
-        delta, places = outputs[use.output]
+    deltas = adjoints(1.0)
+    places: dict[GradientEdge, _Places | slice]
+    if is_in_order:
+        windows = _windows(deltas.values(), rows)
+        if windows is None:
+            return None
+        places = {edge: windows[len(delta)] for edge, delta in deltas.items()}
+    else:
+        coded = adjoints(torch.arange(rows, device=term.scale.device) - rows // 2)
+        places = {edge: _places(delta, coded.pop(edge), rows) for edge, delta in deltas.items()}
+    # A layer's weight and bias share their output's δ.
+    deltas = {edge: _aligned(deltas.pop(edge), place, rows) for edge, place in places.items()}
+    pieces: dict[Tensor, list[Piece]] = defaultdict(list)
+    for use in (use for use in uses if use.output in deltas):
+        delta, each = deltas[use.output], pieces[use.parameter]
         if use.data is None:
-            factors[use.parameter].append((delta, None))
+            delta = delta if delta.shape[1] == 1 else delta.sum(1, keepdim=True)
+            each[:] = [Piece(each[0].left + delta if each else delta, None)]
         else:
-            data = _aligned(widen(use.data.detach()), places, rows)
-            factors[use.parameter].append((data, delta) if use.is_transposed else (delta, data))
-    return Block(rows, {parameter: _piece(each) for parameter, each in factors.items()})
+            data = _aligned(use.data.detach().to(dtype), places[use.output], rows)
+            each.append(Piece(data, delta) if use.is_transposed else Piece(delta, data))
+    return Block(rows, dict(pieces))
+
+
+def _windows(deltas: Iterable[Tensor], rows: int) -> dict[int, slice] | None:
+    """For each size of the network's batch, the run of its rows that feeds the residuals.
+
+    DeepXDE, for one, runs the net on all its points at once, and slices each term out.
+    """
+    windows = {rows: slice(None)}
+    for delta in sorted(deltas, key=Tensor.numel):
+        if len(delta) not in windows:
+            live = delta.any(1).nonzero()[:, 0]
+            first, last = live[[0, -1]].tolist() if len(live) else (0, -1)
+            if last + 1 - first != rows:
+                return None
+            windows[len(delta)] = slice(first, last + 1)
+    return windows
 
 
 class _Places(NamedTuple):
@@ -148,6 +175,7 @@ class _Places(NamedTuple):
 
 def _places(plain: Tensor, coded: Tensor, rows: int) -> _Places:
     """The second pass was seeded by the residuals' numbers, so the two adjoints' ratio is one."""
+    plain, coded = widen(plain), widen(coded)
     squares = plain.square().sum(1)
     live = squares.nonzero()[:, 0]
     ratios = ((coded * plain).sum(1) / squares)[live].nan_to_num(0, 0, 0)
@@ -157,21 +185,14 @@ def _places(plain: Tensor, coded: Tensor, rows: int) -> _Places:
     return _Places(live[order], owners * depth + turns, depth)
 
 
-def _aligned(factor: Tensor, places: _Places | None, rows: int) -> Tensor:
-    if places is None:
-        return factor[:, None]
+def _aligned(factor: Tensor, places: _Places | slice, rows: int) -> Tensor:
+    if isinstance(places, slice):  # A view of a few rows would keep all the others alive.
+        return factor[places, None] if 2 * rows > len(factor) else factor[places, None].clone()
     if rows * places.depth > _MOST_PADDING * (len(factor) + rows):
         return factor.new_zeros(rows, 1, factor.shape[1])  # Rows interact, and the check will fail.
     table = factor.new_zeros(rows * places.depth, factor.shape[1])
-    return table.index_copy(0, places.places, factor[places.live]).view(rows, places.depth, -1)
-
-
-def _piece(factors: list[_Factors]) -> Piece:
-    lefts, rights = [f[0] for f in factors], [f[1] for f in factors if f[1] is not None]
-    left = lefts[0] if len(lefts) == 1 else torch.cat(lefts, 1)
-    if not rights:
-        return Piece(left if left.shape[1] == 1 else left.sum(1, keepdim=True), None)
-    return Piece(left, rights[0] if len(rights) == 1 else torch.cat(rights, 1))
+    live, slots = places.live.to(factor.device), places.places.to(factor.device)
+    return table.index_copy(0, slots, factor[live]).view(rows, places.depth, -1)
 
 
 def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict[Tensor, Tensor]:
@@ -200,7 +221,7 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
             return {}
         columns = [pull_back(linear, [dummy], unit)[0] for unit in _units(linear.detach())]
         matrix = torch.stack([(term.scale * column).reshape(-1) for column in columns], 1)  # type: ignore[operator]
-    return dict(zip(parameters, cut(widen(matrix), sizes), strict=True))
+    return dict(zip(parameters, cut(matrix.to(flat.dtype), sizes), strict=True))
 
 
 def _units(like: Tensor) -> Iterator[Tensor]:

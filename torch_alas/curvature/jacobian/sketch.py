@@ -1,0 +1,95 @@
+"""A random matrix S that adds many residuals up into a few buckets, and its products SJ and Sr.
+
+Each term has buckets of its own, so that a few boundary rows are not lost among many inside ones.
+A term's row i goes to its bucket i mod s with a random sign, so with s rows or fewer it is exact.
+"""
+
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.curvature.jacobian.factored import Piece
+from torch_alas.curvature.jacobian.least_squares import LeastSquares
+from torch_alas.curvature.jacobian.linearisation import Linearised
+from torch_alas.parameters import cut, narrow, random_signs, widen
+
+_AT_ONCE = 2**19  # Entries of a sketch that one batched product makes, so that they stay in cache.
+
+
+class _Place(NamedTuple):
+    """Where a block goes: its term's ``buckets``, from the one at ``offset`` on, and round."""
+
+    buckets: slice
+    offset: int
+    signs: Tensor
+
+
+class Sketch:
+    """``counts`` has the buckets for each of the problem's terms."""
+
+    def __init__(self, problem: LeastSquares, counts: Sequence[int], seed: int) -> None:
+        self.counts, self.size = counts, sum(counts)
+        self._starts, self._like = list(accumulate(counts, initial=0)), problem.gradient
+        self._signs = cut(random_signs(self._like, (problem.rows,), seed), problem.term_rows)
+        self._positions = list(problem.first_rows)
+        self._places: list[list[_Place]] = []
+
+    def add_jacobian(self, linear: Linearised, total: Tensor) -> None:
+        """Add SJ to ``total``, unscaled. Chunks must come in their order, and once."""
+        jacobian, places = linear.jacobian, []
+        for (term, _), block in zip(linear.layout, jacobian.blocks, strict=True):
+            term %= len(self.counts)
+            first = self._positions[term]
+            self._positions[term] += block.rows
+            place = _Place(
+                slice(*self._starts[term : term + 2]),
+                first % self.counts[term],
+                self._signs[term][first : first + block.rows],
+            )
+            places.append(place)
+            for parameter, pieces in block.pieces.items():
+                start = jacobian.parameters.offsets[parameter]
+                _add_pieces(pieces, place, total[place.buckets, start:][:, : parameter.numel()])
+        self._places.append(places)
+
+    def times(self, chunks: Sequence[Tensor]) -> Tensor:
+        """This rank's share of S times a vector, which has a part for each of its chunks."""
+        total = self._like.new_zeros(self.size)
+        for places, chunk in zip(self._places, chunks, strict=True):
+            parts = cut(chunk, [len(place.signs) for place in places])
+            for place, part in zip(places, parts, strict=True):
+                total[place.buckets] += _folded([part[:, None, None]], place, True).sum((1, 2))
+        return total
+
+
+def _add_pieces(pieces: Sequence[Piece], place: _Place, total: Tensor) -> None:
+    """It costs one product with J, whatever the number of buckets."""
+    left = _folded([piece.left for piece in pieces], place, True)
+    rights = [piece.right for piece in pieces if piece.right is not None]
+    if not rights:
+        total += widen(left.sum(1))
+        return
+    right, step = _folded(rights, place, False), max(1, _AT_ONCE // total.shape[1])
+    for start in range(0, len(total), step):
+        some = slice(start, start + step)
+        total[some] += widen(torch.bmm(left[some].mT, right[some]).flatten(1))
+
+
+def _folded(factors: Sequence[Tensor], place: _Place, is_signed: bool) -> Tensor:
+    """For each bucket, its rows of all the ``factors``."""
+    like, count = factors[0], place.buckets.stop - place.buckets.start
+    start, stop = place.offset, place.offset + len(like)
+    depths = [factor.shape[1] for factor in factors]
+    table = like.new_empty(sum(depths), stop + -stop % count, like.shape[2])
+    table[:, :start], table[:, stop:] = 0, 0
+    signs = narrow(place.signs, like)[:, None]
+    for factor, first in zip(factors, accumulate(depths, initial=0), strict=False):
+        part = table[first : first + factor.shape[1], start:stop]
+        if is_signed:
+            torch.mul(factor.transpose(0, 1), signs, out=part)
+        else:
+            part.copy_(factor.transpose(0, 1))
+    return table.view(-1, count, like.shape[2]).transpose(0, 1)
