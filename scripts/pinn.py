@@ -1,6 +1,7 @@
 """The PINN race: the error away from the training points, after equal time."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
@@ -9,18 +10,25 @@ import numpy as np
 from tqdm import tqdm
 
 from scripts.harness.command import add_budget_arguments, add_folder_arguments, run_command
-from scripts.harness.equations import EQUATIONS, Equation
-from scripts.harness.pinn_trainers import Method, adam_then, alas, soap, solve
+from scripts.harness.equation import Equation
+from scripts.harness.equations import SMALL
+from scripts.harness.large_equations import LARGE
+from scripts.harness.pinn_trainers import Method, adam_then, alas, loop_run, soap, solve_run
 from scripts.harness.reporting import markdown_table, panels, saved_run
 from scripts.harness.timing import Run, on_grid
 from torch_alas.plots import plot_curves
 
-GRIDS: dict[str, dict[str, Method]] = {
-    "ALAS": {"auto": alas()},
+EQUATIONS = SMALL | LARGE
+LOOPS: dict[str, dict[str, Method]] = {
+    "ALAS loop": {"auto": alas()},
     "Adam, then L-BFGS": {f"Adam {s:.0%}": adam_then("L-BFGS", s) for s in (0.1, 0.4)},
     "SOAP": {f"lr {rate}": soap(rate) for rate in (0.01, 0.003)},
     "SSBroyden": {f"Adam {s:.0%}": adam_then("SSBroyden", s) for s in (0, 0.1)},
     **{name: {name: alas(name)} for name in ("kronecker", "matrix-free")},
+}
+GRIDS: dict[str, dict[str, Callable[[Equation, int, float], Run]]] = {
+    "ALAS solve": {"defaults": solve_run},
+    **{n: {s: partial(loop_run, m) for s, m in grid.items()} for n, grid in LOOPS.items()},
 }
 
 
@@ -29,7 +37,7 @@ def best_runs(equation: Equation, name: str, arguments: argparse.Namespace) -> l
 
     def run(setting: str, seed: int) -> Run:
         key = (equation.name, name, setting, arguments.seconds, seed)
-        measure = partial(solve, equation, GRIDS[name][setting], seed, arguments.seconds)
+        measure = partial(GRIDS[name][setting], equation, seed, arguments.seconds)
         return saved_run(arguments.output / "pinn" / "runs", key, measure)
 
     best = min(GRIDS[name], key=lambda setting: run(setting, 0).losses[-1])
@@ -50,11 +58,11 @@ def plot(results: dict[str, dict[str, list[Run]]], seconds: float, path: Path) -
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_folder_arguments(parser)
-    add_budget_arguments(parser, seconds=20.0)
+    add_budget_arguments(parser, seconds=30.0)
     parser.add_argument("--problems", nargs="+", choices=list(EQUATIONS), default=list(EQUATIONS))
-    parser.add_argument("--peers", nargs="+", choices=list(GRIDS)[1:], default=list(GRIDS)[1:4])
+    parser.add_argument("--peers", nargs="+", choices=list(GRIDS)[2:], default=list(GRIDS)[2:5])
     arguments = parser.parse_args()
-    names = ["ALAS", *arguments.peers]
+    names = ["ALAS solve", "ALAS loop", *arguments.peers]
     results = {
         equation.name: {n: best_runs(equation, n, arguments) for n in tqdm(names, equation.name)}
         for equation in map(EQUATIONS.__getitem__, arguments.problems)
@@ -65,7 +73,7 @@ def main() -> None:
     }
     means = [geometric_mean(column) for column in zip(*errors.values(), strict=True)]
     rows = [[title, *(f"{error:.1e}" for error in row)] for title, row in errors.items()]
-    rows.append(["Over ALAS's, geometric mean", *(f"{mean / means[0]:,.1f}" for mean in means)])
+    rows.append(["Over solve's, geometric mean", *(f"{mean / means[0]:,.1f}" for mean in means)])
     plot(results, arguments.seconds, arguments.output / "pinn" / "pinn.png")
     print(markdown_table([f"Error after {arguments.seconds:g} s", *names], rows))
 

@@ -8,6 +8,7 @@ from torch_alas.fit import FitRecord, History, fit
 from torch_alas.optimizer import ALAS
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.sampling import PartitionSampler, UniformSampler
+from torch_alas.solve import solve
 
 __all__ = [
     "ALAS",
@@ -19,4 +20,5 @@ __all__ = [
     "StepStatus",
     "UniformSampler",
     "fit",
+    "solve",
 ]

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable
+from copy import deepcopy
 from functools import partial
 from itertools import count
 from typing import Any
@@ -10,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from scripts.harness.equations import Equation
+from scripts.harness.equation import Equation
 from scripts.harness.ssbroyden import SSBroyden
 from scripts.harness.timing import Run
 from scripts.harness.trainers import LBFGS_SETTINGS, make_soap
-from torch_alas import ALAS
+from torch_alas import ALAS, FitRecord, solve
 
 Loss = Callable[[], Tensor]
 # Takes one step, given a loss on the latest points and the share of the time that has gone.
@@ -87,16 +88,16 @@ def adam_then(name: str, share: float) -> Method:
     return make
 
 
-def solve(equation: Equation, method: Method, seed: int, seconds: float) -> Run:
+def loop_run(method: Method, equation: Equation, seed: int, seconds: float) -> Run:
     model = equation.model(seed)
-    step, loss = method(model), partial(equation.loss, model, equation.draw())
+    step, loss = method(model), partial(equation.loss, model, equation.draw(equation.points))
     times, steps, errors, gone, taken = [0.0], [0], [equation.error(model)], 0.0, 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Runs go on past convergence on purpose.
         while gone < seconds:
             start = time.perf_counter()
             if equation.is_resampled:
-                loss = partial(equation.loss, model, equation.draw())
+                loss = partial(equation.loss, model, equation.draw(equation.points))
             step(loss, gone / seconds)
             gone, taken = gone + time.perf_counter() - start, taken + 1
             if gone >= min(seconds, times[-1] + seconds / _MEASUREMENTS):
@@ -104,3 +105,27 @@ def solve(equation: Equation, method: Method, seed: int, seconds: float) -> Run:
                 steps.append(taken)
                 errors.append(equation.error(model))
     return Run(times, steps, errors, [], None, {}, {})
+
+
+def solve_run(equation: Equation, seed: int, seconds: float) -> Run:
+    """The weights are copied as it goes, and their errors are found afterwards."""
+    model = equation.model(seed)
+    copies = [(0.0, 0, deepcopy(model))]
+    numbers = count(1)
+
+    def keep(record: FitRecord) -> None:
+        number = next(numbers)
+        if record.time >= copies[-1][0] + seconds / _MEASUREMENTS:
+            copies.append((record.time, number, deepcopy(model)))
+
+    history = solve(
+        model,
+        partial(equation.residuals, model),
+        equation.draw,
+        conditions=partial(equation.conditions, model),
+        max_seconds=seconds,
+        progress=False,
+        callback=keep,
+    )
+    times, steps, models = zip(*copies, (history[-1].time, len(history), model), strict=True)
+    return Run(list(times), list(steps), list(map(equation.error, models)), [], None, {}, {})

@@ -1,6 +1,7 @@
 """Every example, and the code in the README and the docs, runs and does what it says."""
 
 import json
+import math
 import os
 import re
 import runpy
@@ -51,10 +52,16 @@ def test_pinn(example, tmp_path):
     assert (tmp_path / "output" / "pinn.png").exists()
 
 
-def test_deepxde():
-    command = [sys.executable, ROOT / "examples" / "deepxde_poisson.py", "--steps", "30"]
+def test_solve_burgers(example, tmp_path):
+    assert last_number(example("solve_burgers.py", "--steps", "60")) < 0.1
+    assert (tmp_path / "output" / "burgers.png").exists()
+
+
+@pytest.mark.parametrize("name, error", [("deepxde_poisson.py", 1e-5), ("solve_deepxde.py", 1e-4)])
+def test_deepxde(name, error):
+    command = [sys.executable, ROOT / "examples" / name, "--steps", "30"]
     environment = os.environ | {"PYTHONPATH": str(ROOT)}  # A process, as it sets torch's defaults.
-    assert last_number(subprocess.check_output(command, env=environment, text=True)) < 1e-5
+    assert last_number(subprocess.check_output(command, env=environment, text=True)) < error
 
 
 def test_hugging_face(example):
@@ -82,7 +89,8 @@ def code_in(page):
 
 
 def test_the_readme():
-    loop, program = code_in("README.md")
+    loop, program, pinn = code_in("README.md")
+    assert pinn == code_in("docs/recipes.md")[0]  # Which is run below.
     names, loss_fn = {}, torch.nn.MSELoss()
     exec(program, names)
     model, x, y = names["model"], names["X"], names["y"]
@@ -104,6 +112,7 @@ def test_the_reference(capsys):
 def test_the_recipes(capsys):
     for block in code_in("docs/recipes.md"):
         exec(block, {})
-    error, head, curve, net = capsys.readouterr().out.splitlines()
-    assert float(error) < 1e-6 and (head, net) == ("converged", "validation")
+    heat, head, curve, net = capsys.readouterr().out.splitlines()
+    assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
+    assert (head, net) == ("converged", "validation")
     assert json.loads(curve) == pytest.approx([250, 0.4], rel=0.01)

@@ -1,0 +1,121 @@
+"""`solve`: from its arguments to a run of the loop that it shares with `fit`."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.optim.optimizer import ParamsT
+
+from torch_alas.closures.replay import without_side_effects
+from torch_alas.fit.best import BestWeights
+from torch_alas.fit.loop import Budget, Callback, run
+from torch_alas.fit.records import History
+from torch_alas.optimizer import ALAS
+from torch_alas.parameters import FlatParameters
+from torch_alas.report import StepStatus
+from torch_alas.solve.held_out import HeldOutPoints
+from torch_alas.solve.points import FIRST_POINTS, steps
+from torch_alas.solve.problem import Problem, Residuals
+
+_STUCK = (
+    "ALAS's solve is stuck: on points that it has not trained on, the loss has stopped falling at "
+    "{share:.1g} of its first value. {first} If the inputs are far from 1 in size, divide that "
+    "layer's weights by each input's root mean square. Otherwise the equations and the conditions "
+    "may conflict, the measurements may be noisy, or the net may be too small."
+)
+
+
+def solve(
+    model: nn.Module,
+    equations: Callable[[Tensor], Residuals],
+    draw: Callable[[int], Any],
+    *,
+    conditions: Callable[[], Residuals] | None = None,
+    params: ParamsT | None = None,
+    max_seconds: float | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+    callback: Callback | None = None,
+    **options: Any,
+) -> History:
+    """Train a physics-informed net in place, on points of its own choosing.
+
+    The loss is the sum of the residual tensors' mean squares. This solves u′ = −u, u(0) = 1::
+
+        def equations(t):
+            u = net(t)
+            return torch.autograd.grad(u.sum(), t, create_graph=True)[0] + u
+
+        solve(net, equations, lambda n: torch.rand(n, 1), conditions=lambda: net(zero) - 1)
+
+    With no budget, it stops when the loss on held-out points no longer falls. The model ends with
+    the weights that did best on those, even after Ctrl-C.
+
+    Args:
+        model: Trained on the device and in the dtype that it has.
+        equations: Maps inside points, which require a gradient, to residuals with a row for each
+            point: a tensor, or a list of them.
+        draw: Gives ``n`` random inside points, as a tensor or an array.
+        conditions: Gives the residuals of boundary values, initial values and measurements: a
+            tensor, or a list of them.
+        params: The parameters or groups to train, such as the model's and an unknown coefficient.
+            By default, the model's.
+        max_seconds: No step starts this long after the first did.
+        max_steps: The most steps to take.
+        progress: Whether to show a progress bar.
+        callback: Called with each step's record. It can return True to stop.
+        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given.
+
+    Returns:
+        A list of each step's record, whose ``reason`` says why training ended.
+    """
+    budget = Budget(max_seconds, max_steps)
+    budget.check()
+    _check_call(model, equations, draw, conditions, options)
+    groups = model.parameters() if params is None else params
+    optimizer = ALAS(groups, **{"variant": "adaptive", **options})
+    # A step that fails only calls for other points, and the held-out loss judges a stall.
+    optimizer._is_solving, optimizer._muted = True, (StepStatus.NO_DECREASE, "saturated")
+    parameters = FlatParameters(optimizer.param_groups)
+    problem = Problem(equations, conditions, draw, next(model.parameters(), parameters.tensors[0]))
+    points = problem.draw(FIRST_POINTS)
+    with without_side_effects(parameters.device):
+        per_point = problem.check(points, parameters)
+    has_budget = max_seconds is not None or max_steps is not None
+    held_out = HeldOutPoints(problem, BestWeights(model, optimizer), may_end=not has_budget)
+    try:
+        history = run(
+            steps(optimizer, problem, points, per_point), budget, held_out, progress, callback
+        )
+    finally:
+        held_out.best.restore()
+    if held_out.has_levelled_off and (share := held_out.remaining()) is not None:
+        layers = optimizer._state.memory.layers
+        is_saturated = layers is not None and layers.is_saturated
+        first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
+        warnings.warn(_STUCK.format(share=share, first=first), RuntimeWarning, stacklevel=2)
+        history.reason = "stalled" if history.reason == "validation" else history.reason
+    return history
+
+
+def _check_call(
+    model: nn.Module, equations: object, draw: object, conditions: object, options: dict[str, Any]
+) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"solve's model must be a torch.nn.Module, not a {type(model).__name__}.")
+    functions = {"equations": equations, "draw": draw}
+    for name, value in (
+        functions | ({} if conditions is None else {"conditions": conditions})
+    ).items():
+        if not callable(value):
+            raise TypeError(
+                f"{name} must be a function, since solve calls it many times, but is a "
+                f"{type(value).__name__}. For fixed points, write a loop with ALAS.step."
+            )
+    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
+        raise ValueError(
+            "solve runs in one process, as ranks would disagree on points and time. Call ALAS.step "
+            "in a loop of your own for data-parallel training."
+        )
