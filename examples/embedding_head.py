@@ -1,6 +1,7 @@
 """A real-size classification head on frozen embeddings, beside scikit-learn."""
 
 import argparse
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -42,7 +43,7 @@ def main() -> None:
         {"params": [head.weight], "weight_decay": 1 / (STRENGTH * len(y))},
         {"params": [head.bias]},
     ]
-    history = fit(head, nn.CrossEntropyLoss(), x, y, params=groups)
+    history = fit(head, nn.CrossEntropyLoss(), x, y, params=groups, progress=sys.stderr.isatty())
     accuracy = np.mean(head(torch.tensor(test_x)).argmax(1).numpy() == test_y)
     print(f"ALAS: {history.reason} in {history[-1].time:.1f} s, held-out accuracy {accuracy:.2%}")
 

@@ -102,7 +102,9 @@ def _pretrain(cnn: nn.Module, train: Digits, steps: int) -> None:
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 2e-3, total_steps=steps)
     epochs = math.ceil(64 * steps / len(train.labels))
     order = torch.cat([torch.randperm(len(train.labels)) for _ in range(epochs)])
-    for rows in (bar := tqdm(order.split(64)[:steps], desc="Pretraining on digits 0-7")):
+    for rows in (
+        bar := tqdm(order.split(64)[:steps], desc="Pretraining on digits 0-7", disable=None)
+    ):
         optimizer.zero_grad()
         loss = nn.functional.cross_entropy(cnn(train.images[rows]), train.labels[rows])
         loss.backward()

@@ -14,7 +14,7 @@ from mnist_backbone import Digits, Features, load_mnist, load_small_digits, pret
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_alas import ALAS, PartitionSampler
+from torch_alas import ALAS, FitRecord, PartitionSampler, fit
 from torch_alas.plots import plot_curves
 
 OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
@@ -22,7 +22,10 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "ALAS adaptive": partial(ALAS, variant="adaptive"),
     **{f"SGD {rate}": partial(torch.optim.SGD, lr=rate) for rate in (1.0, 0.6, 0.3, 0.1)},
 }
+FIT = "ALAS fit"
 Rows = tuple[Tensor, Tensor]
+# The head, its Hessian method, and the times and losses on the plain training set.
+Result = tuple[nn.Module, str, list[float], list[float]]
 
 
 def targets(digits: Digits, device: torch.device) -> Tensor:
@@ -36,13 +39,30 @@ def batches(features: Features, images: Tensor, y: Tensor, augment: bool) -> Ite
         yield features.augmented(images[rows]) if augment else features.train[rows], y[rows]
 
 
-def train_head(
-    name: str, stream: Iterator[Rows], train: Rows, seconds: float
-) -> tuple[nn.Module, str, list[float], list[float]]:
-    """The head, its Hessian method, and its loss on the plain training set against time."""
+def new_head(x: Tensor) -> nn.Module:
     torch.manual_seed(0)
-    head = nn.Sequential(nn.Linear(train[0].shape[1], 4), nn.Tanh(), nn.Linear(4, 1), nn.Tanh())
-    optimizer = OPTIMIZERS[name](head.to(train[0].device).parameters())
+    layers = nn.Linear(x.shape[1], 4), nn.Tanh(), nn.Linear(4, 1), nn.Tanh()
+    return nn.Sequential(*layers).to(x.device)
+
+
+def fit_head(train: Rows, seconds: float) -> Result:
+    """The recommended call. It needs the features beforehand, so it cannot augment."""
+    head, weights = new_head(train[0]), []
+
+    def keep(record: FitRecord) -> None:
+        weights.append(nn.utils.parameters_to_vector(head.parameters()).detach())
+
+    history = fit(head, nn.MSELoss(), *train, max_seconds=seconds, progress=False, callback=keep)
+    losses = []
+    for vector in weights:
+        nn.utils.vector_to_parameters(vector, head.parameters())
+        losses.append(nn.functional.mse_loss(head(train[0]), train[1]).item())
+    return head, history[-1].hessian or "", [record.time for record in history], losses
+
+
+def train_head(name: str, stream: Iterator[Rows], train: Rows, seconds: float) -> Result:
+    head = new_head(train[0])
+    optimizer = OPTIMIZERS[name](head.parameters())
 
     def closure(x: Tensor, y: Tensor) -> float:  # One closure serves SGD and ALAS alike.
         optimizer.zero_grad()
@@ -52,7 +72,7 @@ def train_head(
 
     times: list[float] = [0.0]
     losses = [nn.functional.mse_loss(head(train[0]), train[1]).item()]
-    with tqdm(total=seconds, desc=f"{name:<14}", bar_format="{l_bar}{bar}|") as bar:
+    with tqdm(total=seconds, desc=f"{name:<14}", bar_format="{l_bar}{bar}|", disable=None) as bar:
         while times[-1] < seconds:
             start = time.perf_counter()
             optimizer.step(partial(closure, *next(stream)))
@@ -101,24 +121,31 @@ def main() -> None:
     figure, axes = pyplot.subplots(
         1, len(modes), figsize=(11, 4), layout="constrained", squeeze=False
     )
+    verdicts = []
     for mode, ax in zip(modes, axes.flat, strict=True):
         augment = mode == "augmented"
         seconds = arguments.seconds * (15 if augment and arguments.mnist else 1)
         seconds = 0.05 if arguments.quick else seconds
         lines = [f"\n{mode} features, {seconds:g} s each"]
         lines.append(f"{'':<14}{'steps':>7}{'loss':>9}{'held-out accuracy':>19}  Hessian")
-        for name in OPTIMIZERS:
+        ends, rows = {}, (features.train, y)
+        for name in [FIT] * (not augment) + list(OPTIMIZERS):
             stream = batches(features, train.images, y, augment)
-            head, method, times, losses = train_head(name, stream, (features.train, y), seconds)
+            head, method, times, losses = (
+                fit_head(rows, seconds) if name == FIT else train_head(name, stream, rows, seconds)
+            )
+            ends[name] = losses[-1]
             accuracy = (head(test_x).sign() == test_y).float().mean()
             lines.append(f"{name:<14}{len(times):>7}{losses[-1]:>9.4f}{accuracy:>19.2%}  {method}")
             plot_curves(times, losses, ax, label=name, lw=2 if method else 1)
         print(*lines, sep="\n")
+        verdicts.append(f"{min(ends, key=ends.__getitem__)} on {mode} features")
         ax.set(title=f"{mode} features", yscale="log", ylabel="training loss")
         ax.set_xscale("linear" if augment else "log")
         ax.legend()
     figure.savefig(arguments.output / "mnist_transfer.png")
     print(f"\nSaved {arguments.output / 'mnist_transfer.png'}")
+    print(f"In equal time, the lowest loss was reached by {', and by '.join(verdicts)}.")
 
 
 if __name__ == "__main__":

@@ -53,7 +53,7 @@ def main() -> None:
     torch.manual_seed(0)
     model, x = Poisson().to(arguments.device), grid(256).to(arguments.device)
     optimizer = ALAS(model.parameters(), variant="adaptive")
-    for _ in (bar := trange(arguments.steps)):
+    for _ in (bar := trange(arguments.steps, disable=None)):
         loss = optimizer.step(lambda: (model(x) - source(x)).square().mean())
         bar.set_postfix_str(f"residual={loss:.3e}", refresh=False)
     between = grid(1001)

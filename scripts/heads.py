@@ -1,6 +1,8 @@
 """Linear heads: the time to come within 0.1% of the optimum."""
 
 import argparse
+from dataclasses import replace
+from functools import partial
 from statistics import geometric_mean
 
 import torch
@@ -20,8 +22,16 @@ from scripts.harness.reporting import markdown_table
 GRIDS = {
     "ALAS fit": {"defaults": trainers.alas_fit()},
     "L-BFGS": {f"history {history}": trainers.lbfgs(history) for history in (20, 100)},
-    "scikit-learn": {"lbfgs": trainers.scikit_learn()},
+    **{f"scikit-learn {s}": {s: trainers.scikit_learn(s)} for s in ("lbfgs", "newton-cg")},
 }
+
+
+def zero_head(inputs: int, outputs: int) -> torch.nn.Module:
+    """Every solver starts where scikit-learn does."""
+    head = torch.nn.Linear(inputs, outputs)
+    torch.nn.init.zeros_(head.weight)
+    torch.nn.init.zeros_(head.bias)
+    return head
 
 
 def main() -> None:
@@ -36,6 +46,7 @@ def main() -> None:
     rows, gains = [], []
     for name in arguments.problems:
         problem = HEADS[name](folders(arguments))
+        problem = replace(problem, build=partial(zero_head, *problem.widths))
         entries = contest(problem, GRIDS, arguments.seeds, seconds, folder, ["L-BFGS"]).values()
         best = min(entries, key=lambda entry: entry.lowest())
         times = [entry.time_to(1.001 * best.lowest()) for entry in entries]

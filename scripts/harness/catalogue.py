@@ -11,6 +11,7 @@ from scripts.harness.problems import (
     as_classes,
     banking,
     california,
+    clinc,
     libsvm,
     mnist,
     smooth_surface,
@@ -65,6 +66,13 @@ HEADS: dict[str, Callable[[Folders], Problem]] = {
     "banking": lambda f: _classifier("BANKING77", banking(f.data, False), decay=1e-5),
     "banking-standardised": lambda f: _classifier(
         "BANKING77 standardised", banking(f.data, True), decay=1e-5
+    ),
+    "banking-weak": lambda f: _classifier(
+        "BANKING77, weak decay,", banking(f.data, False), decay=1e-7
+    ),
+    "clinc": lambda f: _classifier("CLINC150", clinc(f.data), decay=1 / 15_000),
+    "clinc-weak": lambda f: _classifier(
+        "CLINC150, weak decay,", clinc(f.data), decay=1 / 1_500_000
     ),
     "mnist-linear": lambda f: _classifier("MNIST", mnist(f.data), decay=1e-4),
     "transfer-decayed": lambda f: _classifier(

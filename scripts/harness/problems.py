@@ -153,12 +153,21 @@ def _standardised(data: Data) -> Data:
     return Data((data.x - mean) / spread, data.y, test)
 
 
+def _embeddings(folder: Path, name: str) -> Data:
+    found = _arrays(folder / "embeddings" / f"{name}.npz", f"sentence embeddings of {name.upper()}")
+    test = found["X_test"].float(), found["y_test"].long()
+    return Data(found["X"].float(), found["y"].long(), test)
+
+
 @cache
 def banking(folder: Path, is_standardised: bool) -> Data:
-    found = _arrays(folder / "embeddings" / "banking77.npz", "sentence embeddings of BANKING77")
-    test = found["X_test"].float(), found["y_test"].long()
-    data = Data(found["X"].float(), found["y"].long(), test)
+    data = _embeddings(folder, "banking77")
     return _standardised(data) if is_standardised else data
+
+
+@cache
+def clinc(folder: Path) -> Data:
+    return _embeddings(folder, "clinc150")
 
 
 @cache

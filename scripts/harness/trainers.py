@@ -9,7 +9,7 @@ from unittest import mock
 
 import torch
 from scipy import optimize
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, _logistic
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
@@ -139,8 +139,8 @@ def lbfgs(history: int) -> Trainer:
     return torch_style(partial(torch.optim.LBFGS, history_size=history, **LBFGS_SETTINGS), 1)
 
 
-def scikit_learn() -> Trainer:
-    """``LogisticRegression``, watched through the callback of the SciPy solver that it calls."""
+def scikit_learn(solver: str = "lbfgs") -> Trainer:
+    """``LogisticRegression``, watched through the solver that it calls."""
 
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
         weight, bias = model.parameters()
@@ -153,15 +153,24 @@ def scikit_learn() -> Trainer:
             bias.data.copy_(table[:, -1])
             tick()
 
+        def newton_cg(grad_hess: Any, *arguments: Any, **options: Any) -> Any:
+            def watched(coefficients: Any, *rest: Any) -> Any:  # Once in each iteration.
+                report(coefficients)
+                return grad_hess(coefficients, *rest)
+
+            return newton(watched, *arguments, **options)
+
+        newton = _logistic._newton_cg
         x, y = problem.data.x.numpy(), problem.data.y.numpy()
         strength = (1 + is_binary) / (problem.decay * len(y))
         with (
             mock.patch.object(
                 optimize, "minimize", lambda *a, **k: solve(*a, **k | {"callback": report})
             ),
+            mock.patch.object(_logistic, "_newton_cg", newton_cg),
             threadpool_limits(torch.get_num_threads()),
         ):
-            LogisticRegression(C=strength, tol=0, max_iter=10**6).fit(x, y)
+            LogisticRegression(C=strength, tol=0, solver=solver, max_iter=10**6).fit(x, y)
 
     return train
 

@@ -17,7 +17,8 @@ from torch.nn import functional
 import torch_alas
 from scripts.harness.timing import peak_growth
 from torch_alas import plots
-from torch_alas.fit import call, preparation, whitening
+from torch_alas.fit import call, preparation
+from torch_alas.heads import whitening
 
 fit = partial(torch_alas.fit, progress=False)
 
@@ -111,7 +112,7 @@ def test_heads_of_other_forms_end_where_the_exact_hessian_does(form, monkeypatch
             model, loss, data, y, weight_decay=0.01, validation=None, max_steps=50, **options
         )
 
-    assert (run(model)[0].hessian == "kronecker") == (form not in ("penalty", "dropout"))
+    assert (run(model)[0].hessian == "matrix-free") == (form not in ("penalty", "dropout"))
     run(twin, hessian="autograd")
     torch.testing.assert_close(flat(model), flat(twin), rtol=0, atol=1e-4)
 

@@ -35,7 +35,11 @@ def last_number(text):
 
 def test_mnist_transfer(example, tmp_path):
     output = example("mnist_transfer.py", "--quick")
-    assert "scikit-learn" in output and output.count("layered") == 4 and output.count("SGD") == 8
+    assert "scikit-learn" in output and output.count("ALAS fit") >= 1
+    assert (
+        len(re.findall(r"^SGD \S+ +\d", output, re.M)) == 8
+        and "lowest loss" in output.splitlines()[-1]
+    )
     assert (tmp_path / "output" / "mnist_transfer.png").exists()
     assert len(list((tmp_path / "output" / "cache").iterdir())) == 1
     with pytest.raises(SystemExit, match="No MNIST.*--download"):
@@ -114,5 +118,5 @@ def test_the_recipes(capsys):
         exec(block, {})
     heat, head, curve, net = capsys.readouterr().out.splitlines()
     assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
-    assert (head, net) == ("converged", "validation")
+    assert (head.split()[0], net) == ("converged", "validation")
     assert json.loads(curve) == pytest.approx([250, 0.4], rel=0.01)

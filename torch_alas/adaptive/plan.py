@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from torch_alas.curvature.hessian.selection import is_small
 from torch_alas.curvature.structure import Structure
+from torch_alas.options import Options
 from torch_alas.parameters import FlatParameters
 
 # The exact Hessian is dense or matrix-free, as `curvature.hessian.selection` finds cheaper.
@@ -176,6 +177,15 @@ def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
 def expected_method(hessian: str, parameters: FlatParameters) -> str:
     """The likely first method, for a caller that must choose a batch before there is a graph."""
     return first_plan(hessian, Structure(has_layers=True), Situation(parameters)).method
+
+
+def suits_head_solver(options: Options, parameters: FlatParameters, is_curved: bool) -> bool:
+    """Whether `fit` gives a model to `torch_alas.heads`, once it has proved it to be linear.
+
+    ``is_curved`` says that the loss has curvature in the logits, which Newton's method needs.
+    """
+    is_open = (options.variant, options.hessian, options.lr) == ("adaptive", "auto", 1)
+    return is_open and is_curved and not parameters.has_hooks
 
 
 def _from_first(plan: Plan, now: Situation) -> Plan:

@@ -14,11 +14,7 @@ from torch_alas.objective.evaluation import Objective, Point
 
 _RAW = 2  # An input with a root mean square up to this is taken to be standardised.
 _FLAT = 3  # Beyond this, tanh has under 1% of its steepest slope.
-# A PINN starts nearly linear, and its first layer has far to go to reach the solution's
-# frequencies. Its unit is the root of this times its outputs over its inputs. With equal
-# units, large PINNs end with many times the error.
-_FIRST_UNIT = 4
-_LAST_UNIT = 3  # The output is linear in the last layer, so its steps can be longer too.
+_LAST_UNIT = 4  # The output is linear in the last layer, so its steps can be longer too.
 _NARROWING = 4  # A layer with this many inputs for each output is taken for a last one.
 
 
@@ -91,8 +87,10 @@ def _saturation(graph: Graph, firsts: list[Use]) -> Tensor:
 
 def _unit(use: Use, is_first: bool) -> float:
     outputs, inputs = use.parameter.shape[:: -1 if use.is_transposed else 1]
+    # A PINN starts nearly linear, and its first layer has far to go to reach the solution's
+    # frequencies. With equal units, large PINNs end with many times the error.
     if is_first:
-        return float(max(1.0, _FIRST_UNIT * outputs / inputs) ** 0.5)
+        return float(max(1.0, outputs / inputs) ** 0.5)
     return _LAST_UNIT if inputs >= _NARROWING * outputs else 1.0
 
 

@@ -7,6 +7,7 @@ from torch import nn
 from torch.optim.optimizer import ParamsT
 
 from torch_alas.fit import arguments
+from torch_alas.fit.decay import AutoDecay, one_group_each
 from torch_alas.fit.loop import Budget, Callback, run
 from torch_alas.fit.preparation import prepare
 from torch_alas.fit.records import History
@@ -54,7 +55,8 @@ def fit(
         max_steps: The most steps to take. With no budget at all, it is 1,000.
         progress: Whether to show a progress bar.
         callback: Called with each step's record. It can return True to stop.
-        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given.
+        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given. For a linear head,
+            ``weight_decay="auto"`` chooses the decay on held-out rows.
 
     Returns:
         A list of each step's record, whose ``reason`` says why training ended.
@@ -69,19 +71,29 @@ def fit(
         "variant": "adaptive",
         "patience": None if options.get("eps") is None else 0,
     }
-    optimizer = ALAS(model.parameters() if params is None else params, **(defaults | options))
+    groups: Any = model.parameters() if params is None else params
+    is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
+    if is_auto:
+        groups, options = one_group_each(groups), options | {"weight_decay": 0.0}
+    optimizer = ALAS(groups, **(defaults | options))
     trained = FlatParameters(optimizer.param_groups).tensors
-    task, held_out = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
+    task, held_out_task = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
     if validation is not None:
         task, held_out_task = split(task, validation, trained[0])
-        held_out = Validation(held_out_task, optimizer)
     if params is None:
         arguments.warn_of_untrained(loss_fn, trained)
 
-    on_start = held_out.best.notice_unfrozen if held_out else lambda: None
-    history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
-    if held_out:
-        held_out.finish()
+    if is_auto:
+        search = AutoDecay(optimizer, task, held_out_task)
+        history = run(search.steps(), budget, search, progress, callback)
+        search.finish()
+        history.weight_decay = search.decay
+    else:
+        held_out = None if held_out_task is None else Validation(held_out_task, optimizer)
+        on_start = held_out.best.notice_unfrozen if held_out else lambda: None
+        history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
+        if held_out:
+            held_out.finish()
     if history.reason == "max_steps" and not has_budget and _is_improving(history):
         warnings.warn(
             f"ALAS's fit reached its default budget of {DEFAULT_STEPS:,} steps with the loss still "

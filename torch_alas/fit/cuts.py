@@ -18,9 +18,9 @@ from torch_alas.closures.internals import tree_leaves, tree_map, tree_map_only
 from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.replay import without_noise, without_side_effects
 from torch_alas.closures.trials import error_of
-from torch_alas.fit.inputs import Rows
 from torch_alas.fit.task import MIN_ROWS, Chunk, Cut, Task
 from torch_alas.parameters import FlatParameters, random_vector, widen
+from torch_alas.rows import Rows
 
 _Result = TypeVar("_Result")
 

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.fit.inputs import Inputs, SparseRows
+from torch_alas.fit.inputs import Inputs
+from torch_alas.rows import SparseRows
 
 
 def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:

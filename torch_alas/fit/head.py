@@ -12,17 +12,14 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures import internals
-from torch_alas.closures.graph import Graph, Trace
 from torch_alas.closures.internals import has_hooks, is_a
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.nodes import elements, inputs_of, is_connected
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.trials import error_of
-from torch_alas.curvature.kronecker.seeds import Noise, noisy_adjoints
-from torch_alas.fit.hints import Hints
-from torch_alas.fit.inputs import Rows, SparseRows, subset, take
 from torch_alas.fit.task import MIN_ROWS, Task
-from torch_alas.parameters import FlatParameters, widen
+from torch_alas.parameters import FlatParameters
+from torch_alas.rows import Rows, SparseRows, subset, take
 
 _LINKS = (nn.LogSoftmax, nn.Softmax, nn.Sigmoid, nn.Softplus, nn.Flatten, nn.Identity)
 _MAX_FEATURES = 2**28  # Numbers of the frozen layers' output that are stored: 1 GiB in float32.
@@ -46,6 +43,7 @@ class Head(NamedTuple):
     Attributes:
         features: A row for each of the task's.
         shape: That of one row's output.
+        has_bias: Whether the layer's bias is trained.
     """
 
     task: Task
@@ -53,6 +51,7 @@ class Head(NamedTuple):
     features: Tensor | SparseRows
     links: nn.Sequential
     shape: tuple[int, ...]
+    has_bias: bool
 
     @property
     def is_convex(self) -> bool:
@@ -67,23 +66,21 @@ class Head(NamedTuple):
         is_chain = type(model) is nn.Sequential and list(model) == [self.layer, *self.links]
         return (model is self.layer or is_chain) and not has_hooks(model)
 
-    def loss(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss in float64, and its gradient at the ``logits``."""
-        leaf = logits.detach().requires_grad_()
-        with torch.enable_grad(), _ByColumn():
-            is_safe = self.task.is_convex  # Torch's own losses take any layout, and write nothing.
-            by_row = leaf.T if is_safe else leaf.T.clone(memory_format=torch.contiguous_format)
-            loss = self.loss_of(by_row, self.task.all_rows)
-        return widen(loss.detach()), torch.autograd.grad(loss, leaf)[0]
-
     @torch.enable_grad()
-    def roots(self, logits: Tensor, seed: int) -> Tensor:
-        """Random rows whose outer products average to the loss's second derivative by theirs."""
-        leaf = logits.T.contiguous().requires_grad_()
-        flat = FlatParameters([{"params": [leaf], "weight_decay": 0}])
-        graph = Graph(self.loss_of(leaf.clone(), self.task.all_rows), flat, Trace([], []))
-        (found,) = noisy_adjoints(graph, [leaf], Noise(seed, 0), outputs=[leaf])
-        return torch.zeros_like(leaf) if found is None else found
+    def loss(self, logits: Tensor) -> Tensor:
+        """On all the rows. A frozen bias is not among the ``logits``."""
+        bias, is_safe = self.layer.bias, self.task.is_convex
+        if bias is not None and not self.has_bias:
+            logits = logits + bias.detach()[:, None]
+        # Torch's own losses take any layout, and write nothing.
+        by_row = logits.T if is_safe else logits.T.clone(memory_format=torch.contiguous_format)
+        with _ByColumn():
+            return self.loss_of(by_row, self.task.all_rows)
+
+    def on(self, places: Tensor) -> "Head":
+        """On those of its rows alone."""
+        task = self.task.subset(self.task.rows_at(places))
+        return self._replace(task=task, features=subset(self.features, places))
 
     def output_of(self, logits: Tensor) -> Tensor:
         """For ``logits`` as the layer gives them, with a row for each sample."""
@@ -133,20 +130,19 @@ class _ByColumn(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def find_head(task: Task, parameters: FlatParameters, hints: Hints) -> Head | None:
-    """None unless the loss is smooth, repeatable, and sees the parameters only in the logits."""
+def find_head(task: Task, parameters: FlatParameters) -> Head | None:
+    """None unless the loss is repeatable, and sees the parameters only in the logits."""
     modules = task.model.modules()
     layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
     if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
         return None
     links, found = _links_after(layers[0], task.model), []
-    if len(links) or hints.has_gauss_newton:
-        error_of(lambda: found.append(_proved(task, layers[0], links, parameters)))
+    error_of(lambda: found.append(_proved(task, layers[0], links, parameters)))
     return found[0] if found else None
 
 
 def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: FlatParameters) -> Head:
-    head = Head(task, layer, task.y, links, ())
+    head = Head(task, layer, task.y, links, (), layer.bias in parameters.offsets)
     first = _run(head, task.all_rows if task.probe is None else task.probe, parameters)
     head = head._replace(shape=first.shape)
     _require_plain_loss(head, parameters)
@@ -252,3 +248,8 @@ def _require_close(found: Tensor, stored: Tensor) -> None:
 def _require(condition: bool) -> None:
     if not condition:
         raise _NotLinear
+
+
+def links_in(model: nn.Module) -> bool:
+    """Whether it ends in one of the links that a head may have."""
+    return type(model) is nn.Sequential and len(model) > 1 and type(model[-1]) in _LINKS

@@ -3,66 +3,9 @@
 import inspect
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-Rows = Tensor | slice
-
-
-class SparseRows(NamedTuple):
-    """A sparse matrix by rows: those of row i are ``starts[i]`` up to ``starts[i + 1]``."""
-
-    starts: Tensor
-    columns: Tensor
-    values: Tensor
-    shape: tuple[int, int]
-
-    @staticmethod
-    def of(matrix: Tensor) -> "SparseRows":
-        """From a sparse tensor in COO layout."""
-        matrix = matrix.coalesce()
-        rows, columns = matrix.indices()
-        starts = torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device))
-        return SparseRows(starts, columns, matrix.values(), (len(matrix), matrix.shape[1]))
-
-    def subset(self, rows: Rows) -> "SparseRows":
-        device = self.values.device
-        if isinstance(rows, slice):
-            rows = torch.arange(*rows.indices(self.shape[0]), device=device)
-        firsts = self.starts[rows]
-        counts = self.starts[rows + 1] - firsts
-        owners = torch.repeat_interleave(counts)
-        places = (
-            torch.arange(len(owners), device=device) + (firsts + counts - counts.cumsum(0))[owners]
-        )
-        starts = nn.functional.pad(counts.cumsum(0), (1, 0))
-        return SparseRows(
-            starts, self.columns[places], self.values[places], (len(rows), self.shape[1])
-        )
-
-    def take(self, rows: Rows) -> Tensor:
-        starts, columns, values, shape = self.subset(rows)
-        places = torch.repeat_interleave(starts.diff()), columns
-        return values.new_zeros(shape).index_put_(places, values, accumulate=True)
-
-    def matrix(self) -> Tensor:
-        indices = torch.stack([torch.repeat_interleave(self.starts.diff()), self.columns])
-        return torch.sparse_coo_tensor(
-            indices, self.values, self.shape, check_invariants=False
-        ).coalesce()
-
-
-def take(data: Tensor | SparseRows, rows: Rows, copy: bool = False) -> Tensor:
-    """Dense rows. Without ``copy``, they may be a view."""
-    if isinstance(data, SparseRows):
-        return data.take(rows)
-    if isinstance(rows, slice):
-        return data[rows].clone() if copy else data[rows]
-    return data.index_select(0, rows)
-
-
-def subset(data: Tensor | SparseRows, rows: Rows) -> Tensor | SparseRows:
-    return data.subset(rows) if isinstance(data, SparseRows) else take(data, rows)
+from torch_alas.rows import Rows, SparseRows, take
 
 
 class Inputs(NamedTuple):

@@ -19,10 +19,11 @@ from torch_alas.closures.nodes import elements
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, read_dense, read_inputs, read_weights
-from torch_alas.fit.inputs import Inputs, Rows, SparseRows, take
+from torch_alas.fit.inputs import Inputs
 from torch_alas.fit.targets import Refusal, adapt_target, fresh
 from torch_alas.fit.task import MIN_ROWS, LossFunction, Task
 from torch_alas.fit.weights import matching_reductions
+from torch_alas.rows import Rows, SparseRows, take
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
 _MAX_FORMS = 64  # Several inputs' forms multiply, and the likeliest come first.

@@ -35,8 +35,10 @@ class History(list[FitRecord]):
     Attributes:
         reason: Why training ended: ``"converged"``, ``"validation"``, ``"max_steps"``,
             ``"max_seconds"``, ``"callback"`` or ``"stalled"``.
+        weight_decay: The decay that ``weight_decay="auto"`` chose, or else None.
     """
 
     __module__ = "torch_alas.fit"
 
     reason: str = "max_steps"
+    weight_decay: float | None = None

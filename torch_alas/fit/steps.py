@@ -2,17 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import count
 
 import torch
 
-from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.trials import error_of
 from torch_alas.fit.batches import GrowingBatches
 from torch_alas.fit.cuts import Cutter, is_check_due
-from torch_alas.fit.head import Head, find_head
+from torch_alas.fit.head import find_head
+from torch_alas.fit.head_steps import HeadSteps, is_for_head_solver
 from torch_alas.fit.hints import Hints, find_hints, is_one_layer
-from torch_alas.fit.linear import LinearSteps
 from torch_alas.fit.records import Progress
 from torch_alas.fit.task import Chunk, Task
 from torch_alas.optimizer import ALAS
@@ -21,8 +19,6 @@ from torch_alas.report import StepStatus
 
 STALL_SHARE = 1e-3  # With ``eps``, its test is applied once the loss falls by under this share.
 _STALL_STEPS = 10  # That fall is measured over enough steps for the damping to adapt.
-# Options that only `ALAS.step` can honour, with the values at which they ask for nothing.
-_STEP_OPTIONS = {"lr": 1.0, "variant": "adaptive", "patience": None, "max_backtracks": None}
 
 
 def steps(optimizer: ALAS, task: Task, on_start: Callable[[], None]) -> Iterator[Progress]:
@@ -43,35 +39,15 @@ def steps(optimizer: ALAS, task: Task, on_start: Callable[[], None]) -> Iterator
 
 
 def _steps(optimizer: ALAS, task: Task, parameters: FlatParameters) -> Iterator[Progress]:
-    group, hints = optimizer.param_groups[0], find_hints(task, parameters.tensors)
-    is_plain = all(group[name] == value for name, value in _STEP_OPTIONS.items())
-    is_plain &= group["hessian"] in ("auto", "kronecker")
-    head = find_head(task, parameters, hints) if is_plain else None
+    hints = find_hints(task, parameters.tensors)
+    head = find_head(task, parameters) if is_for_head_solver(optimizer, task, hints) else None
     if head is not None:
-        yield from _head_steps(optimizer, head, parameters)
+        yield from HeadSteps(optimizer, head)
     is_whole, head = head is not None, None  # The features are no longer needed.
-    yield from _batch_steps(optimizer, task, parameters, hints, is_whole)
+    yield from batch_steps(optimizer, task, parameters, hints, is_whole)
 
 
-def _head_steps(optimizer: ALAS, head: Head, parameters: FlatParameters) -> Iterator[Progress]:
-    """They end if the solver gives up, or if the user's model turns out not to be the head."""
-    linear = LinearSteps(head, parameters)
-    for number in count(1):
-        with plain_kernels(parameters.device):
-            step = linear.step()
-        optimizer._warn_once(linear.errors.notes)
-        if step is None:
-            return
-        is_last = step.status is StepStatus.STATIONARY
-        if is_last and not head.holds(parameters):
-            return
-        yield Progress(step, head.task.size, "converged" if is_last else "")
-        # A branch in the forward pass is likeliest to show at the extreme outputs.
-        if is_check_due(number) and not head.holds(parameters, linear.extreme_rows()):
-            return
-
-
-def _batch_steps(
+def batch_steps(
     optimizer: ALAS, task: Task, parameters: FlatParameters, hints: Hints, is_whole: bool
 ) -> Iterator[Progress]:
     group = optimizer.param_groups[0]

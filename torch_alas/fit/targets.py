@@ -13,8 +13,8 @@ from torch_alas.closures.interception import scalar
 from torch_alas.closures.internals import has_hooks, tree_map_only, version
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, row_of
-from torch_alas.fit.inputs import Rows, take
 from torch_alas.fit.weights import LossFunction
+from torch_alas.rows import Rows, take
 
 _CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss}
 _BINARY_LOSSES = {functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits}

@@ -11,8 +11,9 @@ from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.parts import Part
 from torch_alas.closures.replay import without_side_effects
 from torch_alas.closures.runner import Chunks, Closure
-from torch_alas.fit.inputs import Inputs, Rows, take
+from torch_alas.fit.inputs import Inputs
 from torch_alas.fit.weights import LossFunction, weighted_loss
+from torch_alas.rows import Rows, take
 
 _Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.

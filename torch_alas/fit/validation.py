@@ -88,7 +88,7 @@ class Validation:
         self._has_warned = False
         with _evaluating(task.model):
             self._cutter = Cutter(task, None)
-        self._measure()
+        self.measure()
 
     @property
     def has_ended(self) -> bool:
@@ -97,15 +97,15 @@ class Validation:
 
     def after_step(self, rows: int, is_last: bool) -> float | None:
         self._steps, self._rows = self._steps + 1, self._rows + rows
-        return self._measure() if is_last or self._rows >= _SPACING * self._task.size else None
+        return self.measure() if is_last or self._rows >= _SPACING * self._task.size else None
 
     def finish(self) -> None:
         """Put the best weights and buffers back."""
         if self._rows:
-            self._measure()
+            self.measure()
         self.best.restore()
 
-    def _measure(self) -> float:
+    def measure(self) -> float:
         with _evaluating(self._task.model):
             # Also after the first step, since zero weights can hide that the rows interact.
             if self._measurements == 1 or is_check_due(self._measurements):

@@ -24,6 +24,7 @@ _MAX_BUCKETS = 4096  # The Gram matrix and its factor then take 384 MiB.
 _FIRST_BUCKETS = 128  # For the largest term. A crude net has few directions that matter.
 _FEWEST_BUCKETS = 32  # For any term.
 _OVERSAMPLING = 2.5  # Buckets for each effective dimension. More make the steps little better.
+_SPARE = 40  # Further buckets, since a small sketch is the noisiest and costs the least.
 _GROWTH = 1.5  # The most at one step, since a sketch that is too small cannot tell by how much.
 _SHRINKAGE = 0.98  # The damping swings from step to step, and the size should not follow it down.
 # While the shift is above this share of ‖J‖², float32's rounding of J hardly changes the step.
@@ -108,7 +109,11 @@ class SketchedSystem:
         shares = [part.sum() for part in cut(leverages, self._sketch.counts)]
         dimensions = self._problem.ranks.read(*shares)
         buckets = [
-            max(_FEWEST_BUCKETS, _SHRINKAGE * old, min(_GROWTH * old, _OVERSAMPLING * dimension))
+            max(
+                _FEWEST_BUCKETS,
+                _SHRINKAGE * old,
+                min(_GROWTH * old, _OVERSAMPLING * dimension + _SPARE),
+            )
             for old, dimension in zip(self._wanted, dimensions, strict=True)
         ]
         return SketchSize(buckets, dimensions, self.trace)

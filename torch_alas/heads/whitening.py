@@ -1,16 +1,18 @@
 """(S ⊗ A + decay)⁻¹ for a linear model, whatever the scales and offsets of its columns."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_alas.curvature.products import times_transpose
-from torch_alas.fit.inputs import SparseRows, take
 from torch_alas.parameters import narrow, widen
+from torch_alas.rows import SparseRows, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
-_SAMPLED_ROWS, _SAMPLED_ELEMENTS = 4000, 2**23
+_SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
+_SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
 _CHEAP_PRODUCTS = 2**29  # Up to this many for A, every row is used.
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
@@ -43,12 +45,88 @@ def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
     return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
 
 
+class ColumnBasis(NamedTuple):
+    """A basis that makes both A and the decay diagonal. ``vectors`` is a vector if it is one.
+
+    Attributes:
+        moments, norms: The diagonals of A, and of the standardised columns' identity.
+    """
+
+    vectors: Tensor
+    moments: Tensor
+    norms: Tensor
+
+
+def column_basis(
+    features: Tensor | SparseRows,
+    columns: Columns,
+    sizes: Tensor,
+    scale: Tensor,
+    decay: Tensor,
+    seed: int,
+) -> ColumnBasis:
+    """``sizes`` has each row's curvature, and ``scale`` is S's mean eigenvalue.
+
+    Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
+    """
+    (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
+    count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
+    is_cheap = rows <= _SAMPLED_ROWS or rows * width**2 <= _CHEAP_PRODUCTS
+    is_whole = is_cheap and rows * width <= _SAMPLED_ELEMENTS
+    if is_whole:
+        sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
+    else:
+        marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
+        marks = marks.to(sizes) / count
+        picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
+        sample, shares = take(features, picks), torch.full_like(marks, 1 / count)
+    spread = columns.variance.sqrt()
+    has_bias, weights = len(decay) > width, narrow(shares.sqrt(), sample)
+    standard = (sample - narrow(columns.mean, sample)).mul_(weights[:, None])
+    standard.div_(narrow(spread, sample))
+
+    padded = partial(torch.nn.functional.pad, pad=(0, int(has_bias)))
+    spread = padded(spread, value=1.0)
+    if width > MAX_SIDE:
+        a = (padded(widen(standard.square().sum(0)), value=1.0) + 1) / 2
+        return ColumnBasis(1 / spread, a + (padded(columns.mean) / spread).square(), a * 0 + 1)
+    to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
+    if has_bias:
+        to_weights[-1, :-1] = -columns.mean / spread[:-1]
+    penalty = to_weights.T @ (decay[:, None] * to_weights)
+    penalty.diagonal().mul_(1 + 1e-13).add_(_RIDGE * scale + 1e-100)
+    factor = torch.linalg.cholesky_ex(penalty).L
+    moments = torch.ones_like(penalty)
+    moments[:width, :width] = widen(times_transpose(standard.T, standard.T))
+    if has_bias:
+        moments[-1, :-1] = moments[:-1, -1] = widen(weights @ standard)
+    moments.diagonal().clamp_(min=0 if is_whole else _UNSEEN)
+    half = torch.linalg.solve_triangular(factor, moments, upper=False)
+    a, basis = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
+    basis = torch.linalg.solve_triangular(factor.T, basis, upper=True)
+    return ColumnBasis(to_weights @ basis, a.clamp(min=0), basis.square().sum(0))
+
+
 class Whitening(NamedTuple):
-    """Bases that make both factors and the decay diagonal. ``right`` is a vector if it is one."""
+    """The bases of both sides, and the matrix's diagonal in them."""
 
     left: Tensor | None
     right: Tensor
     scales: Tensor
+
+    @staticmethod
+    def of(basis: ColumnBasis, outputs: Tensor, decay: Tensor) -> "Whitening":
+        """``outputs`` is S, or its diagonal."""
+        s, left = (
+            torch.linalg.eigh(outputs.nan_to_num(0, 0, 0))
+            if outputs.dim() == 2
+            else (outputs, None)
+        )
+        s = s.clamp(min=0) + _SHRINKAGE * s.mean() * (len(s) > 1)
+        squares = basis.vectors.square()
+        decays = decay * squares if squares.dim() == 1 else decay @ squares
+        ridges = (_RIDGE * s.mean() + 1e-100) * basis.norms
+        return Whitening(left, basis.vectors, torch.outer(s, basis.moments) + decays + ridges)
 
     def apply(self, matrix: Tensor) -> Tensor:
         """The inverse, applied to the weights with the bias as their last column."""
@@ -59,55 +137,3 @@ class Whitening(NamedTuple):
         else:
             matrix = (matrix @ right / self.scales) @ right.T
         return matrix if left is None else left @ matrix
-
-
-def whitening(
-    features: Tensor | SparseRows, columns: Columns, roots: Tensor, decay: Tensor, seed: int
-) -> Whitening:
-    """``roots`` are `Head.roots`, and ``decay`` has an entry for each column and any bias.
-
-    Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
-    """
-    (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
-    sizes = widen(roots.square().sum(1))
-    count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
-    is_cheap = rows <= _SAMPLED_ROWS or rows * width**2 <= _CHEAP_PRODUCTS
-    is_whole = is_cheap and rows * width <= _SAMPLED_ELEMENTS
-    if is_whole:
-        sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
-    else:
-        marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
-        marks = marks.to(sizes) / count
-        picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
-        sample, shares = take(features, picks.to(roots.device)), torch.full_like(marks, 1 / count)
-    spread = columns.variance.sqrt()
-    has_bias, weights = len(decay) > width, narrow(shares.sqrt(), sample)
-    standard = (sample - narrow(columns.mean, sample)).mul_(weights[:, None])
-    standard.div_(narrow(spread, sample))
-
-    left, s = None, widen(roots.square().sum(0))
-    if 1 < len(s) <= MAX_SIDE:
-        s, left = torch.linalg.eigh(widen(roots.T @ roots))
-    s = s.clamp(min=0) + _SHRINKAGE * s.mean() * (len(s) > 1)
-    ridge = _RIDGE * s.mean() + 1e-100
-    spread = torch.nn.functional.pad(spread, (0, int(has_bias)), value=1.0)
-    if width > MAX_SIDE:
-        offsets = torch.nn.functional.pad(columns.mean, (0, int(has_bias))) / spread
-        a = torch.nn.functional.pad(widen(standard.square().sum(0)), (0, int(has_bias)), value=1.0)
-        a = (a + 1) / 2 + offsets.square()
-        return Whitening(left, 1 / spread, torch.outer(s, a) + decay / spread.square() + ridge)
-    to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
-    if has_bias:
-        to_weights[-1, :-1] = -columns.mean / spread[:-1]
-    penalty = to_weights.T @ (decay[:, None] * to_weights)
-    penalty.diagonal().mul_(1 + 1e-13).add_(ridge)
-    factor = torch.linalg.cholesky_ex(penalty).L
-    moments = torch.ones_like(penalty)
-    moments[:width, :width] = widen(times_transpose(standard.T, standard.T))
-    if has_bias:
-        moments[-1, :-1] = moments[:-1, -1] = widen(weights @ standard)
-    moments.diagonal().clamp_(min=0 if is_whole else _UNSEEN)
-    half = torch.linalg.solve_triangular(factor, moments, upper=False)
-    a, basis = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
-    right = to_weights @ torch.linalg.solve_triangular(factor.T, basis, upper=True)
-    return Whitening(left, right, torch.outer(s, a.clamp(min=0)) + 1)

@@ -1,0 +1,148 @@
+"""The solver for heads, separable rows, and the choice of a decay."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_unchanged, flat, mlp, snapshot
+from scipy import sparse
+from sklearn.datasets import load_digits
+from sklearn.linear_model import LogisticRegression, Ridge
+from torch import nn
+from torch.nn import functional
+
+from torch_alas import fit
+from torch_alas.heads import hessians, newton
+from torch_alas.heads.design import Design
+
+CROSS_ENTROPY = nn.CrossEntropyLoss()
+
+
+def classes(rows=600, inputs=20, count=8, sharpness=1.0):
+    x = torch.randn(rows, inputs).double()
+    logits = sharpness * x @ torch.randn(inputs, count).double() / inputs**0.5
+    return x, torch.multinomial(logits.softmax(1), 1)[:, 0], nn.Linear(inputs, count).double()
+
+
+def test_the_sampled_hessian_averages_to_nearly_the_exact_one():
+    x, y, head = classes(count=30)
+    design, weights = Design.of(x, has_bias=True), torch.randn(30, 21).double()
+    logits, options = design.logits(weights) / 2, dict(weight=torch.rand(30).double())
+
+    def loss(z):
+        return functional.cross_entropy(z.T, y, **options)
+
+    exact = torch.autograd.functional.hvp(
+        lambda w: loss(logits + design.logits(w)), 0 * weights, weights.flip(0)
+    )[1]
+    found = hessians.ExactHessian(design, loss, logits, 0, 99).multiply(weights.flip(0))[0]
+    torch.testing.assert_close(found, exact)
+    rows = hessians.softmax_weights(loss, logits)
+    samples = (hessians.SampledSoftmax(design, rows, logits, s, 300, 99) for s in range(100))
+    mean = sum(each.multiply(weights.flip(0))[0] for each in samples) / 100
+    assert (mean - exact).norm() < 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize("is_sampled", [False, True])
+@pytest.mark.parametrize("options", [{}, {"eps": 1e-9}, {"max_backtracks": 50}, {"patience": 2}])
+def test_it_reaches_scikit_learns_optimum_and_says_how(is_sampled, options, monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0 if is_sampled else 2**40)
+    monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
+    x, y, head = classes(sharpness=5)
+    groups = [{"params": [head.weight], "weight_decay": 1 / 6000}, {"params": [head.bias]}]
+    history = fit(head, CROSS_ENTROPY, x, y, params=groups, **options)
+    peer = LogisticRegression(C=10, tol=1e-12, solver="newton-cg", max_iter=999).fit(x, y)
+    np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-4)
+    assert history.reason == "converged" and history.weight_decay is None
+    assert history[0].hessian == ("sampled" if is_sampled else "matrix-free")
+
+
+def test_separable_rows_stop_promptly_and_generalise():
+    x, y = map(torch.tensor, load_digits(return_X_y=True))
+    order, head = torch.randperm(len(y)), nn.Linear(256, 10)
+    x, y = nn.Linear(64, 256)(x.float() / 16).relu().detach()[order], y[order]
+    with pytest.warns(RuntimeWarning, match="separates.*weight_decay"):
+        history = fit(head, CROSS_ENTROPY, x[:700], y[:700])
+    peer = LogisticRegression(C=1e4, max_iter=1000).fit(x[:700], y[:700]).score(x[700:], y[700:])
+    assert (head(x[700:]).argmax(1) == y[700:]).float().mean() > peer - 0.01 and len(history) < 30
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("kind", ["rare", "exact fit", "badly scaled"])
+def test_what_is_not_separable_reaches_its_optimum_in_silence(kind):
+    x = torch.randn(30_000 if kind == "rare" else 100, 6).double()
+    y, head = (x[:, :1] + torch.randn(len(x), 1) > 0).double(), nn.Linear(6, 1).double()
+    loss_fn = nn.MSELoss() if kind == "exact fit" else nn.BCEWithLogitsLoss()
+    y = {"rare": (torch.arange(len(x)) < 2)[:, None].double(), "exact fit": x[:, :1]}.get(kind, y)
+    units = 10.0 ** torch.linspace(-6, 6, 6).double() if kind == "badly scaled" else 1
+    assert fit(head, loss_fn, x * units, y).reason == "converged"
+    (gradient,) = torch.autograd.grad(loss_fn(head(x * units), y), head.weight)
+    assert (gradient / units).norm() < 1e-8
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse", "weighted", "summed"])
+def test_the_chosen_decay_is_near_the_best_and_the_fit_is_its_optimum(form):
+    x, noise = torch.randn(2300, 100).double(), torch.randn(2300).double()
+    y, head = 5 + x @ torch.randn(100).double() / 10 + noise, nn.Linear(100, 1).double()
+    weights = torch.rand(300).double() + 0.5 if form == "weighted" else torch.ones(300).double()
+    weights /= weights.mean()
+    history = fit(
+        head,
+        nn.MSELoss(reduction="sum" if form == "summed" else "mean"),
+        sparse.csr_array(x[:300].numpy()) if form == "sparse" else x[:300],
+        y[:300],
+        sample_weight=weights if form == "weighted" else None,
+        weight_decay="auto",
+    )
+    alpha = history.weight_decay / 2 * (1 if form == "summed" else 300)
+    peer = Ridge(alpha).fit(x[:300], y[:300], weights)
+    np.testing.assert_allclose(flat(head), [*peer.coef_, peer.intercept_], atol=1e-6)
+    assert history.reason == "converged" and 25 < alpha < 400  # The prior's own is 100.
+
+
+def test_given_validation_is_never_trained_on():
+    x, y, head = classes()
+    history = fit(
+        head, CROSS_ENTROPY, x[:300], y[:300], validation=(x[300:], y[300:]), weight_decay="auto"
+    )
+    peer = LogisticRegression(C=1 / (300 * history.weight_decay), tol=1e-10).fit(x[:300], y[:300])
+    np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-4)
+    assert history[-1].validation_loss == pytest.approx(
+        CROSS_ENTROPY(head(x[300:]), y[300:]).item()
+    )
+
+
+def test_a_class_with_one_row_does_not_mislead_the_choice():
+    x, y, head = classes(count=4, sharpness=6)
+    usual = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay
+    y[:6] = torch.arange(4, 10)
+    rare = fit(nn.Linear(20, 10).double(), CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay
+    assert 0.2 < rare / usual < 5
+
+
+def test_a_loss_with_kinks_gets_a_decay_too():
+    x, y, head = classes(rows=300, inputs=5, count=2, sharpness=4)
+    history = fit(
+        head,
+        lambda z, t: ((z[:, 0] - z[:, 1]) * (2 * t - 1) + 1).relu().mean(),
+        x,
+        y,
+        weight_decay="auto",
+    )
+    peer = LogisticRegression().fit(x, y).score(x, y)
+    assert history.weight_decay > 0 and (head(x).argmax(1) == y).float().mean() > peer - 0.02
+
+
+@pytest.mark.parametrize("steps", [0, 1, 7])
+def test_the_search_keeps_to_its_budget(steps):
+    x, y, head = classes()
+    history = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto", max_steps=steps)
+    assert (len(history), history.reason) == (steps, "max_steps") and history.weight_decay > 0
+
+
+@pytest.mark.parametrize("model", [mlp(20, 4, 8), nn.Sequential(nn.Dropout(), mlp(20, 8))])
+def test_any_other_model_is_refused(model):
+    x, y, _ = classes()
+    before = snapshot(model)
+    with pytest.raises(ValueError, match="needs a linear head"):
+        fit(model, CROSS_ENTROPY, x, y, weight_decay="auto")
+    assert_unchanged(model, before)

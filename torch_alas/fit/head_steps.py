@@ -1,0 +1,93 @@
+"""`fit`'s steps on a linear head: the solver's, with the user's model kept in step and checked."""
+
+import warnings
+from collections.abc import Iterator
+from itertools import count
+
+import torch
+from torch import Tensor
+
+from torch_alas.adaptive import plan
+from torch_alas.closures.kernels import plain_kernels
+from torch_alas.fit.cuts import is_check_due
+from torch_alas.fit.head import Head, links_in
+from torch_alas.fit.hints import Hints
+from torch_alas.fit.records import Progress
+from torch_alas.fit.task import Task
+from torch_alas.heads.design import Design
+from torch_alas.heads.solver import HeadSolver
+from torch_alas.optimizer import ALAS
+from torch_alas.options import read_options
+from torch_alas.parameters import FlatParameters, narrow, widen
+from torch_alas.report import StepStatus
+
+_SEPARATED = (
+    "ALAS's fit has stopped because the head separates the training rows, or nearly all of them. "
+    "Without a weight decay the loss then has no minimiser, and further steps would only make the "
+    'weights larger. Pass weight_decay="auto", or a number.'
+)
+_SPOT_ROWS = 8  # Rows of a spot check, beside the two with extreme logits.
+
+
+def is_for_head_solver(optimizer: ALAS, task: Task, hints: Hints) -> bool:
+    groups = optimizer.param_groups
+    is_curved = hints.has_gauss_newton or links_in(task.model)
+    return plan.suits_head_solver(read_options(groups), FlatParameters(groups), is_curved)
+
+
+class HeadSteps:
+    """They end if the solver gives up, or if the user's model turns out not to be the head.
+
+    Each iteration goes on from the model's weights, with the optimizer's present decay.
+    ``is_warm`` says that the first weights are near the optimum, and need no damping.
+    """
+
+    def __init__(self, optimizer: ALAS, head: Head, is_warm: bool = False) -> None:
+        self._optimizer, self._head = optimizer, head
+        self._options = read_options(optimizer.param_groups)
+        self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
+        design = Design.of(head.features, head.has_bias)
+        self.solver = HeadSolver(design, head.loss, head.is_convex, self._options, is_warm)
+
+    def __iter__(self) -> Iterator[Progress]:
+        head, solver = self._head, self.solver
+        parameters = FlatParameters(self._optimizer.param_groups)
+        decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
+        widths = zip(self._tensors, (head.layer.in_features, 1), strict=False)
+        decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
+        for number in count(1):
+            columns = [p.detach().reshape(head.layer.out_features, -1) for p in self._tensors]
+            with plain_kernels(parameters.device):
+                found = solver.step(widen(torch.cat(columns, 1)), decay)
+            self._optimizer._warn_once(solver.errors.notes)
+            if found is None:
+                return
+            step, weights = found
+            if step.status is StepStatus.STATIONARY:
+                # The optimizer itself counts the stationary steps that a patience asks for.
+                if (solver.is_separated or not self._options.patience) and head.holds(parameters):
+                    if solver.is_separated:
+                        warnings.warn(_SEPARATED, RuntimeWarning, stacklevel=6)
+                    yield Progress(step, head.task.size, "converged")
+                return
+            self._write(weights, parameters)
+            yield Progress(step, head.task.size)
+            # A branch in the forward pass is likeliest to show at the extreme outputs.
+            if is_check_due(number) and not head.holds(parameters, _extreme_rows(solver.logits)):
+                return
+
+    def _write(self, weights: Tensor, parameters: FlatParameters) -> None:
+        columns = narrow(weights, self._tensors[0]).split(self._head.layer.in_features, 1)
+        pieces = dict(zip(self._tensors, columns, strict=True))
+        vector = parameters.flatten([pieces[p] for p in parameters.tensors])
+        try:
+            parameters.write(vector)
+        except BaseException:  # Ctrl-C must not leave the weight moved and the bias not.
+            parameters.write(vector)
+            raise
+
+
+def _extreme_rows(logits: Tensor) -> Tensor:
+    rows = logits.shape[1]
+    others = torch.arange(0, rows, 1 + rows // _SPOT_ROWS, device=logits.device)
+    return torch.cat([torch.stack([logits.amax(0).argmax(), logits.amin(0).argmin()]), others])

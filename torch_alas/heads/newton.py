@@ -1,0 +1,81 @@
+"""Newton's direction for a linear model, by preconditioned conjugate gradients."""
+
+import torch
+from torch import Tensor
+
+from torch_alas.heads.design import Design, Loss
+from torch_alas.heads.hessians import ExactHessian, Hessian, SampledSoftmax, softmax_weights
+from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis, describe
+
+EXACT, SAMPLED = "matrix-free", "sampled"  # What the records call the two Hessians.
+_ROWS_PER_WEIGHT = 0.15  # In a softmax's sample. More rows save fewer steps than they cost.
+_FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
+_WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
+_MAX_PRODUCTS = 50  # Past this many, a fresh Hessian gains more.
+_TRUNCATION = 0.3  # It stops once j times the j-th product's gain is below this share of the total.
+_REFRESH_GROWTH = 3  # The columns' basis is found again once the steps have grown so many times.
+_AHEAD = 0.3  # It stops a product sooner if the residual promises under this share of that gain.
+
+
+class NewtonDirections:
+    """It keeps what lasts from step to step."""
+
+    def __init__(self, design: Design, loss: Loss, is_convex: bool) -> None:
+        self._design, self._loss, self._is_convex = design, loss, is_convex
+        self.columns, self.method = describe(design.features, design.has_bias), EXACT
+        self._steps = self._next_refresh = 0
+        self._row_weights: Tensor | None = None
+
+    def find(
+        self, logits: Tensor, gradient: Tensor, shifts: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way."""
+        hessian, steps = self._hessian(logits, gradient.numel()), self._steps
+        if steps >= self._next_refresh:
+            features, scale = self._design.features, hessian.sizes.sum() / len(logits)
+            self._basis = column_basis(features, self.columns, hessian.sizes, scale, shifts, steps)
+            # Operations for that, over those for a step, which memory bounds on a narrow head.
+            width = min(features.shape[1], MAX_SIDE)
+            cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
+            self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost / 2))
+        self._steps += 1
+        return _conjugate_gradients(
+            hessian, shifts, Whitening.of(self._basis, hessian.outputs, shifts), gradient
+        )
+
+    def _hessian(self, logits: Tensor, size: int) -> Hessian:
+        design, seed = self._design, self._steps
+        is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
+        if not seed and self._is_convex and is_large and design.matrix.layout == torch.strided:
+            self._row_weights = softmax_weights(self._loss, logits)
+        if self._row_weights is None:
+            return ExactHessian(design, self._loss, logits, seed, MAX_SIDE)
+        self.method, count = SAMPLED, max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * size))
+        return SampledSoftmax(design, self._row_weights, logits, seed, count, MAX_SIDE)
+
+
+def _conjugate_gradients(
+    hessian: Hessian, shifts: Tensor, whitening: Whitening, gradient: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """Truncated by Nash's rule, or where the curvature is not positive."""
+    residual, step, total = -gradient, torch.zeros_like(gradient), 0.0
+    direction, logits = whitening.apply(residual), None
+    inner = (residual * direction).sum().item()
+    for number in range(1, _MAX_PRODUCTS + 1):
+        product, change = hessian.multiply(direction)
+        product = product.addcmul_(direction, shifts)
+        curvature = (direction * product).sum().item()
+        if not (curvature > 0 and inner > 0):
+            return (direction, change) if number == 1 else (step, logits)
+        length = inner / curvature
+        step, total = step.add_(direction, alpha=length), total + length * inner
+        if change is not None:
+            logits = change.mul_(length) if logits is None else logits.add_(change, alpha=length)
+        if number * length * inner < _TRUNCATION * total:
+            break
+        scaled = whitening.apply(residual.sub_(product, alpha=length))
+        previous, inner = inner, (residual * scaled).sum().item()
+        if (number + 1) * inner * length < _TRUNCATION * total * _AHEAD:
+            break
+        direction = scaled.add_(direction, alpha=inner / previous)
+    return step, logits

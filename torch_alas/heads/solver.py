@@ -1,0 +1,191 @@
+"""The steps on a linear model.
+
+The logits are linear in the step. So a step multiplies by all the features twice, once for its
+direction and once for the gradient, and its search does not touch them.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.closures.trials import TrialErrors
+from torch_alas.heads.design import Design, Loss
+from torch_alas.heads.newton import NewtonDirections
+from torch_alas.heads.separation import Separation
+from torch_alas.options import Options
+from torch_alas.parameters import narrow, widen
+from torch_alas.report import StepKind, StepRecord, StepStatus
+
+_ARMIJO = 1e-4  # The usual share of the first-order gain that a step must achieve.
+_FLAT_ENOUGH = 0.2  # With more of the derivative left than this, a secant step is worth a trial.
+_LONGEST = 4  # A secant step goes at most this many times as far as the last trial.
+_SECANTS = 2  # Each costs a loss and its gradient, and a third seldom gains.
+_MAX_TRIALS = 30  # They span nine orders of magnitude.
+_EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
+_SETTLED = 1e-5  # The share of the loss left to gain, below which a failed search is the end.
+_CLEAR_OF_ROUNDING = 100  # A loss near zero is rounded by up to this many resolutions.
+
+
+class _Point(NamedTuple):
+    """``loss`` includes the decay, and ``adjoint`` is its gradient by the logits."""
+
+    weights: Tensor
+    logits: Tensor
+    loss: float
+    adjoint: Tensor
+
+
+class HeadSolver:
+    """Minimises ``loss`` of the logits, plus a decay for each column of the weights.
+
+    Attributes:
+        is_separated: It stopped because the rows are separated, so that no minimiser exists.
+    """
+
+    def __init__(
+        self, design: Design, loss: Loss, is_convex: bool, options: Options, is_warm: bool
+    ) -> None:
+        self._is_warm = is_warm
+        self._design, self._loss, self._is_convex, self._options = design, loss, is_convex, options
+        self.directions = NewtonDirections(design, loss, is_convex)
+        self.errors, self.is_separated = TrialErrors(), False
+        self._steps = self._calls = 0
+        self._precision = torch.finfo(design.matrix.dtype).eps
+        self._point: _Point
+        self._decay: Tensor
+
+    @property
+    def logits(self) -> Tensor:
+        return self._point.logits
+
+    def step(self, weights: Tensor, decay: Tensor) -> tuple[StepRecord, Tensor] | None:
+        """The record and the new weights, or None if it is stuck short of a known optimum."""
+        self.errors, self._calls = TrialErrors(), 0
+        start = self._begin(weights, decay)
+        norm = self._gradient.norm().item()
+        if not math.isfinite(start.loss + norm):
+            return None
+        eps, has_decay = self._options.eps, bool(decay[0])
+        self.is_separated = not has_decay and self._separation.is_reached(
+            self.logits, self._point.loss
+        )
+        length, trials, gain = 0.0, 0, 0.0
+        if not (self.is_separated or (eps and norm < eps)):
+            length, trials, gain = self._search()
+            if not length and self._steps:  # The loss itself may have changed, in a callback.
+                self._move(start := self._exact(weights))
+                length, trials, gain = self._search()
+        end, status = self._point, StepStatus.ACCEPTED
+        if not (end.loss < start.loss and (length or not torch.equal(end.weights, weights))):
+            least = max(_SETTLED * abs(end.loss), _CLEAR_OF_ROUNDING * self._resolution(end))
+            if not (self.is_separated or (self._is_convex and gain <= least)):
+                return None
+            status, end, length = StepStatus.STATIONARY, start, 0.0
+        self._steps += 1
+        kind = StepKind.REGULARIZED_NEWTON if self._separation.damping else StepKind.NEWTON
+        numbers = start.loss, end.loss, norm, None, length, trials, self._calls
+        return StepRecord(kind, status, *numbers, self.directions.method), end.weights
+
+    def _begin(self, weights: Tensor, decay: Tensor) -> _Point:
+        """The point at ``weights``. The search may start from zero instead."""
+        is_same = self._steps and torch.equal(weights, self._point.weights)
+        if is_same and self._steps % _EXACT_EVERY and torch.equal(decay, self._decay):
+            return self._point
+        self._decay = decay
+        start = self._exact(weights)
+        if self._steps:
+            self._move(start)
+            return start
+        # Zero weights are a better start than random ones, and show the loss's scale.
+        zero = self._exact(torch.zeros_like(weights)) if weights.any() else start
+        self._scale = abs(zero.loss) if math.isfinite(zero.loss) else 1.0
+        # Any loss leaves a start from which an exponential has overflowed, or nearly.
+        is_far = not abs(start.loss) < self._scale / self._precision
+        is_better = zero.loss < math.inf and not start.loss <= zero.loss
+        self._move(zero if (self._is_convex or is_far) and is_better else start)
+        variance = self.directions.columns.variance.sum().item()
+        self._separation = Separation(self._loss, zero.logits, weights.numel(), variance, decay)
+        self._separation.damping *= not self._is_warm
+        return start if math.isfinite(start.loss) else self._point
+
+    def _search(self) -> tuple[float, int, float]:
+        """Move if it can. Gives the step's length, its backtracks, and the direction's gain."""
+        start, damping = self._point, self._separation.damping
+        shifts = self._decay + damping
+        if self._design.has_bias:
+            shifts = torch.cat([shifts[:-1], self._decay[-1:]])
+        direction, change = self.directions.find(start.logits, self._gradient, shifts)
+        gain = -direction.mul(self._gradient).sum().item()
+        length, trials = 0.0, 0
+        if self._resolution(start) < gain < math.inf:
+            change = self._design.logits(direction) if change is None else change
+            length, trials = self._line_search(direction, change, gain)
+        self._separation.after_step(start.loss, self._point.loss)
+        return self._search() if damping and not length else (length, trials, gain)
+
+    def _line_search(self, direction: Tensor, change: Tensor, gain: float) -> tuple[float, int]:
+        start, length, cap = self._point, 1.0, self._options.max_backtracks
+
+        def along(length: float) -> _Point:
+            weights = widen(narrow(start.weights + length * direction, change))
+            return self._evaluated(weights, start.logits.add(change, alpha=length))
+
+        for trials in range(_MAX_TRIALS):
+            trial = along(length)
+            if -math.inf < trial.loss < start.loss - _ARMIJO * length * gain:
+                break
+            excess = trial.loss - start.loss + length * gain
+            length *= max(0.1, min(0.5, length * gain / (2 * excess))) if excess > 0 else 0.1
+            if length * gain < self._resolution(start) or trials in (cap, _MAX_TRIALS - 1):
+                return 0.0, trials
+        before, slope = 0.0, -gain
+        for _ in range(_SECANTS):  # A trial costs less than a product.
+            inner = widen(trial.adjoint.reshape(-1).dot(change.reshape(-1)))
+            derivative = (inner + (self._decay * trial.weights * direction).sum()).item()
+            if not abs(derivative) > _FLAT_ENOUGH * gain:
+                break
+            curvature = (derivative - slope) / (length - before)
+            better = min(
+                _LONGEST * length, length - derivative / curvature if curvature > 0 else math.inf
+            )
+            other = along(better)
+            if not (better > 0 and better != length and -math.inf < other.loss < trial.loss):
+                break
+            trial, before, slope, length = other, length, derivative, better
+        self._move(trial)
+        return length, trials
+
+    def _move(self, point: _Point) -> None:
+        self._point = point
+        self._gradient = self._design.pulled(point.adjoint) + self._decay * point.weights
+
+    def _resolution(self, point: _Point) -> float:
+        return self._precision * (abs(point.loss) + self._precision * self._scale)
+
+    def _exact(self, weights: Tensor) -> _Point:
+        matrix = self._design.matrix
+        zeros = partial(torch.zeros, dtype=matrix.dtype, device=matrix.device)
+        logits = self._design.logits(weights) if weights.any() else zeros(len(weights), len(matrix))
+        return self._evaluated(weights, logits)
+
+    def _evaluated(self, weights: Tensor, logits: Tensor) -> _Point:
+        self._calls += 1
+
+        def evaluate(logits: Tensor) -> tuple[Tensor, Tensor]:
+            leaf = logits.detach().requires_grad_()
+            with torch.enable_grad():
+                loss = self._loss(leaf)
+            return widen(loss.detach()), torch.autograd.grad(loss, leaf)[0]
+
+        found: tuple[Tensor, Tensor] | None
+        if hasattr(self, "_point"):
+            found = self.errors.attempt(partial(evaluate, logits), partial(evaluate, self.logits))
+        else:
+            found = evaluate(logits)
+        if found is None:
+            return _Point(weights, logits, math.nan, logits)
+        loss = found[0] + (self._decay * weights.square()).sum() / 2
+        return _Point(weights, logits, loss.item(), found[1])
