@@ -1,11 +1,13 @@
-"""Fit a damped oscillation to noisy measurements, and save a picture of the run."""
+"""Fit a damped oscillation to noisy measurements, with bounds and standard errors."""
 
+import sys
 from pathlib import Path
 
 import torch
+from matplotlib import pyplot
 from torch import Tensor, nn
 
-from torch_alas import fit
+from torch_alas import covariance, fit
 from torch_alas.plots import plot_history
 
 
@@ -25,13 +27,25 @@ def main() -> None:
     measured = Oscillation(250, 0.4, 3)(t).detach() + 2 * torch.randn_like(t)
 
     model = Oscillation(1, 1, 2.5)
-    history = fit(model, nn.functional.mse_loss, t, measured)
+    history = fit(  # None of the three can be negative.
+        model, nn.functional.mse_loss, t, measured, bounds=(0, None), progress=sys.stderr.isatty()
+    )
+    errors = covariance(model.parameters(), residuals=lambda: model(t) - measured).diagonal().sqrt()
 
-    print(f"{len(history)} steps, ending {history[-1].status}. The truth is 250, 0.4 and 3.")
-    print("Fitted:", *(f"{value:.3f}" for value in model.values.tolist()))
+    print(f"{len(history)} steps, ending {history.reason}. The truth is 250, 0.4 and 3.")
+    for name, value, error in zip(
+        ("amplitude", "decay", "frequency"), model.values, errors, strict=True
+    ):
+        print(f"{name:>9} = {value:.4f} ± {error:.4f}")
+    figure, ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")
+    ax.plot(t, measured, ".", label="measured")
+    ax.plot(t, model(t).detach(), label="fitted")
+    ax.set(xlabel="t", ylabel="y")
+    ax.legend()
     Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/curve.png", dpi=80)
     plot_history(history).savefig("output/curve_fit.png", dpi=80)
-    print("Saved output/curve_fit.png")
+    print("Saved the fit in output/curve.png, and the run in output/curve_fit.png")
 
 
 if __name__ == "__main__":

@@ -4,6 +4,7 @@ After Bergou, Diouane, Kunc, Kungurtsev and Royer, "A Subsampling Line-Search Me
 Second-Order Results". The names below are public; other modules are not, unless the docs say so.
 """
 
+from torch_alas.covariance import covariance
 from torch_alas.fit import FitRecord, History, fit
 from torch_alas.optimizer import ALAS
 from torch_alas.report import StepKind, StepRecord, StepStatus
@@ -19,6 +20,7 @@ __all__ = [
     "StepRecord",
     "StepStatus",
     "UniformSampler",
+    "covariance",
     "fit",
     "solve",
 ]

@@ -23,9 +23,15 @@ SATURATED = (
     "layer's first weights by each input's root mean square, or scale the inputs to about 1 inside "
     "the model, and train again."
 )
+CLAMPED = (
+    "ALAS's steps keep being undone between calls, as by clamp_(). Each step then aims at a point "
+    "that is out of reach, and training can end far above the optimum. Pass bounds=(low, high) with "
+    "variant='adaptive' instead, for all the parameters or for a group."
+)
 SPREADS = (
     "ALAS takes one joint step, so the first group's {name}={value!r} applies to every group. Pass "
-    "it to ALAS itself if you mean that, or else leave it out: only weight_decay may differ."
+    "it to ALAS itself if you mean that, or else leave it out: only weight_decay and "
+    "bounds may differ."
 )
 NEVER_A_LOSS = (
     "ALAS has trained nothing, as the closure has never given a loss. Return the loss from it, or "

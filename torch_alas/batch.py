@@ -19,7 +19,9 @@ from torch_alas.curvature.hessian.selection import (
 )
 from torch_alas.objective import audit, offsets, rounding
 from torch_alas.objective.evaluation import Objective, Point
+from torch_alas.objective.face import Face
 from torch_alas.options import STRUCTURED, Options
+from torch_alas.parameters import widen
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _Result = TypeVar("_Result")
@@ -51,14 +53,16 @@ class Batch:
         agree, read: The first rank's tensor, or its scalars as numbers. Ranks round differently,
             so every trial point and every number that decides a branch goes through these.
         fallback: What stands in for a Hessian that was not finite, if anything.
+        face: With bounds, the coordinates that this step may move. The gradient and the curvature
+            are zero in the others, and every trial is clipped.
     """
 
     def __init__(
         self, objective: Objective, point: Point, options: Options, step: int, previous: str | None
     ) -> None:
-        self.point = point
+        self.point, self._whole_gradient = point, point.gradient
+        self.face: Face | None = None
         self.has_loss = objective.closure_loss is not None
-        self.gradient_at: Callable[[Tensor], Tensor] = objective.gradient_at
         self.is_subsampled, self.is_solving = objective.is_subsampled, objective.is_solving
         self.fallback, self.parameters = "", objective.parameters
         # For the record alone: the method behind the latest curvature, perhaps an earlier step's.
@@ -69,6 +73,34 @@ class Batch:
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
+        self.hold_at_bounds()
+
+    def hold_at_bounds(self, blocked: Tensor | None = None) -> None:
+        """Hold what the gradient presses against a bound, or else add the ``blocked`` to those."""
+        point, box, gradient = self.point, self._objective.box, self._whole_gradient
+        if box is None:
+            return
+        if blocked is None or self.face is None:
+            self.face = Face.at(
+                box, point.x, self.agree(gradient), point.precision * abs(point.loss)
+            )
+        else:
+            self.face = self.face.holding(blocked, point.x)
+        gradient = self.face.confine(gradient)
+        self.point = point._replace(
+            gradient=gradient, grad_norm=self.read(widen(gradient).norm())[0]
+        )
+
+    def confine(self, vector: Tensor) -> Tensor:
+        """With zeros for the coordinates that are held."""
+        return vector if self.face is None else self.face.confine(vector)
+
+    def trial_point(self, x: Tensor) -> Tensor:
+        """``x`` within the bounds, and the same on every rank."""
+        return self.agree(x if self.face is None else self.face.box.clip(x))
+
+    def gradient_at(self, x: Tensor) -> Tensor:
+        return self.confine(self._objective.gradient_at(x))
 
     def loss_at(self, x: Tensor, visit: Visit | None = None) -> float:
         """The objective at a trial point, or NaN where the model is not defined."""
@@ -86,8 +118,9 @@ class Batch:
                 if self.fallback
                 else build_curvature(objective, self._method, limits, own, seed)
             )
-        self._latest = self._built[own].method
-        return self._built[own]
+        whole = self._built[own]
+        self._latest = whole.method
+        return whole if self.face is None else whole.confined(self.face.confine)
 
     def measure(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         """Run one of `torch_alas.curvature`'s methods on the batch at the current point."""

@@ -10,6 +10,8 @@ from torch.optim.optimizer import ParamsT
 
 from torch_alas import advice, hosts
 from torch_alas.batch import sampled_batch
+from torch_alas.box import box_of, read_bounds
+from torch_alas.clamping import Clamping
 from torch_alas.closures.internals import run_eagerly
 from torch_alas.closures.runner import Closure
 from torch_alas.iteration import iterate
@@ -35,7 +37,8 @@ class ALAS(Optimizer):
             loss = optimizer.step(lambda: loss_fn(model(x), y))
 
     Args:
-        params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` only.
+        params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` and
+            ``bounds`` only.
         lr: The first trial's step size. There is no need to tune it.
         variant: ``"practical"`` is the paper's Algorithm 2 and ``"theory"`` its Algorithm 1.
             ``"adaptive"`` chooses its curvature, damping and step length, and is much faster.
@@ -52,9 +55,12 @@ class ALAS(Optimizer):
         patience: The paper's J. `converged` turns true after J + 1 stationary steps in a row.
         process_group: The ranks to average over. A ``DistributedDataParallel`` model supplies
             its own.
+        bounds: ``(low, high)``, for the adaptive variant. Each end is None, a number, or a tensor
+            that broadcasts to the parameter. The closure is never called outside them.
     """
 
     _muted: Collection[str] = ()  # Warnings that `fit` or `solve` deals with itself, by cause.
+    _clamping = Clamping()
     _is_solving = False  # Whether the closure is `solve`'s: see `Objective`.
 
     def __init__(
@@ -71,13 +77,15 @@ class ALAS(Optimizer):
         weight_decay: float = 0.0,
         patience: int | None = None,
         process_group: Any = None,
+        bounds: Any = None,
         **refused: NoReturn,
     ) -> None:
         hosts.refuse_keywords(refused)
         hosts.refuse_sharding()
         options = Options(lr, variant, hessian, eps, eta, theta, max_backtracks, patience)
-        defaults = {**options._asdict(), "weight_decay": weight_decay}
+        defaults = {**options._asdict(), "weight_decay": weight_decay, "bounds": bounds}
         read_options([defaults])
+        defaults["bounds"] = read_bounds(defaults)
         groups.check_group(process_group)
         super().__init__(params, defaults)
         if self.param_groups[0]["lr"] == 0:
@@ -123,7 +131,8 @@ class ALAS(Optimizer):
         state = self._state.for_layout(parameters.layout)
         ranks = Ranks(self._process_group, weight, parameters)
         objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
-        objective.is_solving = self._is_solving
+        objective.is_solving, objective.last_move = self._is_solving, self._clamping.move
+        objective.box = box_of(self.param_groups, parameters)
         with sampled_batch(objective, options, state.steps, state.hessian) as batch:
             outcome, state = iterate(batch, options, state)
             if not batch.has_loss and not (state.audited or state.hessian):
@@ -131,7 +140,14 @@ class ALAS(Optimizer):
                 if state.steps >= _PATIENCE_WITH_NO_LOSS:
                     objective.notes["no loss"] = advice.NEVER_A_LOSS
             record = batch.conclude(outcome)
+            clamping = self._clamping.after(objective.was_undone)
+            if clamping.is_habit:
+                objective.notes["clamped"] = advice.CLAMPED
             self._warn_once(objective.notes)
+        end = outcome.trial.x if outcome.trial else None
+        self._clamping = (
+            clamping if end is None else clamping.watching(batch.point.x, end, state.steps)
+        )
         self._state = state.after(record, options.patience, objective.audited)
         return objective.closure_loss
 
@@ -151,8 +167,10 @@ class ALAS(Optimizer):
                     warnings.warn(message, RuntimeWarning, stacklevel=4)
             read_options([*self.param_groups, {**self.defaults, **param_group}])
         super().add_param_group(param_group)
-        group = self.param_groups[-1]
+        group = self.param_groups.pop()  # It goes back once it is known to be sound.
         group.update(read_options([group])._asdict(), weight_decay=float(group["weight_decay"]))
+        group["bounds"] = read_bounds(group)
+        self.param_groups.append(group)
 
     def state_dict(self) -> dict[str, Any]:
         is_by_parameter = hosts.is_checkpointing()
@@ -194,6 +212,8 @@ class ALAS(Optimizer):
             self._process_group = groups.resolve(state.pop("group"))
             self._warned = set()
         super().__setstate__(state)
+        for group in self.defaults, *self.param_groups:
+            group.setdefault("bounds", None)  # Checkpoints before version 3 have none.
 
     def _restart(self) -> None:
         """Forget the problem so far, as when `fit` finds that it was not the user's."""

@@ -79,7 +79,7 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
                 raise ValueError(
                     f"{name} differs between parameter groups: {value!r} and {group[name]!r}. "
                     "ALAS takes one joint step, so give every group the same value; only "
-                    "weight_decay may differ."
+                    "weight_decay and bounds may differ."
                 )
     if shared["hessian"] in STRUCTURED and shared["variant"] != "adaptive":
         raise ValueError(

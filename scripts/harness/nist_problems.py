@@ -78,6 +78,7 @@ class Regression(NamedTuple):
     starts: Tensor  # 2 × parameters
     solution: Tensor
     certified: float  # The residual sum of squares.
+    deviations: Tensor  # The solution's certified standard deviations.
 
     def residual(self, b: Tensor) -> Tensor:
         return (self.model(b, self.x) - self.y).square().sum()
@@ -101,4 +102,6 @@ def load(name: str, folder: Path) -> Regression:
     certified = next(line for line in lines if line.startswith("Residual Sum of Squares"))
     y = table[:, 0].log() if name == "Nelson" else table[:, 0]
     x, starts = table[:, 1:].squeeze(1), values[:, :2].T
-    return Regression(MODELS[name], x, y, starts, values[:, 2], float(certified.split(":")[1]))
+    return Regression(
+        MODELS[name], x, y, starts, values[:, 2], float(certified.split(":")[1]), values[:, 3]
+    )

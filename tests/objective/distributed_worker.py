@@ -11,7 +11,7 @@ from unittest import mock
 
 import torch
 import torch.distributed as dist
-from helpers import PATHS, flat, mlp, mse, regression, train
+from helpers import PATHS, STRUCTURED, flat, mlp, mse, regression, train
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
@@ -200,7 +200,17 @@ def sketched(split=None):
     return flat(model)
 
 
+def bounded(hessian, split=None):
+    model, batch = mlp(3, 4, 1), [shard(part, split) if split else part for part in regression()]
+    options = dict(variant="adaptive", hessian=hessian, bounds=(-0.4, 0.4))
+    optimizer = ALAS(model.parameters(), process_group=split and dist.group.WORLD, **options)
+    for _ in range(5):
+        optimizer.step(mse(model, *batch), weight=len(batch[0]))
+    return flat(model)
+
+
 SCENARIOS = {
+    **{("bounded", h): partial(bounded, h, 7) for h in ("layered", *STRUCTURED)},
     "sketched": partial(sketched, 150),
     **{("structured", kind): partial(structured, kind, 7) for kind in ("rows", "idle", "odd")},
     **{("rounding", *path): partial(other_rounding, *path) for path in PATHS},

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from distributed_worker import SPLITS, minibatches, sketched, structured
+from distributed_worker import SPLITS, bounded, minibatches, sketched, structured
 from helpers import LOOPBACK, PATHS, flat, mlp, mse, regression, train
 
 from torch_alas import ALAS
@@ -121,6 +121,14 @@ def test_gauss_newton_gathers_its_rows_from_the_ranks(ranks, kind):
 def test_sketches_add_up_over_the_ranks(ranks):
     assert torch.equal(*ranks["sketched"])
     torch.testing.assert_close(ranks["sketched"][0], sketched(), rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("hessian", ["layered", "gauss-newton", "kronecker"])
+def test_bounds(ranks, hessian):
+    first, second = ranks["bounded", hessian]
+    assert torch.equal(first, second) and first.abs().max() == 0.4
+    if hessian != "kronecker":  # Whose noise differs by rank.
+        torch.testing.assert_close(first, bounded(hessian), rtol=0, atol=1e-8)
 
 
 def test_one_ranks_other_loss_turns_all_from_gauss_newton(ranks):

@@ -1,6 +1,5 @@
 """Every example, and the code in the README and the docs, runs and does what it says."""
 
-import json
 import math
 import os
 import re
@@ -47,8 +46,9 @@ def test_mnist_transfer(example, tmp_path):
 
 
 def test_curve_fit(example):
-    fitted = re.search("Fitted: (.*)", example("curve_fit.py"))[1].split()
-    assert list(map(float, fitted)) == pytest.approx([250, 0.4, 3], rel=0.02)
+    found = re.findall("= (.*) ± (.*)", example("curve_fit.py"))
+    for (value, error), truth in zip(found, (250, 0.4, 3), strict=True):
+        assert abs(float(value) - truth) < 3 * float(error) < 0.02 * truth
 
 
 def test_pinn(example, tmp_path):
@@ -116,7 +116,9 @@ def test_the_reference(capsys):
 def test_the_recipes(capsys):
     for block in code_in("docs/recipes.md"):
         exec(block, {})
-    heat, head, curve, net = capsys.readouterr().out.splitlines()
+    heat, head, *curve, net = capsys.readouterr().out.splitlines()
     assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
     assert (head.split()[0], net) == ("converged", "validation")
-    assert json.loads(curve) == pytest.approx([250, 0.4], rel=0.01)
+    for line, truth in zip(curve, (250, 0.4), strict=True):
+        value, error = map(float, line.split("±"))
+        assert abs(value - truth) < 4 * error < 0.01 * truth

@@ -10,6 +10,7 @@ from torch_alas.adaptive.models.secant import SecantState
 from torch_alas.adaptive.plan import (
     EXACT,
     GAUSS_NEWTON,
+    KRONECKER,
     SECANT,
     Event,
     Plan,
@@ -32,6 +33,7 @@ from torch_alas.report import StepKind, StepStatus
 
 _SADDLE_CHECK_EVERY = 10  # Steps. The eigenvalue costs several steps, and a saddle can wait.
 _FAR_FROM_ZERO = 1e-5  # Of the first loss. Below it, float32's rounding may be what stalls a run.
+_REBUILDS = 4  # Each holds more coordinates, and a few leave little to clip.
 _STATIONARY = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
 
 
@@ -47,6 +49,10 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
         batch.warn("saturated", advice.SATURATED)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
+    if outcome.trial is not None and batch.face is not None:
+        outcome = outcome._replace(
+            trial=outcome.trial._replace(x=batch.trial_point(outcome.trial.x))
+        )
     memory = memory._replace(steps=memory.steps + 1, loss=point.loss, gradient=None)
     if outcome.trial is not None:
         # A step along negative curvature gives no pair for the secant model.
@@ -77,12 +83,13 @@ def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Me
         return Stationarity(setting).escape() or stopping.hold(batch, _STATIONARY), memory
     plan, exact = _plan(setting, options.hessian), None
     while True:
-        model, setting = _build(setting, plan, options.hessian)
+        model, setting = _build_inside(setting, plan, options.hessian)
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
         assert memory.plan is not None
         plan, setting = memory.plan, setting._replace(memory=memory)
         if outcome.trial or batch.is_solving:  # There, new points are the cheaper way on.
             return outcome, memory
+        batch.hold_at_bounds()
         if exact is None:
             exact = Stationarity(setting)
             if escape := exact.escape():
@@ -124,6 +131,26 @@ def _plan(setting: Setting, hessian: str) -> Plan:
     elif not plan.reason:  # An older checkpoint's, which names only the method.
         plan = Plan(plan.method, "a checkpoint's", setting.batch.measure(find_structure))
     return next_plan(plan, Event.STEP, now) or plan
+
+
+def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:
+    """With bounds, it also holds what the model's step would press against one, and builds again.
+
+    Clipping such a step would spoil it, since the other coordinates count on that move.
+    """
+    batch, memory = setting.batch, setting.memory
+    for _ in range(_REBUILDS):
+        if batch.face is not None and memory.step is not None:
+            setting = setting._replace(memory=memory._replace(step=batch.confine(memory.step)))
+        model, built = _build(setting, plan, hessian)
+        if batch.face is None or plan.method == KRONECKER:  # Its direction is too rough to tell.
+            break
+        blocked = batch.face.blocked(batch.point.x, batch.agree(model.propose().vector))
+        pressed = batch.point.gradient * ~blocked
+        if not batch.read(blocked.sum() * pressed.count_nonzero())[0]:
+            break
+        batch.hold_at_bounds(blocked)
+    return model, built
 
 
 def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:

@@ -52,7 +52,11 @@ class Stationarity:
             return None
         step = scales * widen(curvature.min_eigenvector()) * math.sqrt(2 * self._reach / -lowest)
         step = torch.where(step.dot(widen(point.gradient)) > 0, -step, step)
-        return self._backtrack(StepKind.NEGATIVE_CURVATURE, step, -2 * self._reach)
+        signs = (1,) if self._batch.face is None else (1, -1)  # A bound may block one way.
+        tries = (
+            self._backtrack(StepKind.NEGATIVE_CURVATURE, s * step, -2 * self._reach) for s in signs
+        )
+        return next(filter(None, tries), None)
 
     def newton_step(self) -> Outcome | None:
         """The undamped step. It gains where a model's damping was in the wrong units."""
@@ -70,6 +74,7 @@ class Stationarity:
         point, x = self._batch.point, widen(self._batch.point.x)
         effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
         is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
+        is_idle = self._batch.confine(is_idle.to(x.dtype)) > 0
         (count,) = self._batch.read(is_idle.sum())
         if not 0 < count <= _MOST_IDLE:
             return None
@@ -81,7 +86,7 @@ class Stationarity:
         entry = point.x * (torch.arange(len(point.x), device=point.x.device) == place)
 
         def trial(length: float) -> Trial:
-            x = batch.agree(point.x - length * entry)
+            x = batch.trial_point(point.x - length * entry)
             return Trial(x, batch.loss_at(x), length)
 
         # If a nudge matters, the user has hidden its gradient. If even zero does not, it is unused.
@@ -127,7 +132,7 @@ class Stationarity:
             predicted = -length * (derivative + length * curvature / 2)
             if length <= 1 and not predicted > self._setting.least_gain:
                 break
-            x = batch.agree(point.x + narrow(length * step, point.x))
+            x = batch.trial_point(point.x + narrow(length * step, point.x))
             loss = batch.loss_at(x)
             if 0 < ACCEPTABLE * predicted < point.loss - loss < math.inf:
                 return Outcome(kind, StepStatus.ACCEPTED, None, Trial(x, loss, length), backtracks)

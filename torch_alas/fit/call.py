@@ -6,6 +6,7 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
+from torch_alas.box import moved_into_box
 from torch_alas.fit import arguments
 from torch_alas.fit.decay import AutoDecay, one_group_each
 from torch_alas.fit.loop import Budget, Callback, run
@@ -77,14 +78,15 @@ def fit(
         groups, options = one_group_each(groups), options | {"weight_decay": 0.0}
     optimizer = ALAS(groups, **(defaults | options))
     trained = FlatParameters(optimizer.param_groups).tensors
-    task, held_out_task = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
-    if validation is not None:
-        task, held_out_task = split(task, validation, trained[0])
+    with moved_into_box(optimizer.param_groups):
+        task, held_out_task = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
+        if validation is not None:
+            task, held_out_task = split(task, validation, trained[0])
+        search = AutoDecay(optimizer, task, held_out_task) if is_auto else None
     if params is None:
         arguments.warn_of_untrained(loss_fn, trained)
 
-    if is_auto:
-        search = AutoDecay(optimizer, task, held_out_task)
+    if search is not None:
         history = run(search.steps(), budget, search, progress, callback)
         search.finish()
         history.weight_decay = search.decay

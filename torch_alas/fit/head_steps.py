@@ -1,13 +1,14 @@
 """`fit`'s steps on a linear head: the solver's, with the user's model kept in step and checked."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import count
 
 import torch
 from torch import Tensor
 
 from torch_alas.adaptive import plan
+from torch_alas.box import Box, box_of
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.fit.cuts import is_check_due
 from torch_alas.fit.head import Head, links_in
@@ -55,10 +56,14 @@ class HeadSteps:
         decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
         widths = zip(self._tensors, (head.layer.in_features, 1), strict=False)
         decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
+        box = box_of(self._optimizer.param_groups, parameters)
+        solver.box = box and Box(
+            *(self._joined(parameters.unflatten(end), parameters) for end in box)
+        )
         for number in count(1):
-            columns = [p.detach().reshape(head.layer.out_features, -1) for p in self._tensors]
+            weights = self._joined(parameters.tensors, parameters)
             with plain_kernels(parameters.device):
-                found = solver.step(widen(torch.cat(columns, 1)), decay)
+                found = solver.step(weights, decay)
             self._optimizer._warn_once(solver.errors.notes)
             if found is None:
                 return
@@ -75,6 +80,11 @@ class HeadSteps:
             # A branch in the forward pass is likeliest to show at the extreme outputs.
             if is_check_due(number) and not head.holds(parameters, _extreme_rows(solver.logits)):
                 return
+
+    def _joined(self, values: Sequence[Tensor], parameters: FlatParameters) -> Tensor:
+        """From one tensor for each parameter to the solver's matrix."""
+        found, outputs = dict(zip(parameters.tensors, values, strict=True)), len(self._tensors[0])
+        return widen(torch.cat([found[p].detach().reshape(outputs, -1) for p in self._tensors], 1))
 
     def _write(self, weights: Tensor, parameters: FlatParameters) -> None:
         columns = narrow(weights, self._tensors[0]).split(self._head.layer.in_features, 1)

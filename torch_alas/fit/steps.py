@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import torch
 
+from torch_alas.box import Box, box_of
 from torch_alas.closures.trials import error_of
 from torch_alas.fit.batches import GrowingBatches
 from torch_alas.fit.cuts import Cutter, is_check_due
@@ -52,7 +53,7 @@ def batch_steps(
 ) -> Iterator[Progress]:
     group = optimizer.param_groups[0]
     if hints.is_linear or is_one_layer(parameters.tensors):
-        _start_where_finite(task, parameters)
+        _start_where_finite(task, parameters, box_of(optimizer.param_groups, parameters))
     cutter, losses = Cutter(task, parameters), []
     batches = GrowingBatches(optimizer, task, cutter, hints, parameters, is_whole)
     while True:
@@ -75,7 +76,7 @@ def batch_steps(
                     each["patience"] = 0
 
 
-def _start_where_finite(task: Task, parameters: FlatParameters) -> None:
+def _start_where_finite(task: Task, parameters: FlatParameters, box: Box | None) -> None:
     """Raw features can overflow an exponential at ordinary first weights, but not at zero."""
     start, losses = parameters.read(), list[float]()
     pieces = [task.all_rows] if task.probe is None else task.pieces()
@@ -90,7 +91,8 @@ def _start_where_finite(task: Task, parameters: FlatParameters) -> None:
         return
     first = sum(losses)
     try:
-        parameters.write(torch.zeros_like(start))
+        zeros = torch.zeros_like(start)
+        parameters.write(zeros if box is None else box.clip(zeros))
         overflows()
         if math.isfinite(sum(losses)) and losses and not first <= sum(losses):
             start = parameters.read()

@@ -1,5 +1,7 @@
 """Newton's direction for a linear model, by preconditioned conjugate gradients."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import ExactHessian, Hessian, SampledSoftmax, softmax_weights
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis, describe
 
+_Map = Callable[[Tensor], Tensor]
 EXACT, SAMPLED = "matrix-free", "sampled"  # What the records call the two Hessians.
 _ROWS_PER_WEIGHT = 0.15  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
@@ -27,9 +30,12 @@ class NewtonDirections:
         self._row_weights: Tensor | None = None
 
     def find(
-        self, logits: Tensor, gradient: Tensor, shifts: Tensor
+        self, logits: Tensor, gradient: Tensor, shifts: Tensor, confine: _Map
     ) -> tuple[Tensor, Tensor | None]:
-        """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way."""
+        """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way.
+
+        ``confine`` sets to zero the weights that are held at a bound.
+        """
         hessian, steps = self._hessian(logits, gradient.numel()), self._steps
         if steps >= self._next_refresh:
             features, scale = self._design.features, hessian.sizes.sum() / len(logits)
@@ -39,9 +45,12 @@ class NewtonDirections:
             cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
             self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost / 2))
         self._steps += 1
-        return _conjugate_gradients(
-            hessian, shifts, Whitening.of(self._basis, hessian.outputs, shifts), gradient
-        )
+        whitening = Whitening.of(self._basis, hessian.outputs, shifts)
+
+        def precondition(matrix: Tensor) -> Tensor:
+            return confine(whitening.apply(confine(matrix)))
+
+        return _conjugate_gradients(hessian, shifts, precondition, gradient)
 
     def _hessian(self, logits: Tensor, size: int) -> Hessian:
         design, seed = self._design, self._steps
@@ -55,11 +64,11 @@ class NewtonDirections:
 
 
 def _conjugate_gradients(
-    hessian: Hessian, shifts: Tensor, whitening: Whitening, gradient: Tensor
+    hessian: Hessian, shifts: Tensor, precondition: _Map, gradient: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """Truncated by Nash's rule, or where the curvature is not positive."""
     residual, step, total = -gradient, torch.zeros_like(gradient), 0.0
-    direction, logits = whitening.apply(residual), None
+    direction, logits = precondition(residual), None
     inner = (residual * direction).sum().item()
     for number in range(1, _MAX_PRODUCTS + 1):
         product, change = hessian.multiply(direction)
@@ -73,7 +82,7 @@ def _conjugate_gradients(
             logits = change.mul_(length) if logits is None else logits.add_(change, alpha=length)
         if number * length * inner < _TRUNCATION * total:
             break
-        scaled = whitening.apply(residual.sub_(product, alpha=length))
+        scaled = precondition(residual.sub_(product, alpha=length))
         previous, inner = inner, (residual * scaled).sum().item()
         if (number + 1) * inner * length < _TRUNCATION * total * _AHEAD:
             break

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.box import Box
 from torch_alas.closures.trials import TrialErrors
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.newton import NewtonDirections
 from torch_alas.heads.separation import Separation
+from torch_alas.objective.face import Face
 from torch_alas.options import Options
 from torch_alas.parameters import narrow, widen
 from torch_alas.report import StepKind, StepRecord, StepStatus
@@ -43,7 +45,10 @@ class HeadSolver:
 
     Attributes:
         is_separated: It stopped because the rows are separated, so that no minimiser exists.
+        box: Any bounds, shaped as the weights are.
     """
+
+    box: Box | None = None
 
     def __init__(
         self, design: Design, loss: Loss, is_convex: bool, options: Options, is_warm: bool
@@ -65,11 +70,11 @@ class HeadSolver:
         """The record and the new weights, or None if it is stuck short of a known optimum."""
         self.errors, self._calls = TrialErrors(), 0
         start = self._begin(weights, decay)
-        norm = self._gradient.norm().item()
+        norm = self._confined(self._gradient).norm().item()
         if not math.isfinite(start.loss + norm):
             return None
         eps, has_decay = self._options.eps, bool(decay[0])
-        self.is_separated = not has_decay and self._separation.is_reached(
+        self.is_separated = not (has_decay or self.box) and self._separation.is_reached(
             self.logits, self._point.loss
         )
         length, trials, gain = 0.0, 0, 0.0
@@ -81,7 +86,8 @@ class HeadSolver:
         end, status = self._point, StepStatus.ACCEPTED
         if not (end.loss < start.loss and (length or not torch.equal(end.weights, weights))):
             least = max(_SETTLED * abs(end.loss), _CLEAR_OF_ROUNDING * self._resolution(end))
-            if not (self.is_separated or (self._is_convex and gain <= least)):
+            # With bounds, a search can fail at a corner, so the general steps have the last word.
+            if not (self.is_separated or (self._is_convex and gain <= least and not self.box)):
                 return None
             status, end, length = StepStatus.STATIONARY, start, 0.0
         self._steps += 1
@@ -95,12 +101,12 @@ class HeadSolver:
         if is_same and self._steps % _EXACT_EVERY and torch.equal(decay, self._decay):
             return self._point
         self._decay = decay
-        start = self._exact(weights)
+        start = self._exact(self._clipped(weights))
         if self._steps:
             self._move(start)
             return start
         # Zero weights are a better start than random ones, and show the loss's scale.
-        zero = self._exact(torch.zeros_like(weights)) if weights.any() else start
+        zero = self._exact(self._clipped(torch.zeros_like(weights))) if weights.any() else start
         self._scale = abs(zero.loss) if math.isfinite(zero.loss) else 1.0
         # Any loss leaves a start from which an exponential has overflowed, or nearly.
         is_far = not abs(start.loss) < self._scale / self._precision
@@ -117,8 +123,12 @@ class HeadSolver:
         shifts = self._decay + damping
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
-        direction, change = self.directions.find(start.logits, self._gradient, shifts)
-        gain = -direction.mul(self._gradient).sum().item()
+        gradient = self._confined(self._gradient)
+        direction, change = self.directions.find(start.logits, gradient, shifts, self._confined)
+        if self.box is not None:  # The parts that would leave the box at once can only spoil it.
+            is_blocked = self._clipped(start.weights + direction) == start.weights
+            direction, change = direction.masked_fill(is_blocked, 0), None
+        gain = -direction.mul(gradient).sum().item()
         length, trials = 0.0, 0
         if self._resolution(start) < gain < math.inf:
             change = self._design.logits(direction) if change is None else change
@@ -131,6 +141,8 @@ class HeadSolver:
 
         def along(length: float) -> _Point:
             weights = widen(narrow(start.weights + length * direction, change))
+            if self.box is not None:
+                return self._exact(self._clipped(weights))
             return self._evaluated(weights, start.logits.add(change, alpha=length))
 
         for trials in range(_MAX_TRIALS):
@@ -142,7 +154,7 @@ class HeadSolver:
             if length * gain < self._resolution(start) or trials in (cap, _MAX_TRIALS - 1):
                 return 0.0, trials
         before, slope = 0.0, -gain
-        for _ in range(_SECANTS):  # A trial costs less than a product.
+        for _ in range(0 if self.box else _SECANTS):  # A trial costs less than a product.
             inner = widen(trial.adjoint.reshape(-1).dot(change.reshape(-1)))
             derivative = (inner + (self._decay * trial.weights * direction).sum()).item()
             if not abs(derivative) > _FLAT_ENOUGH * gain:
@@ -161,6 +173,14 @@ class HeadSolver:
     def _move(self, point: _Point) -> None:
         self._point = point
         self._gradient = self._design.pulled(point.adjoint) + self._decay * point.weights
+        rounding = self._precision * abs(point.loss)
+        self._face = self.box and Face.at(self.box, point.weights, self._gradient, rounding)
+
+    def _clipped(self, weights: Tensor) -> Tensor:
+        return weights if self.box is None else self.box.clip(weights)
+
+    def _confined(self, matrix: Tensor) -> Tensor:
+        return matrix if self._face is None else self._face.confine(matrix)
 
     def _resolution(self, point: _Point) -> float:
         return self._precision * (abs(point.loss) + self._precision * self._scale)

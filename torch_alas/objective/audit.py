@@ -53,6 +53,8 @@ def _check_custom_functions(objective: Objective, point: Point) -> None:
         return sum(products[1:], products[0])
 
     functions = objective.findings.custom_functions if objective.ranks.weight else set()
+    if objective.box is not None:  # Differences that a bound has cut short would blame them.
+        functions = set()
     complaint = diagnostics.wrong_curvature(functions, point.x, multiply, objective.local_gradient)
     if complaint:
         objective.notes["curvature"] = complaint

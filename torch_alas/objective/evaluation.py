@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.box import Box
+from torch_alas.clamping import undone
 from torch_alas.closures import diagnostics, wrappers
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.internals import moment_of
@@ -60,9 +62,13 @@ class Objective:
         closure_loss: The loss at the start, without weight decay.
         notes: Warnings for the user, by cause.
         is_solving: The loss is known to be a PINN's, and to change only a little between steps.
+        box: The bounds, outside which the closure is never run.
+        last_move, was_undone: The last step's start and end, and whether the user has undone it.
     """
 
-    is_solving = False
+    is_solving = was_undone = False
+    box: Box | None = None
+    last_move: tuple[Tensor, Tensor] | None = None
 
     def __init__(
         self,
@@ -101,6 +107,7 @@ class Objective:
             wrappers.share_buffers(self._wrapper)
 
     def commit(self, x: Tensor | None) -> None:
+        x = self._origin if x is None and self.box is not None else x  # It may have been outside.
         self._transaction.commit(None if x is None else self.ranks.agree(x))
 
     @property
@@ -124,6 +131,7 @@ class Objective:
     def expand(self, second_order: bool) -> Point:
         """Evaluate the start. If the closure gives no loss, `closure_loss` stays None."""
         x = self._transaction.start
+        x = x if self.box is None else self.box.clip(x)
         x = self._origin = x if self.audited else self.ranks.agree(x)
         runner, dtype = self._runners[0], self.parameters.dtype
 
@@ -169,7 +177,10 @@ class Objective:
         if runner.calls_backward:
             self._transaction.gradient = mean[1]
         gradient = self._decayed(mean[1], x)
-        loss, grad_norm = self.ranks.read(self._penalised(mean[0], x), widen(gradient).norm())
+        edits = [] if self.last_move is None else [widen(undone(self.last_move, x))]
+        numbers = self._penalised(mean[0], x), widen(gradient).norm(), *edits
+        loss, grad_norm, *count = self.ranks.read(*numbers)
+        self.was_undone = any(count)
         if self.ranks.group is not None:
             dtype = self.parameters.dtype  # A rank without a loss must decide as the others do.
             rows = round(mean[2].item() * self.ranks.total)
@@ -277,6 +288,7 @@ class Objective:
     ) -> Sequence[Tensor] | None:
         if not self.ranks.weight:
             return None
+        x = x if self.box is None or x is self._origin else self.box.clip(x)
 
         def at(point: Tensor) -> Tensor | None:
             self._graphs.clear()

@@ -32,7 +32,7 @@ def exact_model(setting: Setting) -> LocalModel:
     batch, regime, steps = setting.batch, setting.regime, setting.memory.steps
     old, fresh = setting.memory.state(NewtonState), None
     is_due = steps < _WARM_UP or steps % _REFRESH_EVERY == 0 or regime.is_repeated
-    if is_due or regime.is_sampled or batch.fallback or old.hessian is None:
+    if is_due or regime.is_sampled or batch.fallback or batch.face or old.hessian is None:
         curvature = batch.curvature()
         if isinstance(curvature, KrylovCurvature) and len(batch.point.x) > _MOST_VECTORS:
             return _subspace_model(setting, curvature)
@@ -47,6 +47,7 @@ def _dense_model(setting: Setting, old: NewtonState, fresh: Tensor | None) -> Lo
     hessian, absolute, lowest = old.hessian, old.absolute, None
     if fresh is not None:
         hessian = fresh if hessian is None else fresh.lerp(hessian, _kept_share(setting, old))
+        hessian = setting.batch.confine(setting.batch.confine(hessian).T).T
         absolute, lowest = _absolute_value(hessian, point, is_scaled)
     assert hessian is not None and absolute is not None
     diagonal = _diagonal(point, absolute, old.diagonal) if is_scaled else None

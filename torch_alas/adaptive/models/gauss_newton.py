@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_alas.adaptive.models.interface import BOLDER, Setting, Step
@@ -51,6 +52,8 @@ class GaussNewton(ABC):
         passes = _PINN_PASSES if plan.structure.has_derivatives else _PASSES
         passes = _NAMED_PASSES if plan.is_named else passes
         units = layers.bold_units if setting.regime.is_repeated else layers.units
+        if (face := setting.batch.face) is not None:
+            units = face.confine(torch.ones_like(setting.batch.point.x) if units is None else units)
         self._setting, self._state = setting, setting.memory.state(GaussNewtonState)
         self._problem = setting.batch.measure(LeastSquares, passes, units)
         self._unit = self._shift_per_damping()

@@ -62,7 +62,7 @@ class Setting(NamedTuple):
         return _NOISE_FLOOR * smallness * self.memory.trend.remaining
 
     def try_out(self, step: "Step", visit: Visit | None = None) -> Trial:
-        x = self.batch.agree(self.batch.point.x + step.vector)
+        x = self.batch.trial_point(self.batch.point.x + step.vector)
         return Trial(x, self.batch.loss_at(x, visit), step.length)
 
     def falls_short(self, trial: Trial, step: "Step") -> bool:

@@ -62,6 +62,7 @@ class KroneckerModel:
         least = max(least, setting.noise_floor * factors.trace)
         self._damping = max(old.damping or _FIRST_DAMPING * factors.trace, least) or point.grad_norm
         direction = precondition(factors, point.gradient, batch.parameters.sizes, self._damping)
+        direction = batch.confine(direction)
         last = [] if memory.step is None else [memory.step]
         self._vectors = torch.stack([direction, *last])
 

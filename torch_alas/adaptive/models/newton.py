@@ -121,7 +121,7 @@ class DampedNewton:
             stiffness = _ACROSS_THE_VALLEY * -self._derivative / self._whole.square().sum()
             metric = self._metric + torch.diag(stiffness * torch.ones_like(self._whole))
             gradient = model.project(batch.gradient_at(trial.x))
-            x = batch.agree(trial.x - model.lift(cholesky_solver(metric)(gradient), trial.x))
+            x = batch.trial_point(trial.x - model.lift(cholesky_solver(metric)(gradient), trial.x))
             loss = batch.loss_at(x) if x.sum().isfinite() else math.nan
             if not -math.inf < loss < trial.loss:
                 break

@@ -50,7 +50,7 @@ class SecantModel:
             inverse = torch.diag((abs(point.loss) or 1.0) / (len(sizes) * sizes))
         elif memory.step is not None and memory.gradient is not None:
             inverse = _updated(inverse, widen(memory.step), self._gradient - widen(memory.gradient))
-        self._inverse, self._whole = inverse, -inverse @ self._gradient
+        self._inverse, self._whole = inverse, setting.batch.confine(-inverse @ self._gradient)
         (self._derivative,) = setting.batch.read(self._whole.dot(self._gradient))
         self._length, self._too_long = setting.lr, math.inf
 

@@ -23,6 +23,12 @@ class DenseCurvature:
     def multiply(self, vector: Tensor) -> Tensor:
         return narrow(self.matrix @ widen(vector), self._like)
 
+    def confined(self, confine: Callable[[Tensor], Tensor]) -> "DenseCurvature":
+        """With the rows and columns that ``confine`` sets to zero."""
+        other = DenseCurvature(confine(confine(self.matrix).T), self.method, self.agree)
+        other._like = self._like
+        return other
+
     def min_eigenvalue(self) -> float:
         # Eigenvalues and a Cholesky factor together cost less than the eigenvectors.
         if self._min_eigenvalue is None:

@@ -39,6 +39,14 @@ class KrylovCurvature:
         self._like, self._seed, self.agree = like, seed, agree
         self._tolerance = torch.finfo(like.dtype).eps ** 0.75
 
+    def confined(self, confine: Product) -> "KrylovCurvature":
+        """With the rows and columns that ``confine`` sets to zero."""
+
+        def multiply(vector: Tensor) -> Tensor:
+            return confine(self.multiply(confine(vector)))
+
+        return KrylovCurvature(multiply, self._like, self._seed, self.agree, self.method)
+
     def min_eigenvalue(self) -> float:
         return self._min_eigenpair[0]
 

@@ -1,0 +1,122 @@
+"""Bounds on the parameters: what the user may write, and the box that it gives."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.parameters import FlatParameters
+
+End = float | Tensor | None
+_FORM = (
+    "bounds must be None or a pair (low, high), in which each end is None, a number, or a tensor "
+    "that broadcasts to the parameter"
+)
+
+
+class Box(NamedTuple):
+    """Flat vectors, with infinities where there is no bound."""
+
+    low: Tensor
+    high: Tensor
+
+    def clip(self, x: Tensor) -> Tensor:
+        return torch.clamp(x, self.low, self.high)
+
+
+def read_bounds(group: Mapping[str, Any]) -> tuple[End, End] | None:
+    """A group's bounds, checked, and in the types that a checkpoint can hold."""
+    bounds = group.get("bounds")
+    if bounds is None:
+        return None
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise ValueError(f"{_FORM}, but is {bounds!r}.")
+    ends = _read_end(bounds[0]), _read_end(bounds[1])
+    if all(end is None for end in ends):
+        return None
+    if group["variant"] != "adaptive":
+        raise ValueError(
+            f"variant={group['variant']!r} is the published algorithm, which has no bounds. Pass "
+            "variant='adaptive' with them."
+        )
+    for parameter in group.get("params", ()):
+        if not torch.nn.parameter.is_lazy(parameter):
+            _checked(ends, parameter)
+    return ends
+
+
+def box_of(groups: Sequence[Mapping[str, Any]], parameters: FlatParameters) -> Box | None:
+    pairs = ((group, read_bounds(group)) for group in groups)
+    ends = {p: bounds for group, bounds in pairs if bounds for p in group["params"]}
+    if ends.keys().isdisjoint(parameters.tensors):
+        return None
+    sides = [
+        _expanded(ends[p], p) if p in ends else parameters.zeros(2, size) + _infinities(parameters)
+        for p, size in zip(parameters.tensors, parameters.sizes, strict=True)
+    ]
+    both = torch.cat([each.to(parameters.dtype) for each in sides], 1)
+    return Box(both[0], both[1])
+
+
+@contextmanager
+def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
+    """For checks that run the model before any step. If they fail, the weights are put back."""
+    parameters = FlatParameters(groups)
+    box, start = box_of(groups, parameters), parameters.read()
+    try:
+        if box is not None:
+            parameters.write(box.clip(start))
+        yield
+    except BaseException:
+        if box is not None:
+            parameters.write(start)
+        raise
+
+
+def _infinities(parameters: FlatParameters) -> Tensor:
+    return torch.stack([parameters.zeros(1) - math.inf, parameters.zeros(1) + math.inf])
+
+
+def _read_end(end: Any) -> End:
+    if end is None or isinstance(end, Tensor):
+        return end if end is None else end.detach()
+    try:
+        tensor = torch.as_tensor(end, dtype=torch.float64, device="cpu")
+    except (TypeError, ValueError, RuntimeError):
+        raise ValueError(f"{_FORM}, but one end is {end!r}.") from None
+    return tensor if tensor.dim() else tensor.item()
+
+
+def _expanded(ends: tuple[End, End], parameter: Tensor) -> Tensor:
+    """The two ends as rows, in the parameter's own precision, so that it can land on them."""
+    sides = (
+        far if end is None else end for end, far in zip(ends, (-math.inf, math.inf), strict=True)
+    )
+    like = parameter.detach()
+    tensors = (s.to(like) if isinstance(s, Tensor) else like.new_tensor(s) for s in sides)
+    return torch.stack([each.expand(like.shape).reshape(-1) for each in tensors])
+
+
+def _checked(ends: tuple[End, End], parameter: Tensor) -> None:
+    if parameter.is_complex():
+        raise ValueError(
+            "Complex numbers have no order, so bounds cannot apply. Use a real tensor."
+        )
+    try:
+        both = _expanded(ends, parameter)
+    except RuntimeError:
+        shapes = [tuple(end.shape) for end in ends if isinstance(end, Tensor)]
+        raise ValueError(
+            f"bounds of shape {' and '.join(map(str, shapes))} do not broadcast to a parameter of "
+            f"shape {tuple(parameter.shape)}. Give that parameter a group and bounds of its own."
+        ) from None
+    low, high = both[0], both[1]
+    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+        if both.isnan().any():
+            raise ValueError("bounds holds NaN. For no bound, pass None or an infinity.")
+        raise ValueError(
+            "bounds leaves no room: the low end is above the high one. Pass (low, high)."
+        )

@@ -1,0 +1,34 @@
+"""Noticing a user who clamps the parameters after each step, and so keeps undoing it."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+_LOOK_EVERY = 4  # Steps, until one is undone. It keeps the cost out of a small step.
+_TOO_OFTEN = 5  # Undone steps, less those that were not. An occasional edit never gets this far.
+
+
+class Clamping(NamedTuple):
+    """``move`` is the last step's start and end, if the next is to look at them."""
+
+    move: tuple[Tensor, Tensor] | None = None
+    score: int = 0
+
+    @property
+    def is_habit(self) -> bool:
+        return self.score >= _TOO_OFTEN
+
+    def after(self, was_undone: bool) -> "Clamping":
+        change = 1 if was_undone else -1 if self.move else 0
+        return Clamping(None, max(0, self.score + change))
+
+    def watching(self, start: Tensor, end: Tensor, steps: int) -> "Clamping":
+        is_due = self.score or steps % _LOOK_EVERY == _LOOK_EVERY - 1
+        return self._replace(move=(start, end)) if is_due else self
+
+
+def undone(move: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
+    """How many coordinates moved, and are now exactly back, as one that is stuck at a clamp is."""
+    start, end = move
+    is_same = (start.shape, start.dtype, start.device) == (x.shape, x.dtype, x.device)
+    return ((x == start) & (end != start)).sum() if is_same else x.new_zeros(())
