@@ -12,6 +12,7 @@ from examples import pinn
 from scripts.harness import trainers
 from scripts.harness.command import add_budget_arguments, add_folder_arguments, run_command
 from scripts.harness.contest import contest, plot_contests
+from scripts.harness.large_equations import LARGE
 from scripts.harness.problems import Data, Problem, mlp, mnist, smooth_surface
 from scripts.harness.reporting import markdown_table
 from scripts.harness.timing import median_seconds, peak_growth, timed_run
@@ -65,6 +66,26 @@ def size(arguments: argparse.Namespace) -> None:
         count = sum(p.numel() for p in model.parameters())
         rows.append([f"{count:,}", variant, f"{seconds:.2f}", f"{memory:.0f}"])
     print(markdown_table(["Parameters", "Variant", "Step, s", "Peak, MiB"], rows))
+
+
+def sketch(arguments: argparse.Namespace) -> None:
+    """A PINN's sixth to eighth steps, at ten times the points and at 100,000 parameters."""
+    rows, wave = [], LARGE["wave"]
+    for width, points in ((50, 2500), (50, 25_000), (222, 2500)):
+        equation = wave._replace(widths=(2, width, width, width, 1))
+        model = equation.model(0)
+        loss = partial(equation.loss, model, equation.draw(points))
+        step = partial(ALAS(model.parameters(), variant="adaptive").step, loss)
+        first = loss().item()
+        for _ in range(3):
+            step()
+        calls: list[Any] = [step, lambda loss=loss: loss().backward()]
+        peaks, (seconds, gradient) = list(map(peak_growth, calls)), median_seconds(calls, 3)
+        size = sum(p.numel() for p in model.parameters())
+        costs = f"{seconds:.2f}", f"{seconds / gradient:.1f}", f"{peaks[0]:,.0f} / {peaks[1]:,.0f}"
+        rows.append([f"{size:,}", f"{points:,}", *costs, f"{loss().item() / first:.2f}"])
+    header = ["Step, s", "In gradients", "Peak of a step / a gradient, MiB", "Loss left"]
+    print(markdown_table(["Parameters", "Points", *header], rows))
 
 
 def growth(arguments: argparse.Namespace) -> None:
@@ -168,6 +189,7 @@ def main() -> None:
     parts = {
         "crossover": crossover,
         "size": size,
+        "sketch": sketch,
         "growth": growth,
         "memory": memory,
         "races": races,

@@ -25,8 +25,8 @@ SATURATED = (
 )
 CLAMPED = (
     "ALAS's steps keep being undone between calls, as by clamp_(). Each step then aims at a point "
-    "that is out of reach, and training can end far above the optimum. Pass bounds=(low, high) with "
-    "variant='adaptive' instead, for all the parameters or for a group."
+    "that is out of reach, and training can end far above the optimum. Pass bounds=(low, high) "
+    "with variant='adaptive' instead, for all the parameters or for a group."
 )
 SPREADS = (
     "ALAS takes one joint step, so the first group's {name}={value!r} applies to every group. Pass "

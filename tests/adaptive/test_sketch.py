@@ -112,6 +112,11 @@ def test_a_saturated_first_layer_is_explained_if_the_loss_stalls(is_rescaled):
     net[0].weight.data /= 1e6 if is_rescaled else 1
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always")
-        last = train(optimizer, lambda: oscillator(net, 1e6 * t, 1e6) + measured(net, 1e6), 32)[-1]
+        for _ in range(32):
+            (last,) = train(
+                optimizer, lambda: oscillator(net, 1e6 * t, 1e6) + measured(net, 1e6), 1
+            )
+            if heard:
+                break
     is_told = any("saturated" in str(warning.message) for warning in heard)
     assert (is_told, last.new_loss < 1e-8) == (not is_rescaled, is_rescaled)

@@ -22,13 +22,15 @@ from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepKind
 
 _FOLDS = 5  # One row in this many is held out.
-_FIRST = 10  # Times the features' total variance over the rows. Few heads want a stronger decay.
+_FIRST = 1  # Times the features' total variance over the rows. Few heads want a stronger decay.
 _RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
-_ROUGH = 1e-2  # A fit is close enough to judge once a step gains under this share of the loss.
+# A fit is close enough to judge once a Newton step gains under this share of the loss. The next
+# would gain a tenth of that.
+_ROUGH = 0.15
 # The last fit of a sampled Hessian converges only linearly, so it ends at a gain of this share. The
 # decay itself is far less sure than that.
-_FINISHED = 3e-4
-_GENERAL_STEPS = 10  # Other methods' steps are judged this many at a time, as each gains less.
+_FINISHED = 2e-3
+_GENERAL_STEPS = 20  # Other methods' steps are judged this many at a time, as each gains less.
 _RISE = 1.005  # Over the lowest held-out loss. Features of unlike scales leave plateaus below it.
 # The decay goes no lower than this times the least feature's variance over the rows, and no higher
 # than the first decay over this.
@@ -86,7 +88,9 @@ class AutoDecay:
         self._set(self._first)
 
     def steps(self) -> Iterator[Progress]:
-        stepper = HeadSteps(self._optimizer, self._training) if self._is_curved else None
+        stepper = (
+            HeadSteps(self._optimizer, self._training, is_warm=True) if self._is_curved else None
+        )
         for direction in (-1, 1):
             decay = self._first * _RATIO ** max(0, direction)
             while self._least <= decay <= self._first / _LEAST:
@@ -150,7 +154,7 @@ class AutoDecay:
         for step, rows, reason in self._fit(stepper, self._training):
             losses.append(step.loss)
             gain = losses[-span] - step.new_loss if len(losses) >= span else math.inf
-            if reason or gain < _ROUGH * abs(step.new_loss):
+            if reason or gain < (_ROUGH if stepper else _FINISHED) * abs(step.new_loss):
                 self._losses[decay] = self._measured = loss = self._validation.measure()
                 if loss <= min(self._losses.values()):
                     self._best = decay, self._parameters.read()

@@ -40,7 +40,7 @@ class HeadSteps:
     """They end if the solver gives up, or if the user's model turns out not to be the head.
 
     Each iteration goes on from the model's weights, with the optimizer's present decay.
-    ``is_warm`` says that the first weights are near the optimum, and need no damping.
+    ``is_warm`` says that the steps need no damping, as they start near the optimum.
     """
 
     def __init__(self, optimizer: ALAS, head: Head, is_warm: bool = False) -> None:
