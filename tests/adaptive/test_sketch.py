@@ -120,3 +120,16 @@ def test_a_saturated_first_layer_is_explained_if_the_loss_stalls(is_rescaled):
                 break
     is_told = any("saturated" in str(warning.message) for warning in heard)
     assert (is_told, last.new_loss < 1e-8) == (not is_rescaled, is_rescaled)
+
+
+def test_stacked_terms_are_not_taken_for_a_tiny_batch():
+    net, t, _ = setting()
+    twin, weights = copy.deepcopy(net), torch.ones(2).double()
+    optimizers = [ALAS(each.parameters(), variant="adaptive") for each in (net, twin)]
+    for _ in range(4):
+        t.uniform_()
+        optimizers[0].step(lambda: oscillator(net, t) + measured(net))
+        optimizers[1].step(
+            lambda: (torch.stack([oscillator(twin, t), measured(twin)]) * weights).sum()
+        )
+    torch.testing.assert_close(flat(twin), flat(net), rtol=0, atol=1e-5)

@@ -128,6 +128,10 @@ class Graph:
                 if shape and shape[0] > 1:
                     is_penalty = all(self.is_parameter(n) for n, _ in node.next_functions if n)
                     rows = rows if is_penalty and is_a(node, internals.POW) else max(rows, shape[0])
+                    # A stack of scalars, perhaps weighted, is a list of terms with their own rows.
+                    stacks = (n for n in (node, *inputs_of(node)) if is_a(n, internals.STACK))
+                    for stack in stacks if len(shape) == 1 else ():
+                        pending += stack.next_functions
                 else:
                     pending += node.next_functions
         return rows

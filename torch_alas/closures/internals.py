@@ -24,7 +24,7 @@ def _named(names: str) -> Operations:
     return frozenset(names.split())
 
 
-ABS, ADD, DIV, MUL, POW = map(_named, ("Abs", "Add", "Div", "Mul", "Pow"))
+ABS, ADD, DIV, MUL, POW, STACK = map(_named, ("Abs", "Add", "Div", "Mul", "Pow", "Stack"))
 TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
 MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
 WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
