@@ -36,7 +36,7 @@ class NewtonDirections:
 
         ``confine`` sets to zero the weights that are held at a bound.
         """
-        hessian, steps = self._hessian(logits, gradient.numel()), self._steps
+        hessian, steps = self._hessian(logits, gradient.numel(), bool(shifts[0])), self._steps
         if steps >= self._next_refresh:
             features, scale = self._design.features, hessian.sizes.sum() / len(logits)
             self._basis = column_basis(features, self.columns, hessian.sizes, scale, shifts, steps)
@@ -52,12 +52,14 @@ class NewtonDirections:
 
         return _conjugate_gradients(hessian, shifts, precondition, gradient)
 
-    def _hessian(self, logits: Tensor, size: int) -> Hessian:
+    def _hessian(self, logits: Tensor, size: int, is_shifted: bool) -> Hessian:
         design, seed = self._design, self._steps
         is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
         if not seed and self._is_convex and is_large and design.matrix.layout == torch.strided:
             self._row_weights = softmax_weights(self._loss, logits)
-        if self._row_weights is None:
+        # A sample misses rare features, and without a shift their steps would be huge.
+        if self._row_weights is None or not is_shifted:
+            self.method = EXACT
             return ExactHessian(design, self._loss, logits, seed, MAX_SIDE)
         self.method, count = SAMPLED, max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * size))
         return SampledSoftmax(design, self._row_weights, logits, seed, count, MAX_SIDE)
