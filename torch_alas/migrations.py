@@ -3,6 +3,7 @@
 from typing import Any
 
 _Fields = dict[str, Any]
+# The fields of `Memory` that every version has kept under the same names.
 _SHARED = (
     "steps",
     "loss",

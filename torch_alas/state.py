@@ -16,7 +16,7 @@ from torch_alas.curvature.layers import OuterLayers
 from torch_alas.migrations import migrated
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 3  # It rises with each change of the format, and `migrations` reads the older.
 # Torch casts and garbles what is stored under a parameter's key, so the state has its own.
 KEY = "alas"
 

@@ -132,6 +132,7 @@ def _is_slow(plan: Plan, now: Situation) -> bool:
     return now.is_small and now.recent_gain < _SLOW
 
 
+# Each row has a condition, the first method if it holds, and the reason.
 _FIRST = (
     (_is_pinn, GAUSS_NEWTON, "a net's sum of squares with derivatives of the net"),
     (_has_many_rows, GAUSS_NEWTON, "a small net's sum of squares, on many rows"),

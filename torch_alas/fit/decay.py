@@ -22,7 +22,6 @@ from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepKind
 
 _FOLDS = 5  # One row in this many is held out.
-_FIRST = 1  # Times the features' total variance over the rows. Few heads want a stronger decay.
 _RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
 # A fit is close enough to judge once a Newton step gains under this share of the loss. The next
 # would gain a tenth of that.
@@ -81,10 +80,11 @@ class AutoDecay:
         self._measured: float | None = None
         self._is_searching = True
         # A decay is beside a mean's curvature, which is per row, or beside a sum's.
-        self._per_row = 1.0 if task.is_summed else 1 / self._training.task.size
+        per_row = 1.0 if task.is_summed else 1 / self._training.task.size
         variances = describe(self._training.features, head.has_bias).variance
-        self._first = _FIRST * variances.sum().item() * self._per_row
-        self._least = _LEAST * variances.min().item() * self._per_row
+        # Few heads want a stronger decay than this first one.
+        self._first = variances.sum().item() * per_row
+        self._least = _LEAST * variances.min().item() * per_row
         self._set(self._first)
 
     def steps(self) -> Iterator[Progress]:
