@@ -1,6 +1,7 @@
 """The layered Hessian and a whole step, beside functional.hessian and one GEMM of the same size."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from statistics import geometric_mean
@@ -137,6 +138,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=positive(int), default=5)
     repeats = parser.parse_args().repeats
+    warnings.filterwarnings("ignore", "ALAS's steps keep being undone")  # As `Case.step` does.
     compare(repeats)
     print()
     grow(repeats)

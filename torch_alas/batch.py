@@ -69,7 +69,7 @@ class Batch:
         self._latest = options.hessian if options.hessian in STRUCTURED else previous
         self.agree, self.read = objective.ranks.agree, objective.ranks.read
         self._options = options
-        self._objective, self._seed = objective, step
+        self._objective, self._seed, self._previous = objective, step, previous
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
@@ -116,7 +116,7 @@ class Batch:
             self._built[own] = (
                 fallback_curvature(objective, self.point, self.fallback, limits, seed)
                 if self.fallback
-                else build_curvature(objective, self._method, limits, own, seed)
+                else build_curvature(objective, self._method, limits, own, seed, self._previous)
             )
         whole = self._built[own]
         self._latest = whole.method

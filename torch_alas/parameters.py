@@ -110,7 +110,8 @@ class FlatParameters:
         ]
 
     def read(self) -> Tensor:
-        return self.flatten([p.detach() for p in self.tensors])
+        with torch.no_grad():
+            return self.flatten(self.tensors)
 
     def write(self, vector: Tensor) -> None:
         with torch.no_grad():

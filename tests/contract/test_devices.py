@@ -92,9 +92,9 @@ class Waits(TorchDispatchMode):
 @pytest.mark.parametrize(
     "variant, hessian, most",
     [
-        ("practical", "layered", 10),
-        ("theory", "layered", 9),
-        ("adaptive", "layered", 11),
+        ("practical", "layered", 8),
+        ("theory", "layered", 7),
+        ("adaptive", "layered", 9),
         ("adaptive", "matrix-free", 14),
         ("adaptive", "gauss-newton", 7),
         ("adaptive", "kronecker", 10),

@@ -18,11 +18,11 @@ from torch_alas.parameters import FlatParameters
 pytestmark = pytest.mark.usefixtures("device")
 
 
-def curvature(closure, model, method):
+def curvature(closure, model, method, previous=None):
     groups = ALAS(model.parameters(), hessian=method).param_groups
     parameters = FlatParameters(groups)
     objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
-    with sampled_batch(objective, read_options(groups), step=0) as batch:
+    with sampled_batch(objective, read_options(groups), 0, previous) as batch:
         return batch.curvature()
 
 
@@ -168,3 +168,42 @@ def test_a_small_chain_needs_no_pass_for_each_unit(widths, activation, monkeypat
     monkeypatch.setattr(layered, "_add_delta_terms", pytest.fail)
     model, x = mlp(*widths, activation=activation), regression()[0]
     assert_exact(lambda: model(x).logsumexp(1).square().mean(), model, "auto", "layered")
+
+
+def hooked(m, x, y):
+    hidden = m[0](x).tanh()
+    hidden.register_hook(lambda gradient: gradient)
+    return functional.mse_loss(m[2](m[1](hidden).tanh()), y)
+
+
+def classes(m, x, dim):
+    return functional.nll_loss(m[2](m[1](m[0](x).relu()).tanh()).log_softmax(dim), x.argmax(1) * 0)
+
+
+PROVED = {
+    "squares": lambda m, x, y: functional.mse_loss(chain(m, x).tanh(), y),
+    "backward": lambda m, x, y: functional.huber_loss(chain(m, x)[5:, 0], y[5:, 0]).clone(),
+    "logistic": lambda m, x, y: functional.binary_cross_entropy_with_logits(chain(m, x), y.abs()),
+    "softmax": lambda m, x, y: classes(m, x, 1),
+}
+UNPROVED = {
+    **{name: loss for name, (loss, _) in INTERACTING.items()},
+    "softmax over the rows": lambda m, x, y: classes(m, x, 0),
+    "trained target": lambda m, x, y: functional.mse_loss(z := chain(m, x), z.flip(0) * y),
+    "centred": lambda m, x, y: functional.mse_loss((z := chain(m, x)) - z.mean(), y),
+    "squashed loss": lambda m, x, y: functional.mse_loss(chain(m, x), y).tanh(),
+    "trained input": lambda m, x, y: functional.mse_loss(chain(m, x * m[2].weight), y),
+    "tied": lambda m, x, y: functional.mse_loss(m[2](m[0](m[0](x).tanh()).tanh()), y),
+    "hooked": hooked,
+}
+
+
+@pytest.mark.parametrize("name", PROVED | UNPROVED)
+def test_after_a_checked_step_only_a_proved_chain_is_spared_the_check(name, monkeypatch):
+    model, (x, y), loss = three_layers(), regression(), (PROVED | UNPROVED)[name]
+    expected = reference_derivatives(lambda: loss(model, x, y), list(model.parameters()))[1]
+    looks, describe = [], layered._describe
+    monkeypatch.setattr(layered, "_describe", lambda graph: looks.append(1) or describe(graph))
+    result = curvature(lambda: loss(model, x, y), model, "auto", previous="layered")
+    torch.testing.assert_close(result.matrix, expected, rtol=1e-9, atol=1e-11)
+    assert bool(looks) == (name in UNPROVED)

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures import internals
-from torch_alas.closures.graph import LinearCall, pull_back
-from torch_alas.closures.internals import is_a
+from torch_alas.closures.graph import Graph, LinearCall, pull_back
+from torch_alas.closures.internals import has_hooks, is_a
+from torch_alas.closures.nodes import inputs_of
 
 # From the activation's output, σ′ and σ″ / σ′.
 _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -21,6 +22,7 @@ _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor
     internals.SIGMOID: lambda a: (a - a * a, 1 - 2 * a),
     internals.RELU: lambda a: (a.sign(), 0 * a),
 }
+_BY_ENTRY = internals.VIEWS.union(*_ACTIVATIONS)
 _MAX_ELEMENTS = 2**21  # Of the largest product. Past that, overhead no longer matters.
 
 
@@ -29,7 +31,7 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
 
     Rows are ordered by layer, unit and input, with the bias last, and one spare row follows.
     """
-    if not _is_small_chain(layers):
+    if not _is_small_chain(layers, like):
         return None
     calls, rows = [call for call, _ in layers], len(layers[0][1])
     deltas = [delta.detach().T for _, delta in layers]
@@ -50,10 +52,10 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     for m in reversed(range(len(layers) - 1)):
         inner = _through(weights[m + 1], firsts[m], within[0])
         outer = _through(weights[m + 1], firsts[m], inner.transpose(0, 1))
-        outer.diagonal().add_((seconds[m] * deltas[m]).T)
+        outer.diagonal().T.addcmul_(seconds[m], deltas[m])
         within.insert(0, outer)
 
-    sizes = [len(delta) * len(a) for delta, a in zip(deltas, inputs, strict=True)]
+    sizes = [delta.shape[0] * a.shape[0] for delta, a in zip(deltas, inputs, strict=True)]
     starts = [sum(sizes[:m]) for m in range(len(sizes) + 1)]
     hessian = like.new_zeros(starts[-1] + 1, starts[-1] + 1)
     for m, (delta, a) in enumerate(zip(deltas, inputs, strict=True)):
@@ -61,16 +63,45 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
         # How this layer's gradient, δ ⊗ ã, moves with the output z of a layer no later than it.
         moves = (within[m][:, :, None] * a).flatten(1, 2)
         for earlier in reversed(range(m + 1)):
-            block = (moves.flatten(0, 1) @ inputs[earlier].T).view(len(moves), sizes[m], -1)
-            block = block.transpose(1, 2).reshape(sizes[earlier], sizes[m])
-            span = slice(starts[earlier], starts[earlier + 1])
-            hessian[span, columns] = block if earlier < m else block / 2
+            # With the wider factor on the right, a CPU's GEMM is twice as fast at these shapes.
+            block = (inputs[earlier] @ moves.flatten(0, 1).T).view(-1, moves.shape[0], sizes[m])
+            room = hessian[starts[earlier] : starts[earlier + 1], columns]
+            room.view(moves.shape[0], -1, sizes[m]).add_(
+                block.transpose(0, 1), alpha=1 if earlier < m else 0.5
+            )
             if earlier:
                 moves = _through(weights[earlier], firsts[earlier - 1], moves)
             if earlier == m > 0:  # The previous layer also moves ã itself.
-                by_input = moves.view(len(moves), len(delta), len(a), rows)[:, :, :-1]
-                by_input.diagonal(0, 0, 2).add_(delta[:, :, None] * firsts[m - 1].T)
+                by_input = moves.view(moves.shape[0], -1, a.shape[0], rows)
+                by_input.diagonal(0, 0, 2).addcmul_(delta[:, :, None], firsts[m - 1].T)
     return hessian
+
+
+def is_whole_graph(graph: Graph) -> bool:
+    """For layers that form a chain: whether only a sum over its rows lies between it and the loss.
+
+    That proves `chain_hessian`'s premises, as no other path can reach a parameter.
+    """
+    calls = [call for call, _ in graph.layers()]
+    owned = {p for call in calls for p in call[:2]}
+    if not 2 * len(calls) == len(owned) == len(graph.parameters.tensors):
+        return False
+    if graph.parameters.has_hooks or any(has_hooks(call.input) for call in calls):
+        return False
+    node = _beneath(graph.loss.grad_fn, internals.VIEWS)
+    if calls[0].input.requires_grad or not is_a(node, internals.ROW_LOSSES):
+        return False
+    node, *targets = inputs_of(node)
+    node = _beneath(node, _BY_ENTRY)
+    if is_a(node, internals.LOG_SOFTMAX) and internals.saved_axis(node) in (1, -1):
+        (node,) = inputs_of(node)
+    return node is calls[-1].output.node and not any(targets)
+
+
+def _beneath(node: Any, operations: internals.Operations) -> Any:
+    while is_a(node, operations):
+        (node,) = inputs_of(node)
+    return node
 
 
 def _derivatives(activation: Any, output: Tensor) -> tuple[Tensor, Tensor]:
@@ -79,8 +110,8 @@ def _derivatives(activation: Any, output: Tensor) -> tuple[Tensor, Tensor]:
 
 def _through(weight: Tensor, first: Tensor, derivative: Tensor) -> Tensor:
     """From a ``derivative`` by a layer's output, along its first axis, to one by the last's."""
-    product = weight.T @ derivative.reshape(len(weight), -1)
-    return product.view(len(first), -1, first.shape[1]).mul_(first[:, None])
+    product = weight.T @ derivative.reshape(weight.shape[0], -1)
+    return product.view(first.shape[0], -1, first.shape[1]).mul_(first.unsqueeze(1))
 
 
 def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:
@@ -94,13 +125,15 @@ def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:
     return torch.stack(columns)
 
 
-def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]]) -> bool:
-    if len(layers) < 2 or layers[0][1].device.type not in ("cpu", "cuda"):
+def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> bool:
+    if len(layers) < 2 or like.device.type not in ("cpu", "cuda"):
         return False
     for index, (call, delta) in enumerate(layers):
-        if call.weight is None or call.bias is None or delta.dim() != 2:
+        if call.weight is None or call.bias is None or call.bias.shape != delta.shape[1:]:
             return False
-        if delta.dtype != call.weight.dtype or delta.dtype.itemsize < 4:
+        if delta.dim() != 2 or not delta.numel() or call.input.layout != torch.strided:
+            return False
+        if not delta.dtype == call.weight.dtype == call.bias.dtype == like.dtype:
             return False
         node: Any = call.input.grad_fn
         if index and (

@@ -1,5 +1,6 @@
 """Float64 algebra on a Hessian that is held whole."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -17,7 +18,7 @@ class DenseCurvature:
         self.matrix = widen(matrix)
         self._like = matrix.new_empty(())
         self._min_eigenvalue: float | None = None
-        if not self.matrix.sum().isfinite():
+        if not math.isfinite(self.matrix.sum().item()):
             raise NonFiniteCurvature
 
     def multiply(self, vector: Tensor) -> Tensor:
@@ -40,9 +41,9 @@ class DenseCurvature:
         return narrow(vector, self._like)
 
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
-        shifted = self.matrix + torch.diag(torch.full_like(self.matrix[0], shift))
+        shifted = self.matrix + torch.diag(self.matrix.new_full(right_side.shape, shift))
         solution = cholesky_solver(shifted)(widen(right_side))
-        if solution[0].isnan():  # Definite in theory, but not to working precision.
+        if math.isnan(solution[0].item()):  # Definite in theory, but not to working precision.
             solution = torch.linalg.pinv(shifted, hermitian=True) @ widen(right_side)
         return narrow(solution, self._like)
 

@@ -13,13 +13,14 @@ derivatives for all samples at once. What remains is sums of triple products ove
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
-from torch_alas.curvature.hessian.chain import chain_hessian
+from torch_alas.curvature.hessian.chain import chain_hessian, is_whole_graph
 from torch_alas.curvature.hessian.contraction import Factor, triple_product, weighted_gram
 from torch_alas.parameters import random_vector
 
@@ -38,15 +39,18 @@ class _Layer(NamedTuple):
     span: slice  # Its rows in a Hessian ordered by layer, unit, then column of ã.
 
 
-def layered_hessian(graph: Graph, seed: int) -> Tensor:
-    """The Hessian in the flat parameters' order, confirmed against one autograd product."""
+def layered_hessian(graph: Graph, seed: int, has_passed: bool = False) -> Tensor:
+    """The Hessian in the flat parameters' order, confirmed against one autograd product.
+
+    If an earlier step ``has_passed`` that check, a graph that proves the premises is spared it.
+    """
+    half = chain_hessian(graph.layers(), graph.parameters.zeros()) if graph.output is None else None
+    if half is not None and has_passed and is_whole_graph(graph):
+        return _whole(half, graph)
     layers = _describe(graph)
-    is_uniform = all(p.dtype == graph.parameters.dtype for p in graph.parameters.tensors)
-    if graph.output is None and is_uniform:
-        half = chain_hessian(graph.layers(), graph.parameters.zeros())
-        with suppress(NotLayered):  # A path around the chain, which only the check can see.
-            if half is not None:
-                return _finish(half, graph, layers, seed)
+    with suppress(NotLayered):  # A path around the chain, which only the check can see.
+        if half is not None:
+            return _confirmed(_whole(half, graph), graph, seed)
     # The Hessian will be this plus its transpose. The spare row stays zero.
     size = layers[-1].span.stop
     half = graph.parameters.zeros(size + 1, size + 1)
@@ -58,15 +62,18 @@ def layered_hessian(graph: Graph, seed: int) -> Tensor:
             # Gauss-Newton graphs have δ = 0.
             if index and layer.call.weight is not None and graph.output is None:
                 _add_input_terms(half, layer, layers[:index])
-    return _finish(half, graph, layers, seed)
+    return _confirmed(_whole(half, graph), graph, seed)
 
 
-def _finish(half: Tensor, graph: Graph, layers: Sequence[_Layer], seed: int) -> Tensor:
-    order = _flat_order(graph, layers)
+def _whole(half: Tensor, graph: Graph) -> Tensor:
+    places = {p: place for place, p in enumerate(graph.parameters.tensors)}
+    layers = tuple(
+        (delta.shape[-1], *(None if p is None else places[p] for p in call[:2]))
+        for call, delta in graph.layers()
+    )
+    order = _flat_order(layers, tuple(graph.parameters.sizes), half.device)
     half = half.index_select(0, order).index_select(1, order)
-    hessian = half + half.T
-    _confirm(hessian, graph, seed)
-    return hessian
+    return half + half.T
 
 
 def _describe(graph: Graph) -> list[_Layer]:
@@ -167,39 +174,41 @@ def _add_gauss_newton(
     half[:-1, :-1] = weighted_gram(pairs, weights.reshape(-1) / 2, half)
 
 
-def _flat_order(graph: Graph, layers: Sequence[_Layer]) -> Tensor:
-    """For each flat parameter, its layered row; the spare row for one that the loss ignores."""
-    rows, device = {}, graph.parameters.device
-    for layer in layers:
-        grid = torch.arange(layer.span.start, layer.span.stop, device=device).view(layer.units, -1)
-        if layer.call.weight is not None:
-            rows[layer.call.weight] = grid[:, : layer.call.weight.shape[1]].reshape(-1)
-        if layer.call.bias is not None:
-            if layer.call.bias.numel() != layer.units:
-                raise NotLayered("a bias is broadcast over its layer's units")
-            rows[layer.call.bias] = grid[:, -1]
-    spare = layers[-1].span.stop
-    parameters = zip(graph.parameters.tensors, graph.parameters.sizes, strict=True)
-    return torch.cat(
-        [rows[p] if p in rows else torch.full((n,), spare, device=device) for p, n in parameters]
-    )
+@lru_cache(maxsize=8)
+def _flat_order(layers: tuple[Any, ...], sizes: tuple[int, ...], device: torch.device) -> Tensor:
+    """For each flat parameter, its layered row; the spare row for one that the loss ignores.
+
+    ``layers`` has each one's units, and the places of its weight and bias among the parameters.
+    """
+    rows, start = {}, 0
+    for units, weight, bias in layers:
+        if bias is not None and sizes[bias] != units:
+            raise NotLayered("a bias is broadcast over its layer's units")
+        stop = start + sum(sizes[place] for place in (weight, bias) if place is not None)
+        grid, start = torch.arange(start, stop, device=device).view(units, -1), stop
+        if weight is not None:
+            rows[weight] = grid[:, : sizes[weight] // units].reshape(-1)
+        rows[bias] = grid[:, -1]
+    spare = torch.full((max(sizes),), start, device=device)
+    return torch.cat([rows.get(place, spare[:size]) for place, size in enumerate(sizes)])
 
 
-def _confirm(hessian: Tensor, graph: Graph, seed: int) -> None:
+def _confirmed(hessian: Tensor, graph: Graph, seed: int) -> Tensor:
     """Samples can interact unseen, so compare one product with autograd's."""
     probe = random_vector(hessian[0], seed)
     expected = graph.multiply(probe)
     error, size = torch.stack([(hessian @ probe - expected).norm(), expected.norm()]).tolist()
     tolerance = torch.finfo(hessian.dtype).eps ** 0.7 * size
     if error <= tolerance:
-        return
+        return hessian
     # Half precision or a saturated loss makes both sides noisy. A rescaled probe rounds
     # differently, which measures that noise.
     noise = (graph.multiply(probe * 0.7) / 0.7 - expected).norm().item()
     if not math.isfinite(noise):
-        return  # Not finite by either method: the caller reports that.
+        return hessian  # Not finite by either method: the caller reports that.
     if not error <= tolerance + 10 * noise:
         raise NotLayered(
             "its result disagrees with autograd's. Either samples interact, as with BatchNorm or "
             "a pairwise loss, or the loss contains derivatives of the model"
         )
+    return hessian

@@ -51,18 +51,23 @@ def resume_method(method: str, previous: str | None, step: int) -> str:
 
 
 def build_curvature(
-    objective: Objective, method: str, limits: Limits, own: bool, seed: int
+    objective: Objective, method: str, limits: Limits, own: bool, seed: int, previous: str | None
 ) -> DenseCurvature | KrylovCurvature:
-    """The Hessian at the step's start: the batch's ``own``, or else the curvature sample's."""
+    """The Hessian at the step's start: the batch's ``own``, or else the curvature sample's.
+
+    ``previous`` is the method of the last step's.
+    """
     size, device = objective.parameters.size, objective.parameters.device
     if method == "auto" and (size > limits.layered or not dense_fits(size, device)):
         method = "matrix-free"
-    dense = None if method == "matrix-free" else _dense(objective, method, limits, own, seed)
+    if method == "matrix-free":
+        return _matrix_free(objective, own, seed)
+    dense = _dense(objective, method, limits, own, seed, previous == "layered")
     return dense or _matrix_free(objective, own, seed)
 
 
 def _dense(
-    objective: Objective, method: str, limits: Limits, own: bool, seed: int
+    objective: Objective, method: str, limits: Limits, own: bool, seed: int, was_layered: bool
 ) -> DenseCurvature | None:
     """None if "auto" finds that products are cheaper than the general dense path."""
     parameters = objective.parameters
@@ -74,7 +79,7 @@ def _dense(
         nonlocal fell_back
         if method != "autograd":
             try:
-                return layered_hessian(graph, seed), parameters.zeros()
+                return layered_hessian(graph, seed, was_layered), parameters.zeros()
             except NotLayered as reason:
                 if method == "layered":
                     raise ValueError(
