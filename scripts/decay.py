@@ -9,6 +9,7 @@ from sklearn.linear_model import LogisticRegressionCV
 from sklearn.model_selection import StratifiedShuffleSplit
 from threadpoolctl import threadpool_limits
 
+from scripts.harness.blas import checked_kernels
 from scripts.harness.catalogue import HEADS
 from scripts.harness.command import add_folder_arguments, folders, run_command
 from scripts.harness.reporting import markdown_table
@@ -20,6 +21,7 @@ def main() -> None:
     add_folder_arguments(parser)
     parser.add_argument("--problems", nargs="+", choices=list(HEADS), default=["banking", "clinc"])
     arguments, rows = parser.parse_args(), []
+    print(checked_kernels(), end="\n\n")
     warnings.simplefilter("ignore")
     for name in arguments.problems:
         problem = HEADS[name](folders(arguments))

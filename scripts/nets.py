@@ -41,14 +41,14 @@ def equal_time(problems: list[Problem], arguments: argparse.Namespace) -> None:
     folder, seconds = arguments.output / f"nets-{arguments.threads}", arguments.seconds
     results = {
         problem.name: contest(
-            problem, GRIDS, arguments.seeds, seconds, folder / "runs", list(GRIDS)
+            problem, GRIDS, arguments.seeds, seconds, folder / "runs", list(GRIDS), True
         )
         for problem in problems
     }
     plot_contests(results, seconds, folder / "nets.png")
-    title = f"Training / held-out loss in {seconds:g} s"
     print(
-        entry_table(results, title, lambda e: f"{e.lowest():.3g} / {e.test_loss():.3g}"),
+        entry_table(results, f"Held-out loss in {seconds:g} s", lambda e: f"{e.test_loss():.3g}"),
+        entry_table(results, "Training loss", lambda e: f"{e.lowest():.3g}"),
         speed_table(results, "ALAS fit", ["Adam", "SOAP"]),
         entry_table(results, "Best setting", lambda e: e.setting),
         sep="\n\n",
@@ -65,7 +65,7 @@ def equal_steps(problems: list[Problem], arguments: argparse.Namespace) -> None:
         for x, y in islice(trainers.batches(problem.data, ROWS), arguments.steps):
             optimizer.zero_grad()
             optimizer.step(lambda x=x, y=y: problem.objective(model, x, y).backward())
-        sets = problem.data[:2], problem.data.test or problem.data[:2]
+        sets = problem.data.test or problem.data[:2], problem.data[:2]
         return [problem.objective(model, *each).item() for each in sets]
 
     def cell(problem: Problem, make: Callable[..., Any]) -> str:
@@ -74,7 +74,7 @@ def equal_steps(problems: list[Problem], arguments: argparse.Namespace) -> None:
 
     warnings.simplefilter("ignore")
     rows = [[p.name, *(cell(p, make) for make in makers.values())] for p in problems]  # type: ignore[arg-type]
-    print(markdown_table([f"Training / held-out loss in {arguments.steps:,} steps", *makers], rows))
+    print(markdown_table([f"Held-out / training loss in {arguments.steps:,} steps", *makers], rows))
 
 
 def main() -> None:

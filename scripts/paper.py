@@ -58,7 +58,7 @@ def run_job(arguments: argparse.Namespace, job: Job) -> Run:
 
 
 def run_all(arguments: argparse.Namespace, jobs: Sequence[Job], title: str) -> dict[Job, Run]:
-    run, bar = partial(run_job, arguments), partial(tqdm, total=len(jobs), desc=title, unit="run")
+    run, bar = partial(run_job, arguments), partial(tqdm, total=len(jobs), desc=title, disable=None)
     if arguments.jobs == 1:
         return dict(zip(jobs, bar(map(run, jobs)), strict=True))
     pool = ProcessPoolExecutor(arguments.jobs, get_context("spawn"))

@@ -13,7 +13,16 @@ from scripts.harness.command import add_budget_arguments, add_folder_arguments, 
 from scripts.harness.equation import Equation
 from scripts.harness.equations import SMALL
 from scripts.harness.large_equations import LARGE
-from scripts.harness.pinn_trainers import Method, adam_then, alas, loop_run, soap, solve_run
+from scripts.harness.pinn_trainers import (
+    Method,
+    adam_then,
+    alas,
+    annealed,
+    loop_run,
+    marquardt,
+    on_points,
+    solve_run,
+)
 from scripts.harness.reporting import markdown_table, panels, saved_run
 from scripts.harness.timing import Run, on_grid
 from torch_alas.plots import plot_curves
@@ -22,7 +31,15 @@ EQUATIONS = SMALL | LARGE
 LOOPS: dict[str, dict[str, Method]] = {
     "ALAS loop": {"auto": alas()},
     "Adam, then L-BFGS": {f"Adam {s:.0%}": adam_then("L-BFGS", s) for s in (0.1, 0.4)},
-    "SOAP": {f"lr {rate}": soap(rate) for rate in (0.01, 0.003)},
+    "Adam": {f"lr {r}, 128 new": on_points(annealed("Adam", r), 128, True) for r in (0.01, 0.003)},
+    "SOAP": {
+        "lr 0.01": annealed("SOAP", 0.01),
+        **{f"lr {r}, 256 new": on_points(annealed("SOAP", r), 256, True) for r in (0.01, 0.003)},
+    },
+    "Dense LM": {
+        "up to 1,500": on_points(marquardt, 1500, False),
+        "500 new": on_points(marquardt, 500, True),
+    },
     "SSBroyden": {f"Adam {s:.0%}": adam_then("SSBroyden", s) for s in (0, 0.1)},
     **{name: {name: alas(name)} for name in ("kronecker", "matrix-free")},
 }
@@ -60,13 +77,13 @@ def main() -> None:
     add_folder_arguments(parser)
     add_budget_arguments(parser, seconds=30.0)
     parser.add_argument("--problems", nargs="+", choices=list(EQUATIONS), default=list(EQUATIONS))
-    parser.add_argument("--peers", nargs="+", choices=list(GRIDS)[2:], default=list(GRIDS)[2:5])
+    parser.add_argument("--peers", nargs="+", choices=list(GRIDS)[2:], default=list(GRIDS)[2:7])
     arguments = parser.parse_args()
     names = ["ALAS solve", "ALAS loop", *arguments.peers]
-    results = {
-        equation.name: {n: best_runs(equation, n, arguments) for n in tqdm(names, equation.name)}
-        for equation in map(EQUATIONS.__getitem__, arguments.problems)
-    }
+    results = {}
+    for equation in map(EQUATIONS.__getitem__, arguments.problems):
+        bar = tqdm(names, equation.name, disable=None)
+        results[equation.name] = {name: best_runs(equation, name, arguments) for name in bar}
     errors = {
         title: [geometric_mean(run.losses[-1] for run in runs) for runs in entries.values()]
         for title, entries in results.items()

@@ -29,7 +29,7 @@ def main() -> None:
     folder, screened = arguments.output / "race", ("SGD", "Adam", "pytorch-minimize", "torchzero")
     results = {
         problem.name: contest(
-            problem, grids, arguments.seeds, arguments.seconds, folder / "runs", screened
+            problem, grids, arguments.seeds, arguments.seconds, folder / "runs", screened, True
         )
         for problem in problems
     }

@@ -15,14 +15,22 @@ from scripts.harness.reporting import markdown_table, panels, saved_run
 from scripts.harness.timing import Run, Trainer, on_grid, timed_run
 from torch_alas.plots import plot_curves
 
-NEVER = 0.25  # The speed-up that counts when we do not reach the peer's loss.
+ANNEALED = "annealed"  # In a setting's name, this says that its steps depend on the budget.
+_SHORTER = 2**-0.5  # Each budget that is tried for such a setting, over the one before.
+_SHORTEST = 0.01  # Of the whole budget.
+_NEAR = 1.005  # A loss within this factor of a peer's lowest has reached it.
 
 
 class Entry(NamedTuple):
-    """One contestant's best setting, and its run from each seed."""
+    """One contestant's best setting, and its run from each seed.
+
+    Attributes:
+        hurried: If it is annealed, the runs in the shortest budget that still reach its loss.
+    """
 
     setting: str
     runs: list[Run]
+    hurried: list[Run] | None = None
 
     def curve(self) -> tuple[Any, Any]:
         """The median training loss, at every time when any run was measured."""
@@ -41,11 +49,23 @@ class Entry(NamedTuple):
         return float(times[np.argmax(losses <= target)]) if losses.min() <= target else None
 
 
-def speed_up(ours: Entry, peer: Entry) -> float:
-    """The peer's time to 1.005 times its lowest loss, over ours."""
-    target = 1.005 * peer.lowest()
-    theirs, mine = peer.time_to(target), ours.time_to(target)
-    return NEVER if mine is None or theirs is None else max(theirs, 1e-4) / max(mine, 1e-4)
+def speed_up(ours: Entry, peer: Entry) -> float | None:
+    """The peer's time to near its lowest loss, over ours. None if we never get there."""
+    target = _NEAR * peer.lowest()
+    times = [Entry("", runs).time_to(target) for runs in (peer.runs, peer.hurried or peer.runs)]
+    theirs, mine = min(time for time in times if time is not None), ours.time_to(target)
+    return None if mine is None else max(theirs, 1e-4) / max(mine, 1e-4)
+
+
+def ratio_cell(ratio: float | None) -> str:
+    return "never" if ratio is None else f"{ratio:.2f}" if ratio < 1 else f"{ratio:.1f}"
+
+
+def mean_cell(ratios: Sequence[float | None]) -> str:
+    """The geometric mean of those that were reached, and how many were not."""
+    reached = [ratio for ratio in ratios if ratio is not None]
+    mean, missed = geometric_mean(reached) if reached else None, len(ratios) - len(reached)
+    return ratio_cell(mean) + (f" ({missed} never)" if missed and reached else "")
 
 
 def contest(
@@ -55,26 +75,38 @@ def contest(
     seconds: float,
     folder: Path,
     screened: Sequence[str] = (),
+    hurries: bool = False,
 ) -> dict[str, Entry]:
     """Each contestant at the setting with the lowest median loss, or the soonest among ties.
 
     To save time, the ``screened`` contestants choose their setting on the first seed alone.
+    ``hurries`` also tries an annealed setting in shorter budgets, since it reaches its best loss
+    only at the end of whichever it has.
     """
 
-    def measure(name: str, setting: str, count: int) -> Entry:
-        trainer = grids[name][setting]
+    def hurried(name: str, entry: Entry) -> Entry:
+        budget, target = _SHORTER * seconds, _NEAR * entry.lowest()
+        while budget > _SHORTEST * seconds:
+            shorter = measure(name, entry.setting, seeds, round(budget, 6))
+            if shorter.lowest() > target:
+                break
+            entry, budget = entry._replace(hurried=shorter.runs), _SHORTER * budget
+        return entry
 
-        run = partial(timed_run, problem, trainer, seconds=seconds)
+    def measure(name: str, setting: str, count: int, seconds: float = seconds) -> Entry:
+        run = partial(timed_run, problem, grids[name][setting], seconds=seconds)
         keys = [(problem.name, name, setting, seconds, seed) for seed in range(count)]
         return Entry(setting, [saved_run(folder, key, partial(run, key[-1])) for key in keys])
 
     results = {}
-    for name in tqdm(grids, desc=problem.name):
+    for name in tqdm(grids, desc=problem.name, disable=None):
         entries = [measure(name, s, 1 if name in screened else seeds) for s in grids[name]]
         target = 1.001 * min(entry.lowest() for entry in entries)
         ties = [entry for entry in entries if entry.lowest() <= target]
-        best = min(ties, key=lambda entry: entry.time_to(1.005 * entry.lowest()) or 0.0)
+        best = min(ties, key=lambda entry: entry.time_to(_NEAR * entry.lowest()) or 0.0)
         results[name] = measure(name, best.setting, seeds)
+        if hurries and ANNEALED in best.setting:
+            results[name] = hurried(name, results[name])
     return results
 
 
@@ -100,11 +132,8 @@ def speed_table(results: dict[str, dict[str, Entry]], ours: str, peers: list[str
         problem: [speed_up(entries[ours], entries[peer]) for peer in peers]
         for problem, entries in results.items()
     }
-    gains["Geometric mean"] = [geometric_mean(c) for c in zip(*gains.values(), strict=True)]
-    rows = [
-        [problem, *(f"{gain:.2f}" if gain < 1 else f"{gain:.1f}" for gain in row)]
-        for problem, row in gains.items()
-    ]
+    rows = [[problem, *map(ratio_cell, row)] for problem, row in gains.items()]
+    rows.append(["Geometric mean", *map(mean_cell, zip(*gains.values(), strict=True))])
     return markdown_table([f"{ours}: speed-up over", *peers], rows)
 
 

@@ -4,13 +4,23 @@ import re
 from collections.abc import Callable
 from math import pi
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor, atan, cos, exp, sin
+from torch import Tensor
 
 SOURCE = "https://www.itl.nist.gov/div898/strd/nls/nls_main.shtml"
 Model = Callable[[Tensor, Tensor], Tensor]
+
+
+def _either(name: str) -> Callable[[Any], Any]:
+    """Torch's function or NumPy's, so that SciPy is timed on its own arrays."""
+    ours, theirs = getattr(torch, name), getattr(np, name)
+    return lambda value: (ours if isinstance(value, Tensor) else theirs)(value)
+
+
+arctan, cos, exp, sin = map(_either, ("arctan", "cos", "exp", "sin"))
 
 
 def _saturation(b: Tensor, x: Tensor) -> Tensor:
@@ -31,13 +41,15 @@ def _gauss(b: Tensor, x: Tensor) -> Tensor:
 
 def _rational(b: Tensor, x: Tensor) -> Tensor:
     terms = (len(b) + 1) // 2
-    powers = x[:, None] ** torch.arange(terms)
+    powers = x[:, None] ** (torch if isinstance(x, Tensor) else np).arange(terms)
     return powers @ b[:terms] / (1 + powers[:, 1:] @ b[terms:])
 
 
 def _enso(b: Tensor, x: Tensor) -> Tensor:
-    angles = 2 * pi * x[:, None] / torch.stack([b.new_tensor(12), b[3], b[6]])
-    return b[0] + cos(angles) @ b[1::3] + sin(angles) @ b[2::3]
+    year, angles = 2 * pi * x / 12, 2 * pi * x[:, None] / b[3::3]
+    return (
+        b[0] + b[1] * cos(year) + b[2] * sin(year) + cos(angles) @ b[4::3] + sin(angles) @ b[5::3]
+    )
 
 
 MODELS: dict[str, Model] = {
@@ -66,7 +78,7 @@ MODELS: dict[str, Model] = {
     "Nelson": lambda b, x: b[0] - b[1] * x[:, 0] * exp(-b[2] * x[:, 1]),
     "Rat42": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)),
     "Rat43": lambda b, x: b[0] / (1 + exp(b[1] - b[2] * x)) ** (1 / b[3]),
-    "Roszman1": lambda b, x: b[0] - b[1] * x - atan(b[2] / (x - b[3])) / pi,
+    "Roszman1": lambda b, x: b[0] - b[1] * x - arctan(b[2] / (x - b[3])) / pi,
     "Thurber": _rational,
 }
 

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from scripts.harness.dense_marquardt import DenseMarquardt
 from scripts.harness.equation import Equation
 from scripts.harness.ssbroyden import SSBroyden
 from scripts.harness.timing import Run
@@ -18,22 +19,37 @@ from scripts.harness.trainers import LBFGS_SETTINGS, make_soap
 from torch_alas import ALAS, FitRecord, solve
 
 Loss = Callable[[], Tensor]
-# Takes one step, given a loss on the latest points and the share of the time that has gone.
-Stepper = Callable[[Loss, float], None]
-Method = Callable[[nn.Module], Stepper]
+# Takes one step, given the latest points and the share of the time that has gone.
+Stepper = Callable[[Tensor, float], None]
+Method = Callable[[Equation, nn.Module], Stepper]
 _MEASUREMENTS = 40
 _ADAM_RATE = 5e-3
 _KEPT_ITERATIONS = 100  # A quasi-Newton method needs the same points for a while.
 
 
 def alas(hessian: str = "auto") -> Method:
-    def make(model: nn.Module) -> Stepper:
+    def make(equation: Equation, model: nn.Module) -> Stepper:
         optimizer = ALAS(model.parameters(), variant="adaptive", hessian=hessian)
 
-        def step(loss: Loss, gone: float) -> None:
-            optimizer.step(loss)
+        def step(points: Tensor, gone: float) -> None:
+            optimizer.step(partial(equation.loss, model, points))
 
         return step
+
+    return make
+
+
+def marquardt(equation: Equation, model: nn.Module) -> Stepper:
+    optimizer = DenseMarquardt(equation, model)
+    return lambda points, gone: optimizer.step(points)
+
+
+def on_points(method: Method, most: int, is_new: bool) -> Method:
+    """On at most so many of the problem's points, or on so many new ones at each step."""
+
+    def make(equation: Equation, model: nn.Module) -> Stepper:
+        step = method(equation, model)
+        return lambda points, gone: step(equation.draw(most) if is_new else points[:most], gone)
 
     return make
 
@@ -48,16 +64,18 @@ def _descend(optimizer: Any, loss: Loss) -> None:
     optimizer.step(closure)
 
 
-def soap(rate: float) -> Method:
-    def make(model: nn.Module) -> Stepper:
-        # It needs every parameter to have a dimension.
-        for parameter in model.parameters():
-            parameter.data = torch.atleast_1d(parameter.data)
-        optimizer = make_soap(model.parameters(), rate)
+def annealed(name: str, rate: float) -> Method:
+    """The optimizer "SOAP" or "Adam", at a rate that falls linearly to zero."""
 
-        def step(loss: Loss, gone: float) -> None:
+    def make(equation: Equation, model: nn.Module) -> Stepper:
+        for parameter in model.parameters():  # SOAP needs every parameter to have a dimension.
+            parameter.data = torch.atleast_1d(parameter.data)
+        build = make_soap if name == "SOAP" else partial(torch.optim.Adam, fused=True)
+        optimizer = build(model.parameters(), rate)
+
+        def step(points: Tensor, gone: float) -> None:
             optimizer.param_groups[0]["lr"] = rate * (1 - gone)
-            _descend(optimizer, loss)
+            _descend(optimizer, partial(equation.loss, model, points))
 
         return step
 
@@ -67,12 +85,13 @@ def soap(rate: float) -> Method:
 def adam_then(name: str, share: float) -> Method:
     """Adam for a ``share`` of the time, and then "L-BFGS" or "SSBroyden"."""
 
-    def make(model: nn.Module) -> Stepper:
+    def make(equation: Equation, model: nn.Module) -> Stepper:
         adam = torch.optim.Adam(model.parameters(), _ADAM_RATE, fused=True)
         iterations, second, kept = count(), list[Any](), list[Loss]()
         at_once = 1 if name == "SSBroyden" else LBFGS_SETTINGS["max_iter"]
 
-        def step(loss: Loss, gone: float) -> None:
+        def step(points: Tensor, gone: float) -> None:
+            loss = partial(equation.loss, model, points)
             if gone < share:
                 return _descend(adam, loss)
             if next(iterations) * at_once % _KEPT_ITERATIONS == 0:
@@ -90,15 +109,15 @@ def adam_then(name: str, share: float) -> Method:
 
 def loop_run(method: Method, equation: Equation, seed: int, seconds: float) -> Run:
     model = equation.model(seed)
-    step, loss = method(model), partial(equation.loss, model, equation.draw(equation.points))
+    step, points = method(equation, model), equation.draw(equation.points)
     times, steps, errors, gone, taken = [0.0], [0], [equation.error(model)], 0.0, 0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Runs go on past convergence on purpose.
         while gone < seconds:
             start = time.perf_counter()
             if equation.is_resampled:
-                loss = partial(equation.loss, model, equation.draw(equation.points))
-            step(loss, gone / seconds)
+                points = equation.draw(equation.points)
+            step(points, gone / seconds)
             gone, taken = gone + time.perf_counter() - start, taken + 1
             if gone >= min(seconds, times[-1] + seconds / _MEASUREMENTS):
                 times.append(gone)

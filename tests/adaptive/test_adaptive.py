@@ -94,7 +94,7 @@ def test_reaches_nists_certified_residual_from_both_starts(name, data):
     # The certified values have 11 digits, which limits how well they reproduce a tiny residual.
     assert problem.residual(problem.solution) == pytest.approx(problem.certified, 1e-6, 1e-19)
     for start in problem.starts:
-        assert nist.SOLVERS["ALAS adaptive"](problem, start) is not None
+        assert nist.timed(nist.SOLVERS["ALAS adaptive"], problem, start) is not None
 
 
 @pytest.mark.parametrize("change, is_repeated", [(2e-15, True), (1e-12, False)])

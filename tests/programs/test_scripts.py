@@ -11,12 +11,13 @@ import sys
 import pytest
 import torch
 
-from scripts import paper, pinn, race
-from scripts.harness import trainers
-from scripts.harness.contest import Entry, speed_up
+from scripts import nist, paper, pinn, race, runs
+from scripts.harness import blas, nist_problems, reporting, trainers
+from scripts.harness.contest import Entry, contest, mean_cell, speed_up
+from scripts.harness.dense_marquardt import DenseMarquardt, linearised
 from scripts.harness.equations import burgers_solution
 from scripts.harness.problems import Data, Folders, Problem, libsvm, mnist, teacher
-from scripts.harness.reporting import UnreadableRun, saved_run
+from scripts.harness.reporting import UnreadableRun, read_run, saved_run
 from scripts.harness.ssbroyden import SSBroyden
 from scripts.harness.timing import Run, timed_run
 from scripts.paper_parts.plan import Setup, problem_for, published
@@ -30,22 +31,57 @@ def test_speed_up_compares_median_curves():
     peer = Entry("", [made_up([0, 2, 4], [9, 1.004, 1])])
     ours = Entry("", [made_up([0, t], [9, 1]) for t in (0.1, 0.5, 3)])
     assert speed_up(ours, peer) == 4
-    assert speed_up(Entry("", [made_up([0, 1], [9, 1.006])]), peer) == 0.25
+    assert speed_up(Entry("", [made_up([0, 1], [9, 1.006])]), peer) is None
+    assert speed_up(ours, peer._replace(hurried=[made_up([0, 1], [9, 1.004])])) == 2
 
 
-def test_saved_runs_are_reused_and_versioned(tmp_path):
-    run = made_up([0.0], [1.0])
-    assert saved_run(tmp_path, ["a"], lambda: run) == saved_run(tmp_path, ["a"], pytest.fail) == run
-    released = dict(times=[0.0], steps=[0], losses=[1.0], accuracies=[], test_loss=None)
-    version_1 = {"version": 1, "run": {**released, "kinds": {}, "backtracks": {}}}
-    (tmp_path / "a.json").write_text(json.dumps(version_1))
-    assert saved_run(tmp_path, ["a"], pytest.fail) == run
-    (tmp_path / "a.json").write_text('{"version": 2}')
-    with pytest.raises(UnreadableRun, match="newer format"):
-        saved_run(tmp_path, ["a"], pytest.fail)
-    (tmp_path / "a.json").write_text("{")
-    with pytest.raises(UnreadableRun, match="a.json is damaged"):
-        saved_run(tmp_path, ["a"], pytest.fail)
+def test_a_mean_leaves_out_what_was_never_reached_and_counts_it():
+    assert mean_cell([2, None, 8]) == "4.0 (1 never)"
+    assert (mean_cell([2, 8]), mean_cell([None, None])) == ("4.0", "never")
+
+
+def test_an_annealed_peer_is_judged_on_the_shortest_budget_that_gets_there(tmp_path, monkeypatch):
+    def run(problem, trainer, seed, seconds):
+        return made_up([0, seconds], [9, 1 if seconds > 1.9 else 2])
+
+    monkeypatch.setattr("scripts.harness.contest.timed_run", run)
+    problem, grids = Problem("p", None, ()), {"Adam": {"annealed": None}}
+    (peer,) = contest(problem, grids, 1, 8, tmp_path, hurries=True).values()
+    assert speed_up(Entry("", [made_up([0, 1], [9, 1])]), peer) == pytest.approx(2)
+
+
+def test_a_saved_run_is_reused_only_for_the_same_source(tmp_path, monkeypatch):
+    old, new = made_up([0.0], [1.0]), made_up([0.0], [2.0])
+    assert saved_run(tmp_path, ["a"], lambda: old) == saved_run(tmp_path, ["a"], pytest.fail) == old
+    monkeypatch.setattr(reporting, "library_hash", lambda: "edited")
+    assert saved_run(tmp_path, ["a"], lambda: new) == new
+    monkeypatch.undo()
+    assert saved_run(tmp_path, ["a"], pytest.fail) == old
+
+
+def test_the_hash_sees_an_edit_and_not_the_folder(tmp_path):
+    for name, text in (("a", "x = 1"), ("b", "x = 1"), ("c", "x = 2")):
+        (tmp_path / name / "inner").mkdir(parents=True)
+        (tmp_path / name / "inner" / "module.py").write_text(text)
+    a, b, c = (reporting.source_hash(tmp_path / name) for name in "abc")
+    assert a == b != c
+
+
+def test_runs_of_version_1_open_but_are_not_reused(tmp_path, monkeypatch, capsys):
+    released = dict(times=[0.0], steps=[0], losses=[1.5], accuracies=[], test_loss=None)
+    version_1 = {"version": 1, "key": ["a"], "run": {**released, "kinds": {}, "backtracks": {}}}
+    (path := tmp_path / "runs" / "a.json").parent.mkdir()
+    path.write_text(json.dumps(version_1))
+    assert read_run(path) == (["a"], None, made_up([0.0], [1.5]))
+    assert saved_run(path.parent, ["a"], lambda: made_up([0.0], [2.0])).losses == [2.0]
+    monkeypatch.setattr(sys, "argv", ["runs", str(tmp_path)])
+    runs.main()
+    listing = capsys.readouterr().out
+    assert "| a | not recorded | 0 | 0 | 1.5 |" in listing and "| a | this one |" in listing
+    for text, complaint in (('{"version": 3}', "newer format"), ("{", "a.json is damaged")):
+        path.write_text(text)
+        with pytest.raises(UnreadableRun, match=complaint):
+            read_run(path)
 
 
 @pytest.mark.parametrize("name, pack", [("a9a", bytes), ("a9a.bz2", bz2.compress)])
@@ -122,6 +158,35 @@ def test_the_pinn_race_runs_every_peer(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["pinn", *flags])
     pinn.main()
     assert "SSBroyden" in capsys.readouterr().out and (tmp_path / "pinn" / "pinn.png").exists()
+
+
+@pytest.mark.parametrize("name", pinn.EQUATIONS)
+def test_the_dense_peer_has_the_loss_and_gradient_of_autograd(name):
+    equation = pinn.EQUATIONS[name]
+    equation = equation._replace(widths=(equation.widths[0], 4, equation.widths[-1]))
+    model, points = equation.model(0), equation.draw(7)
+    (jacobian, r), loss = linearised(equation, model, points), equation.loss(model, points)
+    pieces = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
+    torch.testing.assert_close(r.dot(r), loss.detach())
+    torch.testing.assert_close(2 * r @ jacobian, torch.cat([each.flatten() for each in pieces]))
+    DenseMarquardt(equation, model).step(points)
+    assert equation.loss(model, points) < loss
+
+
+@pytest.mark.parametrize("name", nist.SOLVERS)
+def test_every_nist_solver_reaches_an_easy_certified_fit(name, data):
+    problem = nist_problems.load("DanWood", data)
+    assert nist.timed(nist.SOLVERS[name], problem, problem.starts[1]).steps < 50
+
+
+def test_a_slow_blas_kernel_gets_a_warning(monkeypatch):
+    pool = {"internal_api": "openblas", "architecture": "Prescott"}
+    monkeypatch.setattr(blas, "threadpool_info", lambda: [pool])
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
+    with pytest.warns(RuntimeWarning, match="Prescott.*OPENBLAS_CORETYPE=Haswell"):
+        blas.checked_kernels()
+    pool["architecture"] = "Zen"
+    assert "Zen" in blas.checked_kernels()
 
 
 def test_ssbroyden_solves_rosenbrock_and_keeps_the_secant_equation():
