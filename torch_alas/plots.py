@@ -30,7 +30,12 @@ Records = Sequence[StepRecord]
 
 
 def plot_history(records: Records) -> "Figure":
-    """One figure with the loss, gradient norm, smallest eigenvalue, step kinds and backtracks."""
+    """One figure with the loss, gradient norm, smallest eigenvalue, step kinds and backtracks.
+
+    Example::
+
+        plot_history(history).savefig("history.png")
+    """
     _require(records)
     figure, axes = _pyplot().subplot_mosaic("aabbcc;dddeee", figsize=(12, 7), layout="constrained")
     plot_loss(records, axes["a"])
@@ -44,7 +49,9 @@ def plot_history(records: Records) -> "Figure":
 def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
     """Each batch's loss before its step: against time for a `fit` history, else the step.
 
-    A history with validation losses shows them too.
+    A history with validation losses shows them too::
+
+        plot_loss(history, color="black").set_title("Training")
     """
     ax = _series(records, [r.loss for r in records], "batch loss", ax, style)
     timed = [record for record in records if isinstance(record, FitRecord)]
@@ -57,11 +64,22 @@ def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes
 
 
 def plot_grad_norm(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
+    """The norm of each batch's gradient before its step.
+
+    Example::
+
+        plot_grad_norm(history, linewidth=2)
+    """
     return _series(records, [r.grad_norm for r in records], "gradient norm", ax, style)
 
 
 def plot_min_eigenvalue(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The smallest eigenvalue, at the steps that needed it."""
+    """The smallest eigenvalue, at the steps that needed it.
+
+    Example::
+
+        plot_min_eigenvalue(history, marker="x")
+    """
     values = [math.nan if r.min_eigenvalue is None else r.min_eigenvalue for r in records]
     ax = _series(records, values, "smallest eigenvalue", ax, {"marker": ".", "ls": "", **style})
     sizes = sorted(abs(value) for value in values if math.isfinite(value) and value)
@@ -75,7 +93,12 @@ def plot_min_eigenvalue(records: Records, ax: "Axes | None" = None, **style: Any
 
 
 def plot_step_kinds(records: Records | Mapping[str, int], ax: "Axes | None" = None) -> "Axes":
-    """How often each kind of step was chosen. It also takes counts by kind."""
+    """How often each kind of step was chosen. It also takes counts by kind.
+
+    Example::
+
+        plot_step_kinds({"newton": 40, "negative_curvature": 3})
+    """
     _require(records)
     counts = records if isinstance(records, Mapping) else Counter(str(r.kind) for r in records)
     ax = _axes(ax)
@@ -87,7 +110,12 @@ def plot_step_kinds(records: Records | Mapping[str, int], ax: "Axes | None" = No
 
 
 def plot_backtracks(records: Records | Mapping[int, int], ax: "Axes | None" = None) -> "Axes":
-    """A histogram of the backtracks in a step. It also takes counts by number of backtracks."""
+    """A histogram of the backtracks in a step. It also takes counts by number of backtracks.
+
+    Example::
+
+        plot_backtracks({0: 90, 1: 8, 2: 2})
+    """
     _require(records)
     counts = records if isinstance(records, Mapping) else Counter(r.backtracks for r in records)
     ax = _axes(ax)
@@ -99,7 +127,12 @@ def plot_backtracks(records: Records | Mapping[int, int], ax: "Axes | None" = No
 
 
 def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The median of ``runs``, a seeds × times array, in a band from the lowest to the highest."""
+    """The median of ``runs``, a seeds × times array, in a band from the lowest to the highest.
+
+    Example::
+
+        plot_curves([0, 1, 2], [[9, 4, 1], [9, 5, 2], [9, 3, 2]], label="ALAS")
+    """
     ax = _axes(ax)
     import numpy
 

@@ -12,7 +12,12 @@ class _Name(str, Enum):
 
 
 class StepKind(_Name):
-    """The direction that a step chose."""
+    """The direction that a step chose. It equals its string.
+
+    Example::
+
+        print(StepKind.NEWTON == "newton")  # True
+    """
 
     GRADIENT_CURVATURE = "gradient_curvature"
     GRADIENT = "gradient"
@@ -23,7 +28,12 @@ class StepKind(_Name):
 
 
 class StepStatus(_Name):
-    """How a step ended."""
+    """How a step ended. It equals its string.
+
+    Example::
+
+        has_moved = optimizer.last_step.status == StepStatus.ACCEPTED
+    """
 
     ACCEPTED = "accepted"
     NO_DECREASE = "no_decrease"
@@ -35,6 +45,11 @@ class StepStatus(_Name):
 @dataclass(frozen=True)
 class StepRecord:
     """One iteration. Its losses and gradient include weight decay.
+
+    Example::
+
+        record: StepRecord = optimizer.last_step
+        decrease = record.loss - record.new_loss
 
     Attributes:
         kind: The direction chosen; ``zero`` if the step ended before it chose one.

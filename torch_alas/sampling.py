@@ -11,6 +11,10 @@ from torch_alas.options import is_count, is_number
 class PartitionSampler(Sampler[list[int]]):
     """A fresh disjoint partition of the data each epoch, as in the paper's experiments.
 
+    Example::
+
+        loader = DataLoader(dataset, batch_sampler=PartitionSampler(dataset, 0.05))
+
     An epoch has ``round(1 / fraction)`` batches, whose sizes differ by one row at most. Torch's
     `BatchSampler` would leave a last batch of perhaps a few rows, which a Newton step overfits.
 
@@ -35,6 +39,10 @@ class PartitionSampler(Sampler[list[int]]):
 
 class UniformSampler(BatchSampler):
     """Batches drawn uniformly with replacement, as in the paper's theory.
+
+    Example::
+
+        loader = DataLoader(dataset, batch_sampler=UniformSampler(dataset, 0.05, seed=0))
 
     An epoch has ``round(1 / fraction)`` batches. The arguments are `PartitionSampler`'s.
     """

@@ -27,7 +27,13 @@ __all__ = [
 
 @dataclass(frozen=True, kw_only=True)
 class Constants:
-    """A problem f = mean(fᵢ), and the method's settings.
+    """A problem f = mean(fᵢ), and the method's settings. The other examples use these.
+
+    Example::
+
+        constants = Constants(
+            gradient_lipschitz=3, hessian_lipschitz=8, gradient_bound=4, hessian_bound=3, eps=0.04
+        )
 
     Attributes:
         gradient_lipschitz: L, for every fᵢ.
@@ -59,7 +65,13 @@ class Constants:
 
 
 class SampleSize(NamedTuple):
-    """The rows that a batch needs. If that ``exceeds_data``, use the whole set: it is exact."""
+    """The rows that a batch needs. If that ``exceeds_data``, use the whole set: it is exact.
+
+    Example::
+
+        size = sample_size(constants, rows=50_000, loss_bound=1, p=0.9)
+        print(50_000 if size.exceeds_data else size.rows)  # 50000
+    """
 
     rows: int
     fraction: float
@@ -73,29 +85,54 @@ class SampleSize(NamedTuple):
 
 
 class Evaluations(NamedTuple):
-    """Expected numbers of evaluations on a batch."""
+    """Expected numbers of evaluations on a batch.
+
+    Example::
+
+        derivatives, functions = expected_evaluations(constants, gap=1, p=0.9)
+    """
 
     derivatives: float
     functions: float
 
 
 def min_step_length(constants: Constants) -> float:
-    """c √ε: the least ‖αd‖ of an iteration that is not model stationary."""
+    """c √ε: the least ‖αd‖ of an iteration that is not model stationary.
+
+    Example::
+
+        print(f"{min_step_length(constants):.4f}")  # 0.0618
+    """
     return _step_constant(constants) * math.sqrt(constants.eps)
 
 
 def min_decrease(constants: Constants) -> float:
-    """η/6 · (c √ε)³: the least that such an iteration decreases its batch's loss."""
+    """η/6 · (c √ε)³: the least that such an iteration decreases its batch's loss.
+
+    Example::
+
+        print(f"{min_decrease(constants):.1e}")  # 3.9e-07
+    """
     return constants.eta / 6 * min_step_length(constants) ** 3
 
 
 def max_direction_norm(constants: Constants) -> float:
-    """The most that ‖d‖ can be."""
+    """The most that ‖d‖ can be.
+
+    Example::
+
+        print(max_direction_norm(constants))  # 3
+    """
     return max(constants.hessian_bound, math.sqrt(constants.gradient_bound))
 
 
 def max_backtracks(constants: Constants) -> int:
-    """⌊j̄ + 1⌋: the most backtracks in an iteration that is not model stationary."""
+    """⌊j̄ + 1⌋: the most backtracks in an iteration that is not model stationary.
+
+    Example::
+
+        print(max_backtracks(constants))  # 47
+    """
     total, ratio = (
         constants.hessian_lipschitz + constants.eta,
         constants.eps / constants.gradient_bound,
@@ -106,6 +143,10 @@ def max_backtracks(constants: Constants) -> int:
 
 def sample_size(constants: Constants, rows: int, loss_bound: float, p: float) -> SampleSize:
     """The batch that makes uniform sampling accurate with probability ``p`` at each iteration.
+
+    Example::
+
+        print(sample_size(constants, rows=50_000, loss_bound=1, p=0.9).exceeds_data)  # True
 
     Args:
         constants: The problem's.
@@ -135,6 +176,10 @@ def expected_iterations(
 ) -> float:
     """A bound on the mean iterations to a stationary point, or with ``patience``, to the stop.
 
+    Example::
+
+        print(f"{expected_iterations(constants, gap=1, p=1):.1e}")  # 1.0e+07
+
     Args:
         constants: The problem's.
         gap: f(x₀) − f_low.
@@ -159,14 +204,24 @@ def expected_iterations(
 def expected_evaluations(
     constants: Constants, gap: float, p: float, patience: int = 0
 ) -> Evaluations:
-    """Bounds on the mean evaluations until the stopping rule fires. See `expected_iterations`."""
+    """Bounds on the mean evaluations until the stop, for `expected_iterations`'s arguments.
+
+    Example::
+
+        print(expected_evaluations(constants, gap=0, p=1).derivatives)  # 3.0
+    """
     iterations = expected_iterations(constants, gap, p, patience)
     # Each iteration takes two gradients and a Hessian, then f̂(x) and a value for each trial.
     return Evaluations(3 * iterations, (max_backtracks(constants) + 2) * iterations)
 
 
 def patience_for(confidence: float, p: float) -> int:
-    """The least J with 1 − (1 − p)^(J+1) ≥ ``confidence``, that a stop is truly stationary."""
+    """The least J with 1 − (1 − p)^(J+1) ≥ ``confidence``, that a stop is truly stationary.
+
+    Example::
+
+        print(patience_for(confidence=0.999, p=0.9))  # 2
+    """
     _check_share("confidence", confidence)
     if p == 1:
         return 0

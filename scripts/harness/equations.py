@@ -68,7 +68,7 @@ def _inverse_heat() -> Equation:
 
     def residuals(model: nn.Module, x: Tensor) -> list[Tensor]:
         u_x, u_t = gradient(model(x), x).unbind(1)
-        return [u_t - model.coefficient * gradient(u_x, x)[:, 0]]
+        return [u_t - gradient(u_x, x)[:, 0] * model.coefficient]  # type: ignore[operator]
 
     sides, sensors = edge(SQUARE, 40), torch.cartesian_prod(line(5, 0.1, 0.9), line(4, 0.2, 0.8))
     known = torch.cat([sides[:80:2], sides[80:], sensors])

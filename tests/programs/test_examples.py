@@ -10,7 +10,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import LOOPBACK
+from helpers import LOOPBACK, flat, mlp, regression
+from skorch import NeuralNetRegressor
+
+from torch_alas import ALAS
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|LeafSpec)")
@@ -122,3 +125,43 @@ def test_the_recipes(capsys):
     for line, truth in zip(curve, (250, 0.4), strict=True):
         value, error = map(float, line.split("±"))
         assert abs(value - truth) < 4 * error < 0.01 * truth
+
+
+def test_the_two_closures_take_the_same_step():
+    x, y = regression()
+    ends = []
+    for form in code_in("docs/closures.md")[0].split("\n\n\n", 1):
+        torch.manual_seed(0)
+        model = mlp(3, 3, 1)
+        optimizer, start = ALAS(model.parameters()), flat(model)
+        exec(form, dict(model=model, optimizer=optimizer, loss_fn=torch.nn.MSELoss(), x=x, y=y))
+        ends.append(flat(model))
+    assert torch.equal(*ends) and not torch.equal(ends[0], start)
+
+
+@pytest.mark.parametrize(
+    "block, file, owner, is_trained",
+    [
+        (1, "lightning_regression.py", "Regressor", lambda loss: loss < 1e-3),
+        (3, "hugging_face_head.py", "ALASTrainer", lambda accuracy: accuracy > 0.95),
+    ],
+)
+def test_a_method_in_the_docs_trains_its_example(
+    block, file, owner, is_trained, monkeypatch, capsys, tmp_path
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [file])
+    names, methods = runpy.run_path(str(ROOT / "examples" / file)), {}
+    exec(code_in("docs/closures.md")[block], {"ALAS": ALAS}, methods)
+    ((name, method),) = methods.items()
+    monkeypatch.setattr(names[owner], name, method)
+    names["main"]()
+    assert is_trained(last_number(capsys.readouterr().out))
+
+
+def test_the_skorch_snippet():
+    _, _, code, _ = code_in("docs/closures.md")
+    x = torch.rand(2500, 3)
+    y, module = x.prod(1, keepdim=True), mlp(3, 6, 1, dtype=torch.float32)
+    net = eval(code, {"NeuralNetRegressor": NeuralNetRegressor, "ALAS": ALAS, "module": module})
+    assert net.set_params(max_epochs=30).fit(x, y).score(x, y) > 0.99

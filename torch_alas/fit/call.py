@@ -39,6 +39,10 @@ def fit(
 ) -> History:
     """Minimise ``loss_fn(model(X), y)`` in place, on batches that grow to the whole set.
 
+    Example::
+
+        history = fit(model, nn.MSELoss(), X, y, validation=0.2, max_seconds=60)
+
     It stops at convergence on the whole set, when a held-out loss no longer improves, or at a
     budget. Ctrl-C propagates, and leaves the last accepted weights.
 

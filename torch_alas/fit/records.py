@@ -18,6 +18,13 @@ class Progress(NamedTuple):
 class FitRecord(StepRecord):
     """A `StepRecord`, with the seconds since training began and the rows in the step's batch.
 
+    Example::
+
+        def is_done(record: FitRecord) -> bool:
+            return record.new_loss < 1e-3 or record.time > 60
+
+        fit(model, loss_fn, X, y, callback=is_done)
+
     Attributes:
         validation_loss: The held-out loss after the step, if it was measured then.
     """
@@ -31,6 +38,11 @@ class FitRecord(StepRecord):
 
 class History(list[FitRecord]):
     """The record of each step.
+
+    Example::
+
+        history: History = fit(model, loss_fn, X, y, max_steps=3)
+        print(len(history), history.reason)  # 3 max_steps
 
     Attributes:
         reason: Why training ended: ``"converged"``, ``"validation"``, ``"max_steps"``,
