@@ -36,7 +36,7 @@ def _from_version_2(memory: _Fields, hessian: str | None) -> _Fields:
     Its plan held nothing of the loss's structure, so the next step makes one, on the same method.
     """
     carried = memory["carried"]
-    trend = {k: v for k, v in carried.get("trend", {}).items() if k != "best"}
+    trend = {k: v for k, v in carried.get("trend", {}).items() if k not in ("best", "pace")}
     name, model = hessian, carried.get(hessian)
     if hessian == "kronecker" and model:
         model = {**model, "factors": carried["kronecker factors"]}

@@ -106,11 +106,3 @@ def test_the_trend_averages_over_windows_that_lengthen():
             assert (trend.remaining, trend.recent_gain) == expected
     assert ends == [0, 10, 20, 30, 40, 50, 60, 71, 85, 101]
     assert (trend.remaining, trend.recent_gain) == (1 / 8, 0)
-
-
-def test_the_pace_falls_at_a_plateau_and_recovers():
-    trend, paces = Trend(), []
-    for loss in [1.0] * 201 + [0.99**step for step in range(300)]:
-        trend = trend.after(loss, 0)
-        paces.append(trend.pace)
-    assert (paces[0], paces[200], paces[-1]) == (1, 0.01, 1)

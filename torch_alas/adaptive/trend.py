@@ -9,10 +9,6 @@ from typing import NamedTuple
 _SHORTEST = 10  # Steps in a window, which are enough to average out a batch's noise.
 _WINDOWS = 6  # Later, a window is the run over this, since the loss moves ever more slowly.
 _STALLED = 0.05  # A window that gains under this share would need a hundred like it to gain 100×.
-# The pace anneals a large net on noisy batches, which would otherwise level off at their noise.
-_QUICKEN = 1.25  # Its change after a window that improves on the last.
-_SLACKEN = 0.6  # Its change after one that does not. At a plateau, it falls on average.
-_LEAST_PACE = 0.01  # It can still recover from here.
 
 
 class Trend(NamedTuple):
@@ -22,7 +18,6 @@ class Trend(NamedTuple):
         total, length: The sum of the losses in the present window, and their count.
         first: The first step's loss.
         previous, latest: The means of the last two whole windows.
-        pace: Up to 1. It falls while the windows do not improve.
     """
 
     total: float = 0.0
@@ -30,7 +25,6 @@ class Trend(NamedTuple):
     first: float | None = None
     previous: float | None = None
     latest: float | None = None
-    pace: float = 1.0
 
     def after(self, loss: float, steps: int) -> "Trend":
         if self.latest is None:
@@ -38,10 +32,7 @@ class Trend(NamedTuple):
         total, length = self.total + loss, self.length + 1
         if length < max(_SHORTEST, steps // _WINDOWS):
             return self._replace(total=total, length=length)
-        pace = self.pace * (_QUICKEN if total / length < self.latest else _SLACKEN)
-        return Trend(
-            0.0, 0, self.first, self.latest, total / length, max(_LEAST_PACE, min(pace, 1))
-        )
+        return Trend(0.0, 0, self.first, self.latest, total / length)
 
     @property
     def remaining(self) -> float:

@@ -20,7 +20,9 @@ _MAX_FIRST_ROWS = 5000  # This many give a good first direction.
 _HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
 _LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
 _CARRY_OVER = 0.3  # The share of a batch's decrease that other rows must confirm.
-_LINEAR_CARRY_OVER = 0.7  # Unlike a net, a linear model gains nothing from many noisy steps.
+# Unlike a net, a linear model gains nothing from many noisy steps. On a net's rules, it takes 1.8
+# times as long.
+_LINEAR_CARRY_OVER = 0.7
 _GROWTH_RATE = 0.7  # A batch whose decrease does not carry over at all doubles.
 _LEAP = 4  # The growth when a batch size has nothing more to give.
 # The structured models' steps are too cheap to watch, so they follow a schedule: the first rows,

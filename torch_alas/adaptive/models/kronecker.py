@@ -29,8 +29,8 @@ _AT_REJECTION = 1.5  # Its change at each rejection.
 # time on MNIST.
 _FREEDOM_PER_ROW = 2.0
 _LINEAR_FREEDOM = 0.5  # A net's factors overstate its freedom, while a single layer's do not.
-# The noise scale alone would freeze a net, so while the loss improves it stays above
-# √(rows / this). Without that, the benchmarks take 1.3 times as long.
+# The noise scale alone would freeze a net, so it stays above √(rows / this). Without that, the
+# benchmarks take 1.3 times as long.
 _QUIET_ROWS = 500
 _PARALLEL = 1e-5  # Two vectors span no plane if the sine of their angle, squared, is below this.
 _MAX_RETREATS = 60  # Only a loss of exactly zero, which hides no gain, gets this far.
@@ -89,7 +89,7 @@ class KroneckerModel:
         if not is_repeated:
             scale = noise_scale(old.scale, -second, -self._derivative * metric[2])
             quiet = is_net * min(1.0, math.sqrt(point.rows / _QUIET_ROWS))
-            self._scale = max(scale, memory.trend.pace * quiet)
+            self._scale = max(scale, quiet)
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:

@@ -161,7 +161,10 @@ def _add_input_terms(half: Tensor, layer: _Layer, earlier: Sequence[_Layer]) -> 
 def _add_gauss_newton(
     half: Tensor, output: Tensor, derivative: Tensor, layers: Sequence[_Layer]
 ) -> None:
-    """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output²."""
+    """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output².
+
+    The general terms give the same matrix, but `fit` then takes 1.2 times as long.
+    """
     ones, rows = torch.ones_like(output), output.numel()
     (weights,) = pull_back(derivative, [output], ones) if derivative.requires_grad else (None,)
     if weights is None:

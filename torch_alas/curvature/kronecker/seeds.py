@@ -34,11 +34,9 @@ def output_layers(graph: Graph) -> list[Any]:
     return first_nodes(graph.loss, lambda n: is_a(n, layers) and graph.reads_parameter(n))
 
 
-def noisy_adjoints(
-    graph: Graph, inputs: Sequence[Any], noise: Noise, outputs: Sequence[Tensor] = ()
-) -> list[Tensor | None]:
-    """The adjoints at ``inputs``. The model's ``outputs`` are looked for, if they are not given."""
-    terms = [term for term in terms_if_any(graph) if outputs or term.values.grad_fn]
+def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: Noise) -> list[Tensor | None]:
+    """The adjoints at ``inputs``."""
+    terms = [term for term in terms_if_any(graph) if term.values.grad_fn]
     softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
     roots: list[Any]
     if terms:
@@ -48,7 +46,7 @@ def noisy_adjoints(
         adjoints = pull_back(graph.loss, roots, None)
         seeds = [_softmax_seed(n, s, noise) for n, s in zip(softmaxes, adjoints, strict=True)]
     else:
-        roots = list(outputs) or [GradientEdge(node, 0) for node in output_layers(graph)]
+        roots = [GradientEdge(node, 0) for node in output_layers(graph)]
         if not roots:
             return list(pull_back(graph.loss, inputs, None))
         seeds = _elementwise_seeds(graph, roots, noise)
