@@ -19,10 +19,10 @@ def lazy():
     return torch.device("lazy")
 
 
-def compare_with_cpu(device, variant, hessian, width=2):
+def compare_with_cpu(device, variant, hessian, width=2, bounds=None):
     model, (x, y) = mlp(3, width, 1, dtype=torch.float32), regression(dtype=torch.float32)
     moved = copy.deepcopy(model).to(device)
-    options = dict(variant=variant, hessian=hessian, weight_decay=0.01)
+    options = dict(variant=variant, hessian=hessian, weight_decay=0.01, bounds=bounds)
     train(ALAS(model.parameters(), **options), mse(model, x, y), 2)
     optimizer = ALAS(moved.parameters(), **options)
     for _ in range(2):
@@ -36,6 +36,11 @@ def compare_with_cpu(device, variant, hessian, width=2):
 def test_the_lazy_device_takes_the_cpus_steps(lazy, variant, hessian):
     is_subspace = (variant, hessian) == ("adaptive", "matrix-free")
     compare_with_cpu(lazy, variant, hessian, width=7 if is_subspace else 2)
+
+
+@pytest.mark.parametrize("hessian", ["layered", "gauss-newton", "kronecker"])
+def test_bounds_on_the_lazy_device(lazy, hessian):
+    compare_with_cpu(lazy, "adaptive", hessian, bounds=(torch.tensor(-0.3), 0.3))
 
 
 @pytest.mark.parametrize("has_float64", [False, True])

@@ -46,6 +46,8 @@ class NewtonDirections:
             self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost / 2))
         self._steps += 1
         whitening = Whitening.of(self._basis, hessian.outputs, shifts)
+        if self.method == SAMPLED:  # Beside its cheap products, float64 here would cost 6 to 10%.
+            whitening = whitening.like(logits)
 
         def precondition(matrix: Tensor) -> Tensor:
             return confine(whitening.apply(confine(matrix)))

@@ -128,12 +128,16 @@ class Whitening(NamedTuple):
         ridges = (_RIDGE * s.mean() + 1e-100) * basis.norms
         return Whitening(left, basis.vectors, torch.outer(s, basis.moments) + decays + ridges)
 
+    def like(self, tensor: Tensor) -> "Whitening":
+        left = None if self.left is None else narrow(self.left, tensor)
+        return Whitening(left, narrow(self.right, tensor), narrow(self.scales, tensor))
+
     def apply(self, matrix: Tensor) -> Tensor:
         """The inverse, applied to the weights with the bias as their last column."""
-        left, right = self.left, self.right
+        left, right, matrix = self.left, self.right, narrow(matrix, self.right)
         matrix = matrix if left is None else left.T @ matrix
         if right.dim() == 1:
             matrix = matrix * right.square() / self.scales
         else:
             matrix = (matrix @ right / self.scales) @ right.T
-        return matrix if left is None else left @ matrix
+        return widen(matrix if left is None else left @ matrix)
