@@ -1,7 +1,7 @@
 """Which local model runs, and why. All of ``hessian="auto"`` for the adaptive variant is here.
 
 `_FIRST` picks a method at the first step, and `_TRANSITIONS` says when it gives way to another.
-In each table, the first rule that applies is taken. docs/scaling.md explains them to the user.
+In each table, the first rule that applies is taken. docs/methods.md explains them to the user.
 """
 
 from collections.abc import Callable

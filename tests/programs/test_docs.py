@@ -1,4 +1,4 @@
-"""Every public name is in the reference, and its docstring has an example that runs."""
+"""Every public name is documented, with an example that runs, and every link holds."""
 
 import inspect
 import re
@@ -15,7 +15,9 @@ import torch_alas
 from torch_alas import ALAS, fit, plots, theory
 
 PUBLIC = {name: getattr(m, name) for m in (torch_alas, plots, theory) for name in m.__all__}
-REFERENCE = (Path(__file__).parents[2] / "docs" / "reference.md").read_text("utf-8")
+ROOT = Path(__file__).parents[2]
+REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def example_of(name):
@@ -49,3 +51,13 @@ def test_the_example_runs_and_prints_what_it_says(name, capsys, tmp_path, monkey
     pyplot.close("all")
     assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*  # (.*)", code)
     assert re.search(rf"`{name}\b", REFERENCE)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        titles = re.findall("^#+ (.*)", target.read_text("utf-8"), re.M) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
