@@ -124,6 +124,19 @@ def test_sixteen_rows_are_safe(hessian, signal):
     assert mse(model, x, y)() < min(start, 1.3)
 
 
+def test_a_long_run_on_large_noisy_batches_stays_at_the_noise():
+    """With rare features, which one batch hardly fixes."""
+    x, model = (torch.rand(4096, 40) < torch.logspace(-3, -0.5, 40)).float(), mlp(40, 3, 1).float()
+    y = x[:, -8:].sum(1, True).tanh() + 0.5 * torch.randn(4096, 1)
+    optimizer = adaptive(model)
+    for _ in range(400):
+        rows = torch.randperm(4096)[:512]
+        optimizer.step(mse(model, x[rows], y[rows]))
+    assert optimizer.last_step.hessian == "gauss-newton"
+    assert mse(model, x, y)() < 0.5**2 * (1 - len(flat(model)) / len(x))  # A least-squares fit's.
+    assert flat(model).abs().max() < 100
+
+
 def test_other_layers_and_wide_sides_get_diagonals(monkeypatch):
     monkeypatch.setattr(kronecker, "MAX_SIDE", 30)
     layers = nn.Embedding(9, 8), nn.Conv1d(5, 6, 3), nn.Tanh(), nn.Flatten(), nn.LayerNorm(36)

@@ -42,7 +42,7 @@ class Projection(GaussNewton):
         self._length = self._setting.lr * _LENGTH * self._scale
         trace = self._system.trace / self._unit
         damping = state.noisy_damping or trace / problem.rows
-        return self._start(max(damping, trace * self._setting.noise_floor), momentum)
+        return self._start(max(damping, trace * self._floor()), momentum)
 
     def attempt(self, step: Step) -> Trial:
         return self._setting.try_out(step)
@@ -54,6 +54,17 @@ class Projection(GaussNewton):
 
     def after_failure(self, hit_rounding: bool) -> GaussNewtonState:
         return self._state._replace(momentum=None)
+
+    def _floor(self) -> float:
+        """The least shift, as a share of ‖J‖².
+
+        Short steps are always well predicted, so on noisy data ρ would remove the damping, and
+        the weights would drift in the directions that a batch hardly fixes. The floor is JJᵀ's
+        mean diagonal, times the share of the loss that remains and of the step that noise has cut.
+        """
+        setting, problem = self._setting, self._problem
+        noise = 0.0 if problem.has_derivatives else setting.memory.trend.remaining
+        return max(setting.noise_floor, noise * (1 - self._scale) / problem.rows)
 
     def _shift_per_damping(self) -> float:
         return self._problem.square or 1.0
