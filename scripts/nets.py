@@ -31,9 +31,9 @@ GRIDS = {
     "Adam": {
         f"lr {rate}, {rows} rows, annealed": trainers.adam(rate, rows, decay=1)
         for rows in (128, 512)
-        for rate in (0.03, 0.01, 0.003)
+        for rate in (0.1, 0.03, 0.01, 0.003)
     },
-    "SOAP": trainers.soap_grid([512], [0.03, 0.01, 0.003]),
+    "SOAP": trainers.soap_grid([512], [0.1, 0.03, 0.01, 0.003]),
 }
 
 
