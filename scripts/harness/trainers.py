@@ -227,7 +227,8 @@ def peers() -> dict[str, dict[str, Trainer]]:
     """Each installed peer's grid of settings."""
     grids = {
         "SGD": {f"lr {rate}": sgd(rate, 0.05) for rate in (1.0, 0.3, 0.1)},
-        "Adam": adam_grid([0.05], [1.0, 0.3, 0.1, 0.03, 0.01]) | adam_grid([0.01], [0.03, 0.01]),
+        "Adam": adam_grid([0.05], [1.0, 0.3, 0.1, 0.03, 0.01])
+        | adam_grid([0.01], [0.3, 0.1, 0.03, 0.01]),
         "L-BFGS": {f"history {history}": lbfgs(history) for history in (20, 100)},
     }
     if find_spec("torch_levenberg_marquardt"):
