@@ -18,6 +18,7 @@ from torch_alas.plots import plot_curves
 ANNEALED = "annealed"  # In a setting's name, this says that its steps depend on the budget.
 _SHORTER = 2**-0.5  # Each budget that is tried for such a setting, over the one before.
 _SHORTEST = 0.01  # Of the whole budget.
+_FINALISTS = 3  # The best setting on one seed is often not the best in the median.
 _NEAR = 1.005  # A loss within this factor of a peer's lowest has reached it.
 
 
@@ -68,6 +69,17 @@ def mean_cell(ratios: Sequence[float | None]) -> str:
     return ratio_cell(mean) + (f" ({missed} never)" if missed and reached else "")
 
 
+def by_training_loss(entries: Sequence[Entry]) -> Entry:
+    """The entry with the lowest median loss, or the soonest among ties."""
+    target = 1.001 * min(entry.lowest() for entry in entries)
+    ties = [entry for entry in entries if entry.lowest() <= target]
+    return min(ties, key=lambda entry: entry.time_to(_NEAR * entry.lowest()) or 0.0)
+
+
+def by_held_out_loss(entries: Sequence[Entry]) -> Entry:
+    return min(entries, key=lambda entry: entry.test_loss() or entry.lowest())
+
+
 def contest(
     problem: Problem,
     grids: Mapping[str, Mapping[str, Trainer]],
@@ -76,10 +88,11 @@ def contest(
     folder: Path,
     screened: Sequence[str] = (),
     hurries: bool = False,
+    choose: Callable[[Sequence[Entry]], Entry] = by_training_loss,
 ) -> dict[str, Entry]:
-    """Each contestant at the setting with the lowest median loss, or the soonest among ties.
+    """Each contestant at its best setting, which ``choose`` picks.
 
-    To save time, the ``screened`` contestants choose their setting on the first seed alone.
+    To save time, the ``screened`` contestants take only their best few past the first seed.
     ``hurries`` also tries an annealed setting in shorter budgets, since it reaches its best loss
     only at the end of whichever it has.
     """
@@ -98,15 +111,17 @@ def contest(
         keys = [(problem.name, name, setting, seconds, seed) for seed in range(count)]
         return Entry(setting, [saved_run(folder, key, partial(run, key[-1])) for key in keys])
 
+    def finalists(name: str) -> list[str]:
+        left = {setting: measure(name, setting, 1) for setting in grids[name]}
+        count = min(_FINALISTS, len(left))
+        return [left.pop(choose(list(left.values())).setting).setting for _ in range(count)]
+
     results = {}
     for name in tqdm(grids, desc=problem.name, disable=None):
-        entries = [measure(name, s, 1 if name in screened else seeds) for s in grids[name]]
-        target = 1.001 * min(entry.lowest() for entry in entries)
-        ties = [entry for entry in entries if entry.lowest() <= target]
-        best = min(ties, key=lambda entry: entry.time_to(_NEAR * entry.lowest()) or 0.0)
-        results[name] = measure(name, best.setting, seeds)
+        settings = finalists(name) if name in screened else list(grids[name])
+        best = results[name] = choose([measure(name, setting, seeds) for setting in settings])
         if hurries and ANNEALED in best.setting:
-            results[name] = hurried(name, results[name])
+            results[name] = hurried(name, best)
     return results
 
 

@@ -13,7 +13,7 @@ import torch
 
 from scripts import nist, paper, pinn, race, runs
 from scripts.harness import blas, nist_problems, reporting, trainers
-from scripts.harness.contest import Entry, contest, mean_cell, speed_up
+from scripts.harness.contest import Entry, by_held_out_loss, contest, mean_cell, speed_up
 from scripts.harness.dense_marquardt import DenseMarquardt, linearised
 from scripts.harness.equations import burgers_solution
 from scripts.harness.problems import Data, Folders, Problem, libsvm, mnist, teacher
@@ -48,6 +48,18 @@ def test_an_annealed_peer_is_judged_on_the_shortest_budget_that_gets_there(tmp_p
     problem, grids = Problem("p", None, ()), {"Adam": {"annealed": None}}
     (peer,) = contest(problem, grids, 1, 8, tmp_path, hurries=True).values()
     assert speed_up(Entry("", [made_up([0, 1], [9, 1])]), peer) == pytest.approx(2)
+
+
+def test_a_peer_gets_the_setting_that_is_best_over_the_seeds(tmp_path, monkeypatch):
+    def run(problem, trainer, seed, seconds):
+        losses, held_out = trainer
+        return made_up([0, seconds], [9, losses[seed]])._replace(test_loss=held_out)
+
+    monkeypatch.setattr("scripts.harness.contest.timed_run", run)
+    grid = {"lucky": ([1, 5, 5], 6), "steady": ([2, 2, 2], 7), "gentle": ([3, 3, 3], 4)}
+    race = Problem("p", None, ()), {"Adam": grid}, 3, 1, tmp_path, ["Adam"]
+    assert contest(*race)["Adam"].setting == "steady"
+    assert contest(*race, choose=by_held_out_loss)["Adam"].setting == "gentle"
 
 
 def test_a_saved_run_is_reused_only_for_the_same_source(tmp_path, monkeypatch):
