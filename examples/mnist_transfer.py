@@ -137,7 +137,8 @@ def main() -> None:
             ends[name] = losses[-1]
             accuracy = (head(test_x).sign() == test_y).float().mean()
             lines.append(f"{name:<14}{len(times):>7}{losses[-1]:>9.4f}{accuracy:>19.2%}  {method}")
-            plot_curves(times, losses, ax, label=name, lw=2 if method else 1)
+            color = f"C{[FIT, *OPTIMIZERS].index(name)}"
+            plot_curves(times, losses, ax, label=name, color=color, lw=2 if method else 1)
         print(*lines, sep="\n")
         verdicts.append(f"{min(ends, key=ends.__getitem__)} on {mode} features")
         ax.set(title=f"{mode} features", yscale="log", ylabel="training loss")
