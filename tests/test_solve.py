@@ -125,11 +125,18 @@ def test_ctrl_c_leaves_the_best_weights():
     assert error_of(net) < 1e-3
 
 
-def test_a_saturated_start_is_not_reported_as_a_success():
+@pytest.mark.parametrize("span", [1e5, 1e9])
+def test_a_saturated_start_is_not_reported_as_a_success(span):
     net = mlp(1, 6, 6, 1)
     with pytest.warns(RuntimeWarning, match="stuck.*started saturated.*root mean square"):
-        history = solve(**decay(net, span=1e5))
-    assert history.reason == "stalled" and error_of(net, 1e5) > 0.01
+        history = solve(**decay(net, span=span))
+    assert history.reason == "stalled" and error_of(net, span) > 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_saturated_start_that_recovers_is_a_success():
+    net = mlp(1, 6, 6, 1, dtype=torch.float32)
+    assert solve(**decay(net, span=100)).reason == "validation" and error_of(net, 100) < 1e-3
 
 
 def test_conflicting_conditions_are_reported():

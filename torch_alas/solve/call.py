@@ -26,6 +26,11 @@ _STUCK = (
     "layer's weights by each input's root mean square. Otherwise the equations and the conditions "
     "may conflict, the measurements may be noisy, or the net may be too small."
 )
+_FLAT = (
+    "ALAS's solve is stuck on a net that is constant over most of the domain, and may jump between "
+    "the points. The net's first layer started saturated: divide that layer's weights by each "
+    "input's root mean square."
+)
 
 
 def solve(
@@ -92,13 +97,21 @@ def solve(
         )
     finally:
         held_out.best.restore()
-    if held_out.has_levelled_off and (share := held_out.remaining()) is not None:
-        layers = optimizer._state.memory.layers
-        is_saturated = layers is not None and layers.is_saturated
-        first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
-        warnings.warn(_STUCK.format(share=share, first=first), RuntimeWarning, stacklevel=2)
+    layers = optimizer._state.memory.layers
+    is_saturated = layers is not None and layers.is_saturated
+    if held_out.has_levelled_off and (doubt := _doubt(held_out, is_saturated)):
+        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
         history.reason = "stalled" if history.reason == "validation" else history.reason
     return history
+
+
+def _doubt(held_out: HeldOutPoints, is_saturated: bool) -> str | None:
+    """Why a run whose loss has levelled off may not have found the solution."""
+    if (share := held_out.remaining()) is not None:
+        first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
+        return _STUCK.format(share=share, first=first)
+    # A saturated net can jump to a trivial solution in a layer that is too thin for any sample.
+    return _FLAT if is_saturated and held_out.is_constant() else None
 
 
 def _check_call(

@@ -46,5 +46,10 @@ class HeldOutPoints:
         loss = max(self.best.loss, sum(losses) / _LAST_CHECKS)
         return None if loss <= _FAR_FROM_ZERO * self._first else loss / (self._first or math.nan)
 
+    def is_constant(self) -> bool:
+        """Whether most points have the very same loss, as they do where the net is flat."""
+        counts = self._problem.by_point(self._points).unique(return_counts=True)[1]
+        return bool(counts.max() > HELD_OUT_POINTS / 2)
+
     def _loss(self, points: Tensor) -> float:
         return self._problem.by_point(points).mean().item() + self._problem.of_conditions()
