@@ -26,7 +26,9 @@ _STUCK = (
     "layer's weights by each input's root mean square. Otherwise the equations and the conditions "
     "may conflict, the measurements may be noisy, or the net may be too small."
 )
-_FLAT = (
+# A saturated net can jump to a trivial solution in a region that is too thin for any sample.
+# Its loss then looks solved, so the warning above, which quotes that loss, would mislead.
+_CONSTANT_NET = (
     "ALAS's solve is stuck on a net that is constant over most of the domain, and may jump between "
     "the points. The net's first layer started saturated: divide that layer's weights by each "
     "input's root mean square."
@@ -110,8 +112,7 @@ def _doubt(held_out: HeldOutPoints, is_saturated: bool) -> str | None:
     if (share := held_out.remaining()) is not None:
         first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
         return _STUCK.format(share=share, first=first)
-    # A saturated net can jump to a trivial solution in a layer that is too thin for any sample.
-    return _FLAT if is_saturated and held_out.is_constant() else None
+    return _CONSTANT_NET if is_saturated and held_out.is_constant() else None
 
 
 def _check_call(
