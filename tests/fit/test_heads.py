@@ -34,12 +34,36 @@ def test_the_sampled_hessian_averages_to_nearly_the_exact_one():
     exact = torch.autograd.functional.hvp(
         lambda w: loss(logits + design.logits(w)), 0 * weights, weights.flip(0)
     )[1]
-    found = hessians.ExactHessian(design, loss, logits, 0, 99).multiply(weights.flip(0))[0]
+    found = hessians.ExactHessian(design, loss, logits, 0).multiply(weights.flip(0))[0]
     torch.testing.assert_close(found, exact)
     rows = hessians.softmax_weights(loss, logits)
-    samples = (hessians.SampledSoftmax(design, rows, logits, s, 300, 99) for s in range(100))
+    on_target = torch.zeros_like(logits)
+    samples = (hessians.SampledSoftmax(design, logits, on_target, rows, 300, s) for s in range(100))
     mean = sum(each.multiply(weights.flip(0))[0] for each in samples) / 100
     assert (mean - exact).norm() < 0.1 * exact.norm()
+
+
+def test_a_row_that_is_sure_and_wrong_has_curvature_in_the_sample():
+    design, logits = Design.of(torch.ones(2, 1), False), torch.tensor([[50.0, 50.0], [0.0, 0.0]])
+    adjoint = torch.tensor([[1.0, 0.0], [-1.0, 0.0]])  # The second row is ignored.
+    sample = hessians.SampledSoftmax(design, logits, adjoint, torch.tensor([1.0, 0.0]), 2, 0)
+    product = sample.multiply(torch.tensor([[1.0], [0.0]]).double())[0]
+    share = hessians._TOWARDS_TARGET
+    np.testing.assert_allclose(product[:, 0], share * (1 - share) * np.array([1, -1]), rtol=1e-5)
+
+
+def test_each_record_of_a_search_holds_the_loss_under_its_own_decay():
+    x, y, head = classes(sharpness=6)
+    seen = []
+
+    def note(record):
+        seen.append((record, CROSS_ENTROPY(head(x), y).item(), head.weight.square().sum().item()))
+
+    fit(head, CROSS_ENTROPY, x, y, validation=classes()[:2], weight_decay="auto", callback=note)
+    decays = [2 * (record.new_loss - loss) / square for record, loss, square in seen]
+    assert len({round(np.log10(decay), 3) for decay in decays}) > 2
+    for (_, loss, square), (record, *_), decay in zip(seen[:5], seen[1:], decays[1:], strict=False):
+        assert record.loss == pytest.approx(loss + decay * square / 2, rel=1e-9)
 
 
 @pytest.mark.parametrize("is_sampled", [False, True])

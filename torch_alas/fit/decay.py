@@ -25,12 +25,12 @@ _FOLDS = 5  # One row in this many is held out.
 _RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
 # A fit is close enough to judge once a Newton step gains under this share of the loss. The next
 # would gain a tenth of that.
-_ROUGH = 0.15
+_ROUGH = 0.08
 # The last fit of a sampled Hessian converges only linearly, so it ends at a gain of this share. The
 # decay itself is far less sure than that.
 _FINISHED = 2e-3
 _GENERAL_STEPS = 20  # Other methods' steps are judged this many at a time, as each gains less.
-_RISE = 1.005  # Over the lowest held-out loss. Features of unlike scales leave plateaus below it.
+_RISE = 0.005  # Over the lowest held-out loss. Features of unlike scales leave plateaus below it.
 # The decay goes no lower than this times the least feature's variance over the rows, and no higher
 # than the first decay over this.
 _LEAST = 1e-4
@@ -70,10 +70,8 @@ class AutoDecay:
         if held_out is None:
             kept, left_out = _split(task)
             self._training, held_out = head.on(kept), task.subset(task.rows_at(left_out))
-        self._validation, self._hints = (
-            Validation(held_out, optimizer),
-            find_hints(task, [head.layer.weight]),
-        )
+        self._validation = Validation(held_out, optimizer)
+        self._hints = find_hints(task, [head.layer.weight])
         self._is_curved = is_for_head_solver(optimizer, task, self._hints)
         self._losses: dict[float, float] = {}
         self._best: tuple[float, Tensor] | None = None
@@ -88,34 +86,28 @@ class AutoDecay:
         self._set(self._first)
 
     def steps(self) -> Iterator[Progress]:
-        stepper = (
-            HeadSteps(self._optimizer, self._training, is_warm=True) if self._is_curved else None
-        )
+        stepper = self._stepper(self._training)
         for direction in (-1, 1):
             decay = self._first * _RATIO ** max(0, direction)
             while self._least <= decay <= self._first / _LEAST:
                 yield from self._fit_roughly(stepper, decay)
-                if not self._losses[decay] - min(self._losses.values()) <= (_RISE - 1) * abs(
-                    self._losses[decay]
-                ):
+                loss = self._losses[decay]
+                if not loss - min(self._losses.values()) <= _RISE * abs(loss):
                     break
                 decay *= _RATIO**direction
             if self._best is not None and self._best[0] != self._first:
                 break
         self.finish()
-        self._is_searching, is_split = False, self._whole is not self._training
+        self._is_searching, whole = False, self._whole
         # With more rows, a mean wants less decay: the prior on the weights is what stays the same.
-        share = (
-            1 if self._whole.task.is_summed else self._training.task.size / self._whole.task.size
-        )
+        share = 1 if whole.task.is_summed else self._training.task.size / whole.task.size
         self._set(_vertex(self._losses, self.decay) * share)
-        if is_split and self._is_curved:
-            stepper = HeadSteps(self._optimizer, self._whole, is_warm=True)
-        for progress in self._fit(stepper, self._whole):
+        stepper = stepper if whole is self._training else self._stepper(whole)
+        for progress in self._fit(stepper, whole):
             step = progress.step
             is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
             is_close = is_sampled and step.loss - step.new_loss < _FINISHED * step.loss
-            if is_close and self._whole.holds(self._parameters):
+            if is_close and whole.holds(self._parameters):
                 yield progress._replace(reason="converged")
                 return
             yield progress
@@ -137,6 +129,9 @@ class AutoDecay:
             if group["params"][0] is self._whole.layer.weight:
                 group["weight_decay"] = decay
 
+    def _stepper(self, head: Head) -> HeadSteps | None:
+        return HeadSteps(self._optimizer, head, is_warm=True) if self._is_curved else None
+
     def _fit(self, stepper: HeadSteps | None, head: Head) -> Iterator[Progress]:
         for progress in chain(stepper or (), self._general_steps(head)):
             yield progress
@@ -154,6 +149,7 @@ class AutoDecay:
         for step, rows, reason in self._fit(stepper, self._training):
             losses.append(step.loss)
             gain = losses[-span] - step.new_loss if len(losses) >= span else math.inf
+            gain = min(gain, stepper.solver.newton_gain) if stepper else gain
             if reason or gain < (_ROUGH if stepper else _FINISHED) * abs(step.new_loss):
                 self._losses[decay] = self._measured = loss = self._validation.measure()
                 if loss <= min(self._losses.values()):
@@ -177,10 +173,8 @@ def _split(task: Task) -> tuple[Tensor, Tensor]:
             f'weight_decay="auto" holds out a fifth of the rows, and {task.size} are too few. Pass '
             "a number, or validation."
         )
-    kept, left_out = (
-        order[by_class[mask]].sort()[0].to(task.y.device) for mask in (~is_out, is_out)
-    )
-    return kept, left_out
+    order = order[by_class]
+    return order[~is_out].sort()[0].to(task.y.device), order[is_out].sort()[0].to(task.y.device)
 
 
 def _vertex(losses: dict[float, float], best: float) -> float:
@@ -191,6 +185,5 @@ def _vertex(losses: dict[float, float], best: float) -> float:
         return best
     below, middle, above = (losses[decay] for decay in decays[place - 1 : place + 2])
     curvature = below - 2 * middle + above
-    return (
-        best * _RATIO ** ((below - above) / (2 * curvature)) if 0 < curvature < math.inf else best
-    )
+    offset = (below - above) / (2 * curvature) if 0 < curvature < math.inf else 0.0
+    return best * _RATIO**offset

@@ -1,7 +1,7 @@
 """The loss's Hessian by a linear model's weights: exact for any loss, or sampled for a softmax."""
 
 import warnings
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -11,11 +11,16 @@ from torch.nn import functional
 from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.nodes import count_edges
+from torch_alas.curvature.products import times_transpose
 from torch_alas.heads.design import Design, Loss
+from torch_alas.heads.whitening import MAX_SIDE
 from torch_alas.parameters import narrow, random_signs, widen
 
 _CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
-_ROUNDS = 2  # Each passes on to other entries what the cap on a chance has cut off.
+# A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So
+# the probabilities move this share of the way to the targets. Weak decays take a fifth fewer steps.
+_TOWARDS_TARGET = 0.2
+_ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.
 
 
 class Hessian(Protocol):
@@ -36,7 +41,7 @@ class Hessian(Protocol):
 class ExactHessian:
     """By autograd, through the logits."""
 
-    def __init__(self, design: Design, loss: Loss, logits: Tensor, seed: int, most: int) -> None:
+    def __init__(self, design: Design, loss: Loss, logits: Tensor, seed: int) -> None:
         self._design, self._leaf = design, logits.detach().requires_grad_()
         with torch.enable_grad():
             (self._adjoint,) = pull_back(loss(self._leaf), [self._leaf], None, create_graph=True)
@@ -44,8 +49,9 @@ class ExactHessian:
         moved = self._by_logits(signs)
         self.sizes, diagonal = widen((moved * signs).sum(0).abs()), (moved * signs).sum(1).abs()
         self.outputs = widen(diagonal)
-        if 1 < len(logits) <= most:  # Σ Λ²/tr Λ has Σ Λ's directions, and is semidefinite.
-            roots = moved / moved.norm(dim=0).sqrt().clamp(min=torch.finfo(moved.dtype).tiny)
+        if 1 < len(logits) <= MAX_SIDE:  # Σ Λ²/tr Λ has Σ Λ's directions, and is semidefinite.
+            # Torch's norm is twenty times as slow along this axis.
+            roots = moved / (moved.square().sum(0) ** 0.25 + torch.finfo(moved.dtype).tiny)
             square = widen(roots @ roots.T)
             self.outputs = square * (self.outputs.sum() / square.trace()).nan_to_num(0)
 
@@ -75,61 +81,75 @@ def softmax_weights(loss: Loss, logits: Tensor) -> Tensor | None:
 
 
 class SampledSoftmax:
-    """About ``count`` rows, and a few classes in each, drawn in proportion to their curvature.
+    """About ``size`` rows, and a few classes in each, drawn in proportion to their curvature.
 
-    Most probabilities are near zero, so a product costs a small part of a dense one.
+    Most probabilities are near zero, so a product costs a small part of a dense one. ``weights``
+    are the rows', and ``adjoint`` is the gradient by the logits: weights · (p − target).
     """
 
     def __init__(
-        self, design: Design, weights: Tensor, logits: Tensor, seed: int, count: int, most: int
+        self, design: Design, logits: Tensor, adjoint: Tensor, weights: Tensor, size: int, seed: int
     ) -> None:
-        generator, self._design = torch.Generator().manual_seed(seed), design
+        generator = torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
             return narrow(torch.rand(shape, generator=generator, device="cpu"), logits)
 
-        probabilities = logits.softmax(0)
-        top = probabilities.amax(0)
-        sizes = weights * (1 - top).clamp(min=torch.finfo(top.dtype).eps)
-        chances = _chances(sizes, count)
+        shares = torch.where(weights > 0, _TOWARDS_TARGET / weights, 0.0)
+        probabilities = logits.softmax(0).addcmul_(adjoint, shares, value=-1)
+        sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(logits.dtype).eps)
+        chances = _chances(sizes, size)
         rows = (uniform(len(sizes)) < chances).nonzero()[:, 0]
-        p, row_weights = probabilities.T[rows], (weights / chances)[rows]
-        others = p.minimum(1 - top[rows, None]).mul_(row_weights[:, None])
-        kept = _chances(others, (1 + _CLASSES_PER_ROW) * len(rows))
-        kept.masked_fill_((p == top[rows, None]) & (p > 2 / len(logits)), 1)  # Not if all are tied.
-        q = torch.where(uniform(*p.shape) < kept, p / kept, 0.0)
-        self.sizes = widen(sizes)
-        self.outputs = widen(row_weights @ (p * (1 - p)))
-        if len(logits) <= most:
-            across = widen((p.T * row_weights) @ p).fill_diagonal_(0)
+        p, weights = probabilities.index_select(1, rows), (weights / chances)[rows]
+        self.sizes, self.outputs = widen(sizes), widen(p * (1 - p) @ weights)
+        if len(p) <= MAX_SIDE:
+            across = widen(times_transpose(p * weights, p)).fill_diagonal_(0)
             self.outputs = torch.diag(across.sum(1)) - across
+
+        kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes / chances)[rows].sum())
+        # These sums are uniform and independent in pairs, for a tenth of the cost of new draws.
+        draws = (uniform(len(p), 1) + uniform(len(rows))).frac_()
+        owners, classes = (draws < kept).T.nonzero().T.contiguous()
+        q = p[classes, owners] / kept[classes, owners].clamp(max=1)
+        self._x, self._classes = design.matrix.index_select(0, rows), classes
+        self._by_row = _Runs.of(owners, len(rows))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Torch calls this layout a beta.
-            self._pattern = q.to_sparse_csr()
-        self._classes, starts = self._pattern.col_indices(), self._pattern.crow_indices()
-        self._owners = torch.repeat_interleave(starts.diff())
-        self._x, self._q, self._starts = design.matrix[rows], self._pattern.values(), starts
-        self._totals, self._weights = q.sum(1)[self._owners], row_weights[self._owners] * self._q
-        in_order, self._order = self._classes.sort(stable=True)
-        self._rows_by_class = self._owners[self._order]
-        marks = torch.arange(len(logits) + 1, device=rows.device)
-        self._class_starts = torch.searchsorted(in_order, marks)
+            self._pattern = torch.sparse_csr_tensor(self._by_row.starts, classes, q, p.T.shape)
+        self._shares, self._weights = q / self._by_row.totals(q), weights[owners] * q
+        in_order, self._order = classes.sort(stable=True)
+        self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         weight, *bias = narrow(weights, self._x).split(self._x.shape[1], 1)
         change = torch.sparse.sampled_addmm(self._pattern, self._x, weight.contiguous().T, beta=0)
-        entries = change.values() + bias[0][self._classes, 0] if bias else change.values()
-        means = _sums(entries * self._q, self._starts)[self._owners] / self._totals
-        adjoint = (self._weights * (entries - means))[self._order]
+        entries = change.values()
+        entries = entries + bias[0].flatten().index_select(0, self._classes) if bias else entries
+        adjoint = self._weights * (entries - self._by_row.totals(entries * self._shares))
+        adjoint, starts = adjoint.index_select(0, self._order), self._by_class.starts[:-1]
         product = functional.embedding_bag(
-            self._rows_by_class,
-            self._x,
-            self._class_starts[:-1],
-            mode="sum",
-            per_sample_weights=adjoint,
+            self._rows_by_class, self._x, starts, mode="sum", per_sample_weights=adjoint
         )
-        biases = [_sums(adjoint, self._class_starts)[:, None]] if bias else []
+        biases = [self._by_class.sums(adjoint)[:, None]] if bias else []
         return widen(torch.cat([product, *biases], 1)), None
+
+
+class _Runs(NamedTuple):
+    """Sorted keys. Unlike ``index_add``, sums over their runs repeat exactly on a GPU."""
+
+    keys: Tensor
+    starts: Tensor
+
+    @staticmethod
+    def of(keys: Tensor, count: int) -> "_Runs":
+        return _Runs(keys, torch.searchsorted(keys, torch.arange(count + 1, device=keys.device)))
+
+    def sums(self, values: Tensor) -> Tensor:
+        return torch.segment_reduce(values, "sum", offsets=self.starts, unsafe=True)
+
+    def totals(self, values: Tensor) -> Tensor:
+        """For each value, its run's sum."""
+        return self.sums(values).index_select(0, self.keys)
 
 
 def _chances(sizes: Tensor, count: int) -> Tensor:
@@ -138,7 +158,3 @@ def _chances(sizes: Tensor, count: int) -> Tensor:
     for _ in range(_ROUNDS):
         factor = factor * count / (factor * sizes).clamp_(max=1).sum()
     return (factor * sizes).clamp_(max=1)
-
-
-def _sums(values: Tensor, starts: Tensor) -> Tensor:
-    return torch.segment_reduce(values, "sum", offsets=starts, unsafe=True)

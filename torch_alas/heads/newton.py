@@ -11,13 +11,12 @@ from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis, descri
 
 _Map = Callable[[Tensor], Tensor]
 EXACT, SAMPLED = "matrix-free", "sampled"  # What the records call the two Hessians.
-_ROWS_PER_WEIGHT = 0.15  # In a softmax's sample. More rows save fewer steps than they cost.
+_ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
 _MAX_PRODUCTS = 50  # Past this many, a fresh Hessian gains more.
 _TRUNCATION = 0.3  # It stops once j times the j-th product's gain is below this share of the total.
 _REFRESH_GROWTH = 3  # The columns' basis is found again once the steps have grown so many times.
-_AHEAD = 0.3  # It stops a product sooner if the residual promises under this share of that gain.
 
 
 class NewtonDirections:
@@ -30,20 +29,21 @@ class NewtonDirections:
         self._row_weights: Tensor | None = None
 
     def find(
-        self, logits: Tensor, gradient: Tensor, shifts: Tensor, confine: _Map
+        self, logits: Tensor, adjoint: Tensor, gradient: Tensor, shifts: Tensor, confine: _Map
     ) -> tuple[Tensor, Tensor | None]:
         """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way.
 
-        ``confine`` sets to zero the weights that are held at a bound.
+        ``adjoint`` is the gradient by the logits. ``confine`` zeroes the weights held at a bound.
         """
-        hessian, steps = self._hessian(logits, gradient.numel(), bool(shifts[0])), self._steps
+        hessian = self._hessian(logits, adjoint, gradient.numel(), bool(shifts[0]))
+        steps = self._steps
         if steps >= self._next_refresh:
             features, scale = self._design.features, hessian.sizes.sum() / len(logits)
             self._basis = column_basis(features, self.columns, hessian.sizes, scale, shifts, steps)
             # Operations for that, over those for a step, which memory bounds on a narrow head.
             width = min(features.shape[1], MAX_SIDE)
             cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
-            self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost / 2))
+            self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost))
         self._steps += 1
         whitening = Whitening.of(self._basis, hessian.outputs, shifts)
         if self.method == SAMPLED:  # Beside its cheap products, float64 here would cost 6 to 10%.
@@ -54,7 +54,7 @@ class NewtonDirections:
 
         return _conjugate_gradients(hessian, shifts, precondition, gradient)
 
-    def _hessian(self, logits: Tensor, size: int, is_shifted: bool) -> Hessian:
+    def _hessian(self, logits: Tensor, adjoint: Tensor, size: int, is_shifted: bool) -> Hessian:
         design, seed = self._design, self._steps
         is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
         if not seed and self._is_convex and is_large and design.matrix.layout == torch.strided:
@@ -62,9 +62,9 @@ class NewtonDirections:
         # A sample misses rare features, and without a shift their steps would be huge.
         if self._row_weights is None or not is_shifted:
             self.method = EXACT
-            return ExactHessian(design, self._loss, logits, seed, MAX_SIDE)
+            return ExactHessian(design, self._loss, logits, seed)
         self.method, count = SAMPLED, max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * size))
-        return SampledSoftmax(design, self._row_weights, logits, seed, count, MAX_SIDE)
+        return SampledSoftmax(design, logits, adjoint, self._row_weights, count, seed)
 
 
 def _conjugate_gradients(
@@ -88,7 +88,5 @@ def _conjugate_gradients(
             break
         scaled = precondition(residual.sub_(product, alpha=length))
         previous, inner = inner, (residual * scaled).sum().item()
-        if (number + 1) * inner * length < _TRUNCATION * total * _AHEAD:
-            break
         direction = scaled.add_(direction, alpha=inner / previous)
     return step, logits

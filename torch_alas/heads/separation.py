@@ -39,7 +39,7 @@ class Separation:
         self._at_zero = self._value(zero)
         rows = zero.shape[1]
         if self._at_zero > 0 and rows < _ROWS_PER_WEIGHT * size:
-            far = _FAR * random_signs(zero, zero.shape, seed=0)
+            far = _FAR * random_signs(zero, (len(zero), 1), 0) * random_signs(zero, (rows,), 1)
             if self._value(2 * far) < _LINEAR * self._value(far):
                 self.damping = _FIRST * self._at_zero * variance / rows
                 self._least = max(_UNDAMPED * self.damping, _NEGLIGIBLE * decay[0].item())

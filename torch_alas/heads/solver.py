@@ -46,6 +46,7 @@ class HeadSolver:
     Attributes:
         is_separated: It stopped because the rows are separated, so that no minimiser exists.
         box: Any bounds, shaped as the weights are.
+        newton_gain: How much of the last step's decrease came from Newton's direction.
     """
 
     box: Box | None = None
@@ -53,13 +54,14 @@ class HeadSolver:
     def __init__(
         self, design: Design, loss: Loss, is_convex: bool, options: Options, is_warm: bool
     ) -> None:
-        self._is_warm = is_warm
+        self._is_warm, self.newton_gain = is_warm, math.inf
         self._design, self._loss, self._is_convex, self._options = design, loss, is_convex, options
         self.directions = NewtonDirections(design, loss, is_convex)
         self.errors, self.is_separated = TrialErrors(), False
         self._steps = self._calls = 0
         self._precision = torch.finfo(design.matrix.dtype).eps
         self._point: _Point
+        self._last_optimum: _Point | None = None
         self._decay: Tensor
 
     @property
@@ -68,9 +70,9 @@ class HeadSolver:
 
     def step(self, weights: Tensor, decay: Tensor) -> tuple[StepRecord, Tensor] | None:
         """The record and the new weights, or None if it is stuck short of a known optimum."""
-        self.errors, self._calls = TrialErrors(), 0
+        self.errors, self._calls, self.newton_gain = TrialErrors(), 0, math.inf
         start = self._begin(weights, decay)
-        norm = self._confined(self._gradient).norm().item()
+        norm = self._differentiate().norm().item()
         if not math.isfinite(start.loss + norm):
             return None
         eps, has_decay = self._options.eps, bool(decay[0])
@@ -81,7 +83,8 @@ class HeadSolver:
         if not (self.is_separated or (eps and norm < eps)):
             length, trials, gain = self._search()
             if not length and self._steps:  # The loss itself may have changed, in a callback.
-                self._move(start := self._exact(weights))
+                start = self._point = self._exact(weights)
+                self._differentiate()
                 length, trials, gain = self._search()
         end, status = self._point, StepStatus.ACCEPTED
         if not (end.loss < start.loss and (length or not torch.equal(end.weights, weights))):
@@ -98,12 +101,11 @@ class HeadSolver:
     def _begin(self, weights: Tensor, decay: Tensor) -> _Point:
         """The point at ``weights``. The search may start from zero instead."""
         is_same = self._steps and torch.equal(weights, self._point.weights)
-        if is_same and self._steps % _EXACT_EVERY and torch.equal(decay, self._decay):
-            return self._point
+        if is_same and self._steps % _EXACT_EVERY:
+            return self._point if torch.equal(decay, self._decay) else self._follow_path(decay)
         self._decay = decay
-        start = self._exact(self._clipped(weights))
+        start = self._point = self._exact(self._clipped(weights))
         if self._steps:
-            self._move(start)
             return start
         # Zero weights are a better start than random ones, and show the loss's scale.
         zero = self._exact(self._clipped(torch.zeros_like(weights))) if weights.any() else start
@@ -111,11 +113,26 @@ class HeadSolver:
         # Any loss leaves a start from which an exponential has overflowed, or nearly.
         is_far = not abs(start.loss) < self._scale / self._precision
         is_better = zero.loss < math.inf and not start.loss <= zero.loss
-        self._move(zero if (self._is_convex or is_far) and is_better else start)
+        self._point = zero if (self._is_convex or is_far) and is_better else start
         variance = self.directions.columns.variance.sum().item()
         self._separation = Separation(self._loss, zero.logits, weights.numel(), variance, decay)
         self._separation.damping *= not self._is_warm
         return start if math.isfinite(start.loss) else self._point
+
+    def _follow_path(self, decay: Tensor) -> _Point:
+        """The present point under a new ``decay``. The step starts further along the optima's path.
+
+        That path is nearly straight in the decay's logarithm, and its logits are already known.
+        """
+        start, earlier = self._point, self._last_optimum
+        penalty = ((decay - self._decay) * start.weights.square()).sum().item() / 2
+        start = self._point = self._last_optimum = start._replace(loss=start.loss + penalty)
+        self._decay = decay
+        if earlier is not None:
+            direction, change = start.weights - earlier.weights, start.logits - earlier.logits
+            if (gain := -self._derivative(start, direction, change)) > self._resolution(start):
+                self._line_search(direction, change, gain)
+        return start
 
     def _search(self) -> tuple[float, int, float]:
         """Move if it can. Gives the step's length, its backtracks, and the direction's gain."""
@@ -123,8 +140,8 @@ class HeadSolver:
         shifts = self._decay + damping
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
-        gradient = self._confined(self._gradient)
-        direction, change = self.directions.find(start.logits, gradient, shifts, self._confined)
+        gradient, logits = self._gradient, (start.logits, start.adjoint)
+        direction, change = self.directions.find(*logits, gradient, shifts, self._confined)
         if self.box is not None:  # The parts that would leave the box at once can only spoil it.
             is_blocked = self._clipped(start.weights + direction) == start.weights
             direction, change = direction.masked_fill(is_blocked, 0), None
@@ -133,6 +150,7 @@ class HeadSolver:
         if self._resolution(start) < gain < math.inf:
             change = self._design.logits(direction) if change is None else change
             length, trials = self._line_search(direction, change, gain)
+        self.newton_gain = start.loss - self._point.loss if length else math.inf
         self._separation.after_step(start.loss, self._point.loss)
         return self._search() if damping and not length else (length, trials, gain)
 
@@ -155,8 +173,7 @@ class HeadSolver:
                 return 0.0, trials
         before, slope = 0.0, -gain
         for _ in range(0 if self.box else _SECANTS):  # A trial costs less than a product.
-            inner = widen(trial.adjoint.reshape(-1).dot(change.reshape(-1)))
-            derivative = (inner + (self._decay * trial.weights * direction).sum()).item()
+            derivative = self._derivative(trial, direction, change)
             if not abs(derivative) > _FLAT_ENOUGH * gain:
                 break
             curvature = (derivative - slope) / (length - before)
@@ -167,14 +184,21 @@ class HeadSolver:
             if not (better > 0 and better != length and -math.inf < other.loss < trial.loss):
                 break
             trial, before, slope, length = other, length, derivative, better
-        self._move(trial)
+        self._point = trial
         return length, trials
 
-    def _move(self, point: _Point) -> None:
-        self._point = point
-        self._gradient = self._design.pulled(point.adjoint) + self._decay * point.weights
-        rounding = self._precision * abs(point.loss)
-        self._face = self.box and Face.at(self.box, point.weights, self._gradient, rounding)
+    def _derivative(self, point: _Point, direction: Tensor, change: Tensor) -> float:
+        """Along ``direction``, which moves the logits by ``change``."""
+        inner = widen(point.adjoint.reshape(-1).dot(change.reshape(-1)))
+        return (inner + (self._decay * point.weights * direction).sum()).item()
+
+    def _differentiate(self) -> Tensor:
+        """Find the present point's gradient, and the weights that it holds at a bound."""
+        weights, _, loss, adjoint = self._point
+        gradient = self._design.pulled(adjoint) + self._decay * weights
+        self._face = self.box and Face.at(self.box, weights, gradient, self._precision * abs(loss))
+        self._gradient = self._confined(gradient)
+        return self._gradient
 
     def _clipped(self, weights: Tensor) -> Tensor:
         return weights if self.box is None else self.box.clip(weights)
