@@ -81,15 +81,13 @@ class Batch:
         if box is None:
             return
         if blocked is None or self.face is None:
-            self.face = Face.at(
-                box, point.x, self.agree(gradient), point.precision * abs(point.loss)
-            )
+            hidden = point.precision * abs(point.loss)
+            self.face = Face.at(box, point.x, self.agree(gradient), hidden)
         else:
             self.face = self.face.holding(blocked, point.x)
         gradient = self.face.confine(gradient)
-        self.point = point._replace(
-            gradient=gradient, grad_norm=self.read(widen(gradient).norm())[0]
-        )
+        (norm,) = self.read(widen(gradient).norm())
+        self.point = point._replace(gradient=gradient, grad_norm=norm)
 
     def confine(self, vector: Tensor) -> Tensor:
         """With zeros for the coordinates that are held."""

@@ -53,10 +53,8 @@ def box_of(groups: Sequence[Mapping[str, Any]], parameters: FlatParameters) -> B
     ends = {p: bounds for group, bounds in pairs if bounds for p in group["params"]}
     if ends.keys().isdisjoint(parameters.tensors):
         return None
-    sides = [
-        _expanded(ends[p], p) if p in ends else parameters.zeros(2, size) + _infinities(parameters)
-        for p, size in zip(parameters.tensors, parameters.sizes, strict=True)
-    ]
+    likes = (p.real.expand(2, *p.shape) if p.is_complex() else p for p in parameters.tensors)
+    sides = [_expanded(ends.get(like, (None, None)), like) for like in likes]
     both = torch.cat([each.to(parameters.dtype) for each in sides], 1)
     return Box(both[0], both[1])
 
@@ -76,10 +74,6 @@ def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
         raise
 
 
-def _infinities(parameters: FlatParameters) -> Tensor:
-    return torch.stack([parameters.zeros(1) - math.inf, parameters.zeros(1) + math.inf])
-
-
 def _read_end(end: Any) -> End:
     if end is None or isinstance(end, Tensor):
         return end if end is None else end.detach()
@@ -92,10 +86,8 @@ def _read_end(end: Any) -> End:
 
 def _expanded(ends: tuple[End, End], parameter: Tensor) -> Tensor:
     """The two ends as rows, in the parameter's own precision, so that it can land on them."""
-    sides = (
-        far if end is None else end for end, far in zip(ends, (-math.inf, math.inf), strict=True)
-    )
-    like = parameter.detach()
+    (low, high), like = ends, parameter.detach()
+    sides = -math.inf if low is None else low, math.inf if high is None else high
     tensors = (s.to(like) if isinstance(s, Tensor) else like.new_tensor(s) for s in sides)
     return torch.stack([each.expand(like.shape).reshape(-1) for each in tensors])
 

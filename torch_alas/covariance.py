@@ -169,12 +169,9 @@ def _inverse(found: _Spectrum, parameters: FlatParameters, names: dict[Tensor, s
     half = found.vectors[:, ~found.is_lost] * found.values[~found.is_lost].rsqrt()
     half = half * math.sqrt(found.variance) / found.scales[:, None]
     # At an exact fit, what is left of the residuals is the parameters' own rounding.
-    rounding = (
-        _ROUNDINGS * found.precision * (found.scales * widen(parameters.read())).norm().item()
-    )
-    if found.offset > max(
-        _OFF_MINIMUM**2 * found.variance, found.values.max().item() * rounding**2
-    ):
+    size = (found.scales * widen(parameters.read())).norm().item()
+    rounding = found.values.max().item() * (_ROUNDINGS * found.precision * size) ** 2
+    if found.offset > max(_OFF_MINIMUM**2 * found.variance, rounding):
         warnings.warn(
             "ALAS's covariance was asked for away from a minimum, so it may be wrong. Fit until "
             "convergence first, on the same loss with no weight decay. Leave out of params any "

@@ -45,14 +45,6 @@ def _from_version_2(memory: _Fields, hessian: str | None) -> _Fields:
         model |= {k: v for k, v in carried.get("dense", {}).items() if k != "pairs"}
     elif model:
         model = {k: v for k, v in model.items() if k != "peak"}
-    plan: _Fields | None = (
-        {"method": name, "reason": "", "structure": {}} if memory["steps"] else None
-    )
+    plan: Any = {"method": name, "reason": "", "structure": {}} if memory["steps"] else None
     shared = {key: memory[key] for key in _SHARED if key in memory}
-    return {
-        **shared,
-        "trend": {"total": 0.0} | trend,
-        "plan": plan,
-        "model": model,
-        "model_name": name,
-    }
+    return dict(shared, trend={"total": 0.0} | trend, plan=plan, model=model, model_name=name)

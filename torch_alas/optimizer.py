@@ -144,10 +144,9 @@ class ALAS(Optimizer):
             if clamping.is_habit:
                 objective.notes["clamped"] = advice.CLAMPED
             self._warn_once(objective.notes)
-        end = outcome.trial.x if outcome.trial else None
-        self._clamping = (
-            clamping if end is None else clamping.watching(batch.point.x, end, state.steps)
-        )
+        if outcome.trial:
+            clamping = clamping.watching(batch.point.x, outcome.trial.x, state.steps)
+        self._clamping = clamping
         self._state = state.after(record, options.patience, objective.audited)
         return objective.closure_loss
 
@@ -155,14 +154,12 @@ class ALAS(Optimizer):
         """Add a group. Shared options that it leaves out take the other groups' values."""
         if isinstance(param_group, dict):
             current = self.param_groups[0] if self.param_groups else self.defaults
-            defaults = {**self.defaults, "variant": current["variant"]}
-            defaults = {**self.defaults, "eps": default_eps(defaults)}
+            eps = default_eps({**self.defaults, "variant": current["variant"]})
+            is_built = hasattr(self, "_state")
             for name in (name for name in Options._fields if name not in param_group):
                 param_group[name] = current[name]
-                if not hasattr(self, "_state") and current[name] not in (
-                    self.defaults[name],
-                    defaults[name],
-                ):
+                is_default = current[name] == self.defaults[name]
+                if not (is_default or (name, current[name]) == ("eps", eps) or is_built):
                     message = advice.SPREADS.format(name=name, value=current[name])
                     warnings.warn(message, RuntimeWarning, stacklevel=4)
             read_options([*self.param_groups, {**self.defaults, **param_group}])

@@ -1,5 +1,6 @@
 """Tables of data, dense or sparse, from which any rows can be taken."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -17,12 +18,11 @@ class SparseRows(NamedTuple):
     shape: tuple[int, int]
 
     @staticmethod
-    def of(matrix: Tensor) -> "SparseRows":
-        """From a sparse tensor in COO layout."""
-        matrix = matrix.coalesce()
-        rows, columns = matrix.indices()
-        starts = torch.searchsorted(rows, torch.arange(len(matrix) + 1, device=rows.device))
-        return SparseRows(starts, columns, matrix.values(), (len(matrix), matrix.shape[1]))
+    def of(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> "SparseRows":
+        """From entries that are sorted by their row."""
+        marks = torch.arange(shape[0] + 1, device=rows.device)
+        starts = torch.searchsorted(rows.contiguous(), marks)
+        return SparseRows(starts, columns, values, (shape[0], shape[1]))
 
     def subset(self, rows: Rows) -> "SparseRows":
         device = self.values.device
@@ -30,14 +30,10 @@ class SparseRows(NamedTuple):
             rows = torch.arange(*rows.indices(self.shape[0]), device=device)
         firsts = self.starts[rows]
         counts = self.starts[rows + 1] - firsts
-        owners = torch.repeat_interleave(counts)
-        places = (
-            torch.arange(len(owners), device=device) + (firsts + counts - counts.cumsum(0))[owners]
-        )
+        owners, shape = torch.repeat_interleave(counts), (len(rows), self.shape[1])
         starts = nn.functional.pad(counts.cumsum(0), (1, 0))
-        return SparseRows(
-            starts, self.columns[places], self.values[places], (len(rows), self.shape[1])
-        )
+        places = torch.arange(len(owners), device=device) + (firsts - starts[:-1])[owners]
+        return SparseRows(starts, self.columns[places], self.values[places], shape)
 
     def take(self, rows: Rows) -> Tensor:
         starts, columns, values, shape = self.subset(rows)
@@ -46,9 +42,8 @@ class SparseRows(NamedTuple):
 
     def matrix(self) -> Tensor:
         indices = torch.stack([torch.repeat_interleave(self.starts.diff()), self.columns])
-        return torch.sparse_coo_tensor(
-            indices, self.values, self.shape, check_invariants=False
-        ).coalesce()
+        matrix = torch.sparse_coo_tensor(indices, self.values, self.shape, check_invariants=False)
+        return matrix.coalesce()
 
 
 def take(data: Tensor | SparseRows, rows: Rows, copy: bool = False) -> Tensor:

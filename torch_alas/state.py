@@ -101,15 +101,9 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
     fields = copy.deepcopy({name: packed[name] for name in State._fields})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
     memory = migrated(fields["memory"], packed["version"], fields["hessian"])
-    kinds = {
-        "trend": Trend,
-        "plan": Plan,
-        "layers": OuterLayers,
-        "model": STATES.get(memory.pop("model_name")),
-    }
-    records = {
-        name: _record(kind, memory[name]) for name, kind in kinds.items() if memory.get(name)
-    }
+    model = STATES.get(memory.pop("model_name"))
+    kinds = {"trend": Trend, "plan": Plan, "layers": OuterLayers, "model": model}
+    records = {key: _record(kind, memory[key]) for key, kind in kinds.items() if memory.get(key)}
     fields["memory"] = Memory(**memory | records)
     if record := fields["last_step"]:
         names = {"kind": StepKind(record["kind"]), "status": StepStatus(record["status"])}
@@ -127,6 +121,5 @@ def _plain(value: Any) -> Any:
 def _record(kind: Any, fields: Mapping[str, Any]) -> Any:
     """Undo `_plain`."""
     types = kind.__annotations__
-    return kind(
-        **{n: _record(types[n], v) if isinstance(v, dict) else v for n, v in fields.items()}
-    )
+    values = {n: _record(types[n], v) if isinstance(v, dict) else v for n, v in fields.items()}
+    return kind(**values)

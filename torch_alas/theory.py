@@ -79,9 +79,7 @@ class SampleSize(NamedTuple):
 
     def __str__(self) -> str:
         text = f"{self.rows:.6g} rows, or {self.fraction:.4g} of the data"
-        return (
-            f"{text}: more than the whole set, so use full batches" if self.exceeds_data else text
-        )
+        return text + ": more than the whole set, so use full batches" * self.exceeds_data
 
 
 class Evaluations(NamedTuple):
@@ -133,10 +131,8 @@ def max_backtracks(constants: Constants) -> int:
 
         print(max_backtracks(constants))  # 47
     """
-    total, ratio = (
-        constants.hessian_lipschitz + constants.eta,
-        constants.eps / constants.gradient_bound,
-    )
+    total = constants.hessian_lipschitz + constants.eta
+    ratio = constants.eps / constants.gradient_bound
     shortest = min(3 / total, math.sqrt(3 / total * ratio), 6 / total * ratio)
     return math.floor(max(0.0, math.log(shortest, constants.theta)) + 1 + 1e-9)
 

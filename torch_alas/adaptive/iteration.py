@@ -50,9 +50,8 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
     if outcome.trial is not None and batch.face is not None:
-        outcome = outcome._replace(
-            trial=outcome.trial._replace(x=batch.trial_point(outcome.trial.x))
-        )
+        inside = outcome.trial._replace(x=batch.trial_point(outcome.trial.x))
+        outcome = outcome._replace(trial=inside)
     memory = memory._replace(steps=memory.steps + 1, loss=point.loss, gradient=None)
     if outcome.trial is not None:
         # A step along negative curvature gives no pair for the secant model.
@@ -64,12 +63,11 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
 
 def _began_badly(memory: Memory, is_stopped: bool) -> bool:
     """Whether a sum of squares with a saturated first layer has stalled far from zero."""
-    is_saturated = memory.layers is not None and memory.layers.is_saturated
-    is_fitting = memory.plan is not None and (
-        memory.plan.structure.has_derivatives or memory.plan.method == GAUSS_NEWTON
-    )
+    if not (memory.layers and memory.layers.is_saturated and memory.plan):
+        return False
+    is_fitting = memory.plan.structure.has_derivatives or memory.plan.method == GAUSS_NEWTON
     is_stalled = is_stopped or memory.trend.has_just_stalled
-    return is_saturated and is_fitting and is_stalled and memory.trend.remaining > _FAR_FROM_ZERO
+    return is_fitting and is_stalled and memory.trend.remaining > _FAR_FROM_ZERO
 
 
 def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:

@@ -48,9 +48,8 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
             break
         step = safer
     failure = Outcome(kind, StepStatus.NO_DECREASE, None, None, backtracks, model.name)
-    return Search(
-        failure, setting.memory._replace(model=model.after_failure(hit_rounding)), hit_rounding
-    )
+    state = model.after_failure(hit_rounding)
+    return Search(failure, setting.memory._replace(model=state), hit_rounding)
 
 
 def _up_to_a_bound(setting: Setting, step: Step) -> Step | None:

@@ -53,10 +53,10 @@ class Stationarity:
         step = scales * widen(curvature.min_eigenvector()) * math.sqrt(2 * self._reach / -lowest)
         step = torch.where(step.dot(widen(point.gradient)) > 0, -step, step)
         signs = (1,) if self._batch.face is None else (1, -1)  # A bound may block one way.
-        tries = (
-            self._backtrack(StepKind.NEGATIVE_CURVATURE, s * step, -2 * self._reach) for s in signs
-        )
-        return next(filter(None, tries), None)
+        for sign in signs:
+            if found := self._backtrack(StepKind.NEGATIVE_CURVATURE, sign * step, -2 * self._reach):
+                return found
+        return None
 
     def newton_step(self) -> Outcome | None:
         """The undamped step. It gains where a model's damping was in the wrong units."""
@@ -110,10 +110,9 @@ class Stationarity:
         batch, point = self._batch, self._batch.point
         bounds = (widen(point.gradient) / widen(point.x)).abs().nan_to_num(0, 0, 0)
         _, left = self._newton(equilibrated(batch.curvature(own=True), point, bounds))
-        # The second is for separable classes, whose loss ends as rounding inside a kernel.
-        least = max(
-            _UNREACHABLE * abs(point.loss), point.precision * self._setting.memory.peak_loss
-        )
+        # The loss of separable classes ends as rounding inside a kernel.
+        inside = point.precision * self._setting.memory.peak_loss
+        least = max(_UNREACHABLE * abs(point.loss), inside)
         return left <= least or left <= _CLEAR_OF_ROUNDING * batch.rounding_error()
 
     def _newton(self, scaled: Equilibrated) -> tuple[Tensor, float]:

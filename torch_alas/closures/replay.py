@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any, NamedTuple
 
 import torch
@@ -57,17 +58,11 @@ class _Buffer(NamedTuple):
 
 
 def _changed(buffers: list[_Buffer]) -> list[_Buffer]:
+    """With one host synchronisation for all the buffers."""
     flags = [buffer.differs() for buffer in buffers]
     pending = [flag for flag in flags if isinstance(flag, Tensor)]
-    # One host synchronisation for all the buffers.
-    answers = iter(
-        torch.stack([flag.to(pending[0].device) for flag in pending]).tolist() if pending else []
-    )
-    return [
-        buffer
-        for buffer, flag in zip(buffers, flags, strict=True)
-        if (next(answers) if isinstance(flag, Tensor) else flag)
-    ]
+    answers = torch.stack([f.to(pending[0].device) for f in pending]).tolist() if pending else []
+    return list(compress(buffers, (answers.pop(0) if torch.is_tensor(f) else f for f in flags)))
 
 
 class Replay:

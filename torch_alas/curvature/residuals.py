@@ -38,9 +38,7 @@ def _is_linear(node: Any) -> bool:
     inputs = inputs_of(node)
     if is_a(node, internals.PRODUCTS):
         return None in (*inputs, None)[:2]
-    return is_a(node, internals.LINEAR) or (
-        is_a(node, internals.DIV) and inputs[1:] in ([], [None])
-    )
+    return inputs[1:] in ([], [None]) if is_a(node, internals.DIV) else is_a(node, internals.LINEAR)
 
 
 def find_squares(graph: Graph) -> list[Square]:
@@ -59,9 +57,7 @@ def find_terms(graph: Graph) -> list[Term]:
     terms = []
     for square, adjoint in zip(squares, pull_back(graph.loss, edges, None), strict=True):
         assert adjoint is not None
-        weights = (adjoint.reshape(()) if adjoint.numel() == 1 else adjoint).expand(
-            square.values.shape
-        )
+        weights = (adjoint.squeeze() if adjoint.numel() == 1 else adjoint).expand_as(square.values)
         # A negative weight gives NaN here, which fails the check against the gradient.
         scale = (2 * square.factor * weights).sqrt().to(square.values.dtype)
         terms.append(Term(square.values, scale))

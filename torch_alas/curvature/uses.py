@@ -44,9 +44,8 @@ class Use(NamedTuple):
         step = step.to(like.dtype)
         if step.dim() == 1:
             return self.data.detach() @ step
-        change = times_transpose(
-            self.data.detach().to(like.dtype), step.T if self.is_transposed else step
-        )
+        step = step.T if self.is_transposed else step
+        change = times_transpose(self.data.detach().to(like.dtype), step)
         return change.T if self.is_by_column else change
 
 

@@ -99,9 +99,8 @@ class GrowingBatches:
     @property
     def _schedule(self) -> tuple[int, float]:
         """Rows that interact must reach the whole set, which the slower schedule may never do."""
-        return _SCHEDULES[
-            self._method if self._cutter.coupling is Coupling.NONE else plan.KRONECKER
-        ]
+        interact = self._cutter.coupling is not Coupling.NONE
+        return _SCHEDULES[plan.KRONECKER if interact else self._method]
 
     def _curvature_closure(self) -> Closure | None:
         task, hints, memory = self._task, self._hints, self._optimizer._state.memory

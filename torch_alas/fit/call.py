@@ -72,15 +72,13 @@ def fit(
     arguments.check_columns(X, y, validation)
     has_budget = max_seconds is not None or max_steps is not None
     budget = Budget(max_seconds, max_steps if has_budget else DEFAULT_STEPS)
-    defaults: dict[str, Any] = {
-        "variant": "adaptive",
-        "patience": None if options.get("eps") is None else 0,
-    }
+    patience = None if options.get("eps") is None else 0
+    options = {"variant": "adaptive", "patience": patience, **options}
     groups: Any = model.parameters() if params is None else params
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
     if is_auto:
         groups, options = one_group_each(groups), options | {"weight_decay": 0.0}
-    optimizer = ALAS(groups, **(defaults | options))
+    optimizer = ALAS(groups, **options)
     trained = FlatParameters(optimizer.param_groups).tensors
     with moved_into_box(optimizer.param_groups):
         task, held_out_task = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
@@ -111,8 +109,6 @@ def fit(
 
 
 def _is_improving(history: History) -> bool:
-    earlier, recent = (
-        sum(record.loss for record in history[-(lag + 1) * _RECENT_STEPS :][:_RECENT_STEPS])
-        for lag in (1, 0)
-    )
+    losses = [record.loss for record in history[-2 * _RECENT_STEPS :]]
+    earlier, recent = sum(losses[:_RECENT_STEPS]), sum(losses[_RECENT_STEPS:])
     return earlier - recent > STALL_SHARE * abs(earlier)

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_alas.closures.internals import tree_leaves, tree_map, tree_map_only
+from torch_alas.closures.internals import tree_map, tree_map_only
 from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.replay import without_noise, without_side_effects
 from torch_alas.closures.trials import error_of
 from torch_alas.fit.task import MIN_ROWS, Chunk, Cut, Task
+from torch_alas.fit.weights import as_leaves
 from torch_alas.parameters import FlatParameters, random_vector, widen
 from torch_alas.rows import Rows
 
@@ -206,13 +207,10 @@ class _Anchor:
 
     @torch.enable_grad()
     def _gradient(self, others: Any, rows: Tensor) -> Tensor:
-        own = tree_map_only(Tensor, _leaf, self._output)
+        own, leaves = as_leaves(self._output)
         outputs = [own] if others is None else [own, others]
-        joined = tree_map(
-            lambda *all: torch.cat(all) if torch.is_tensor(all[0]) else all[0], *outputs
-        )
+        joined = tree_map(lambda *t: torch.cat(t) if torch.is_tensor(t[0]) else t[0], *outputs)
         loss = self._task.loss(joined, torch.cat([self.rows, rows]))
-        leaves = [each for each in tree_leaves(own) if getattr(each, "requires_grad", False)]
         parts = torch.autograd.grad(loss, leaves, materialize_grads=True)
         return torch.cat([part.reshape(-1) for part in parts])
 
@@ -224,10 +222,6 @@ def is_check_due(steps: int) -> bool:
 
 def _detached(output: Any) -> Any:
     return tree_map_only(Tensor, Tensor.detach, output)
-
-
-def _leaf(tensor: Tensor) -> Tensor:
-    return tensor.detach().requires_grad_(tensor.is_floating_point())
 
 
 def _differences(one: _Total, other: _Total) -> tuple[float, float]:

@@ -63,9 +63,7 @@ def _is_several(X: Any, rows: int) -> bool:
     if not isinstance(X, tuple | list) or not all(getattr(each, "shape", ()) for each in X):
         return False
     if len(X) == rows:
-        return isinstance(X, tuple) and all(
-            len(each.shape) > 1 and each.shape[0] == rows for each in X
-        )
+        return isinstance(X, tuple) and all(len(t.shape) > 1 and t.shape[0] == rows for t in X)
     return any(each.shape[0] == rows for each in X) and (isinstance(X, tuple) or len(X) < rows)
 
 
@@ -80,9 +78,7 @@ def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
     if tensor.dim() == 0:
         raise ValueError(f"{name} is a single value. Give it one row for each sample.")
     if not is_inexact(tensor):
-        return _ordinary(
-            tensor.to(like.device, torch.bool if tensor.dtype == torch.bool else torch.long)
-        )
+        return _ordinary((tensor if tensor.dtype == torch.bool else tensor.long()).to(like.device))
     tensor = _in_precision(tensor, like)
     if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
@@ -168,17 +164,10 @@ def _sparse(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
         (rows, columns), values = entries.indices(), entries.values()
     else:
         entries = data.tocsr().tocoo()
-        rows, columns, values = (
-            _from_array(name, a) for a in (entries.row, entries.col, entries.data)
-        )
-    rows, columns, values = (
-        rows.to(like.device).long(),
-        columns.to(like.device).long(),
-        _in_precision(values, like),
-    )
+        arrays = entries.row, entries.col, entries.data
+        rows, columns, values = (_from_array(name, each) for each in arrays)
+    rows, columns = rows.to(like.device).long(), columns.to(like.device).long()
+    values = _in_precision(values, like)
     if len(bad := (~values.isfinite()).nonzero()):
         _refuse_gap(name, int(rows[bad[0]]), int(columns[bad[0]]), values)
-    starts = torch.searchsorted(
-        rows.contiguous(), torch.arange(data.shape[0] + 1, device=like.device)
-    )
-    return SparseRows(starts, columns, values, tuple(data.shape))
+    return SparseRows.of(rows, columns, values, tuple(data.shape))

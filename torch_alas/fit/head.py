@@ -105,9 +105,8 @@ class Head(NamedTuple):
             elif task.probe is not None and self._is_bare:
                 pieces = [torch.arange(min(task.size, len(task.probe)), device=task.y.device)]
             elif task.probe is not None and task.size > task.chunk_rows:
-                order = torch.randperm(
-                    task.size, generator=torch.Generator().manual_seed(2), device="cpu"
-                )
+                generator = torch.Generator().manual_seed(2)
+                order = torch.randperm(task.size, generator=generator, device="cpu")
                 pieces = task.pieces(order.to(task.y.device), spare=1)
             for each in pieces:
                 rows = task.all_rows if isinstance(each, slice) else task.rows_at(each)
@@ -235,7 +234,8 @@ def _joined_sparse(pieces: Iterable[Tensor]) -> SparseRows:
         count += 3 * int(piece.count_nonzero())  # An entry's column takes two numbers' room.
         _require(count <= _MAX_FEATURES_OF_SPARSE)
         parts.append(piece.to_sparse())
-    return SparseRows.of(torch.cat(parts))
+    matrix = torch.cat(parts).coalesce()
+    return SparseRows.of(matrix.indices()[0], matrix.indices()[1], matrix.values(), matrix.shape)
 
 
 def _require_close(found: Tensor, stored: Tensor) -> None:

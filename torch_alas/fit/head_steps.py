@@ -56,10 +56,8 @@ class HeadSteps:
         decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
         widths = zip(self._tensors, (head.layer.in_features, 1), strict=False)
         decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
-        box = box_of(self._optimizer.param_groups, parameters)
-        solver.box = box and Box(
-            *(self._joined(parameters.unflatten(end), parameters) for end in box)
-        )
+        if box := box_of(self._optimizer.param_groups, parameters):
+            solver.box = Box(*(self._joined(parameters.unflatten(end), parameters) for end in box))
         for number in count(1):
             weights = self._joined(parameters.tensors, parameters)
             with plain_kernels(parameters.device):

@@ -59,13 +59,12 @@ def run(
             stop = budget.spent(len(history) + 1, start)
             loss = held_out.after_step(rows, is_last=bool(reason or stop)) if held_out else None
             seconds = time.perf_counter() - start
-            history.append(
-                FitRecord(**vars(step), time=seconds, batch_size=rows, validation_loss=loss)
-            )
+            record = FitRecord(**vars(step), time=seconds, batch_size=rows, validation_loss=loss)
+            history.append(record)
             shown = shown if loss is None else f", validation={loss:.6g}"
             bar.set_postfix_str(f"loss={step.new_loss:.6g}{shown}, rows={rows}", refresh=False)
             bar.update()
-            if callback is not None and callback(history[-1]):
+            if callback is not None and callback(record):
                 reason = stop = "callback"
             if not stop and held_out and held_out.has_ended:
                 stop = "validation"

@@ -13,10 +13,9 @@ from torch_alas.closures.interception import scalar
 from torch_alas.closures.internals import has_hooks, tree_map_only, version
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, row_of
-from torch_alas.fit.weights import LossFunction
+from torch_alas.fit.weights import CLASS_LOSSES, LossFunction
 from torch_alas.rows import Rows, take
 
-_CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss}
 _BINARY_LOSSES = {functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits}
 _REAL_LOSSES = _BINARY_LOSSES | {
     functional.mse_loss,
@@ -28,7 +27,7 @@ _REAL_LOSSES = _BINARY_LOSSES | {
     functional.soft_margin_loss,
 }
 _NOT_CONVEX = {functional.binary_cross_entropy, functional.gaussian_nll_loss}
-_BUILT_IN_LOSSES = _CLASS_LOSSES | _REAL_LOSSES
+_BUILT_IN_LOSSES = CLASS_LOSSES | _REAL_LOSSES
 _MAX_CONVERSIONS = 4  # Of its shape, its dtype and its encoding, and then a call that passes.
 
 
@@ -134,7 +133,7 @@ class _Watch(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _CLASS_LOSSES:
+        if func in CLASS_LOSSES:
             self._check_classes(func, args[0], args[1], kwargs.get("ignore_index"))
         elif func in _REAL_LOSSES:
             self._check_reals(func, args[0], args[1], kwargs.get("weight") is not None)
@@ -143,11 +142,7 @@ class _Watch(TorchFunctionMode):
         if is_direct and version(self.output) == self._versions[1] and not args[1].requires_grad:
             self._convex, self._convex_version = result, version(result)
         rows = len(self.target)
-        known = max(
-            each.shape.count(rows)
-            for each in (self.output, self.target)
-            if isinstance(each, Tensor)
-        )
+        known = max(t.shape.count(rows) for t in (self.output, self.target) if torch.is_tensor(t))
         for each in result if isinstance(result, tuple | list) else [result]:
             if isinstance(each, Tensor) and rows > 1 and each.shape.count(rows) > known:
                 self.pairs_rows = True

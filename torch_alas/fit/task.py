@@ -109,9 +109,8 @@ class Task(NamedTuple):
         def part(chunk: Chunk, x: Inputs | None = None) -> Part:
             output = (x or self.x.take(chunk.rows)).feed(self.model)
             loss = self.loss(output, chunk.rows)
-            return Part(
-                loss if chunk.share == 1 else loss * chunk.share, output if with_output else None
-            )
+            loss = loss if chunk.share == 1 else loss * chunk.share
+            return Part(loss, output if with_output else None)
 
         if len(cut) > 1:
             return partial(Chunks, [partial(part, chunk) for chunk in cut])

@@ -12,6 +12,7 @@ from torch_alas.closures.internals import tree_leaves, tree_map_only
 from torch_alas.closures.trials import error_of
 
 LossFunction = Callable[[Any, Tensor], Tensor]
+CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss}
 _REDUCTIONS = {torch.mean, torch.sum, Tensor.mean, Tensor.sum}
 _UNFIT = (
     "sample_weight needs a loss that takes each row's value and ends in .mean() or .sum() over all "
@@ -34,11 +35,7 @@ def matching_reductions(
     Those that pass come back, and if there are none the weights are refused.
     """
     counts = torch.arange(len(target), device=target.device) % 3 + 1
-    output = tree_map_only(
-        Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), output
-    )
-    leaves = [each for each in tree_leaves(output) if getattr(each, "requires_grad", False)]
-    passed = []
+    (output, leaves), passed = as_leaves(output), []
 
     def measured(loss: Tensor) -> list[Tensor]:
         has_graph = leaves and loss.requires_grad
@@ -53,18 +50,20 @@ def matching_reductions(
         for is_summed in options:
             copy = tree_map_only(Tensor, Tensor.clone, output)
             scaled = weights if is_summed else weights / weights.mean()
-            pairs = zip(
-                measured(weighted_loss(loss_fn, copy, target.clone(), scaled)),
-                expected,
-                strict=True,
-            )
-            if all(_is_close(found, right) for found, right in pairs):
+            found = measured(weighted_loss(loss_fn, copy, target.clone(), scaled))
+            if all(map(_is_close, found, expected)):
                 passed.append(is_summed)
 
     error = error_of(compare)
     if not passed:
         raise ValueError(_UNFIT) from error
     return passed
+
+
+def as_leaves(output: Any) -> tuple[Any, list[Tensor]]:
+    """A model's output, cut off from its graph, and the tensors in it that take a gradient."""
+    own = tree_map_only(Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), output)
+    return own, [each for each in tree_leaves(own) if getattr(each, "requires_grad", False)]
 
 
 def _is_close(found: Tensor, right: Tensor) -> bool:
@@ -94,9 +93,7 @@ class _Weighing(TorchFunctionMode):
             if dims is None and args[0].dim():  # Rows have been selected, perhaps only by now.
                 raise ValueError(_UNFIT)
         result = func(*args, **kwargs)
-        self._by_row.update(
-            (id(each), each) for each in tree_leaves(result) if isinstance(each, Tensor)
-        )
+        self._by_row |= {id(each): each for each in tree_leaves(result) if isinstance(each, Tensor)}
         return result
 
     def _fits(self, values: Tensor) -> bool:
@@ -114,16 +111,9 @@ class _Weighing(TorchFunctionMode):
         values = self._weighed(func(*args, **each))
         if kwargs["reduction"] != "mean":
             return values.sum() / (len(values) if kwargs["reduction"] == "batchmean" else 1)
-        if (
-            func in (functional.cross_entropy, functional.nll_loss)
-            and not args[1].is_floating_point()
-        ):
-            # Their mean is over the class weights of the rows that are not ignored.
-            options = {name: kwargs[name] for name in ("weight", "ignore_index")}
-            shares = functional.nll_loss(
-                -torch.ones_like(args[0]), args[1], reduction="none", **options
-            )
-            return values.sum() / self._weighed(shares).sum().clamp(
-                min=torch.finfo(values.dtype).tiny
-            )
-        return values.mean()
+        if func not in CLASS_LOSSES or args[1].is_floating_point():
+            return values.mean()
+        # Their mean is over the class weights of the rows that are not ignored.
+        options = {name: each[name] for name in ("weight", "ignore_index", "reduction")}
+        shares = functional.nll_loss(-torch.ones_like(args[0]), args[1], **options)
+        return values.sum() / self._weighed(shares).sum().clamp(min=torch.finfo(values.dtype).tiny)

@@ -75,10 +75,8 @@ class HeadSolver:
         norm = self._differentiate().norm().item()
         if not math.isfinite(start.loss + norm):
             return None
-        eps, has_decay = self._options.eps, bool(decay[0])
-        self.is_separated = not (has_decay or self.box) and self._separation.is_reached(
-            self.logits, self._point.loss
-        )
+        eps, is_free = self._options.eps, not (decay[0] or self.box)
+        self.is_separated = is_free and self._separation.is_reached(self.logits, self._point.loss)
         length, trials, gain = 0.0, 0, 0.0
         if not (self.is_separated or (eps and norm < eps)):
             length, trials, gain = self._search()
@@ -177,9 +175,8 @@ class HeadSolver:
             if not abs(derivative) > _FLAT_ENOUGH * gain:
                 break
             curvature = (derivative - slope) / (length - before)
-            better = min(
-                _LONGEST * length, length - derivative / curvature if curvature > 0 else math.inf
-            )
+            best = length - derivative / curvature if curvature > 0 else math.inf
+            better = min(best, _LONGEST * length)
             other = along(better)
             if not (better > 0 and better != length and -math.inf < other.loss < trial.loss):
                 break

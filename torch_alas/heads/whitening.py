@@ -117,11 +117,8 @@ class Whitening(NamedTuple):
     @staticmethod
     def of(basis: ColumnBasis, outputs: Tensor, decay: Tensor) -> "Whitening":
         """``outputs`` is S, or its diagonal."""
-        s, left = (
-            torch.linalg.eigh(outputs.nan_to_num(0, 0, 0))
-            if outputs.dim() == 2
-            else (outputs, None)
-        )
+        is_whole = outputs.dim() == 2
+        s, left = torch.linalg.eigh(outputs.nan_to_num(0, 0, 0)) if is_whole else (outputs, None)
         s = s.clamp(min=0) + _SHRINKAGE * s.mean() * (len(s) > 1)
         squares = basis.vectors.square()
         decays = decay * squares if squares.dim() == 1 else decay @ squares

@@ -81,7 +81,7 @@ class Objective:
         self.parameters, self.ranks, self.audited = parameters, ranks, audited
         self.closure_loss: Tensor | None = None
         self.notes: dict[str, str] = {}
-        self._closures = closure, hessian_closure
+        self._closures = [closure] if hessian_closure is None else [closure, hessian_closure]
         self._graphs: dict[Runner, list[Graph]] = {}
         self._wrapper: Any = None
         self.findings = Findings(set(), set())
@@ -93,11 +93,8 @@ class Objective:
     def opened(self) -> Iterator[None]:
         """Within this, the model may be at any trial point. Only what `commit` says outlasts it."""
         with plain_kernels(self.parameters.device) as call, self._transaction.opened():
-            self._runners = [
-                Runner(closure, self.parameters, self._transaction.replay, call)
-                for closure in self._closures
-                if closure is not None
-            ]
+            replay = self._transaction.replay
+            self._runners = [Runner(each, self.parameters, replay, call) for each in self._closures]
             try:
                 yield
             finally:
@@ -161,12 +158,10 @@ class Objective:
             if not parts.is_streamed:
                 self._graphs[runner] = parts.graphs()
             dtype = parts.dtype
-            count = (
-                []
-                if self.ranks.group is None
-                else [widen(x.new_ones(())) * rows / self.ranks.weight]
-            )
-            return parts.loss, parts.gradient(second_order), *count
+            found = parts.loss, parts.gradient(second_order)
+            if self.ranks.group is None:
+                return found
+            return *found, widen(x.new_ones(())) * rows / self.ranks.weight
 
         mean = self.ranks.mean(compute, (), (self.parameters.size,), ())
         if mean is None:

@@ -38,9 +38,8 @@ class Face(NamedTuple):
 
     def blocked(self, x: Tensor, step: Tensor) -> Tensor:
         """The free coordinates that are at a bound, and that ``step`` would take out of the box."""
-        return self.is_free & torch.where(
-            step < 0, x == self.box.low, (step > 0) & (x == self.box.high)
-        )
+        low, high = self.box
+        return self.is_free & ((step < 0) & (x == low) | (step > 0) & (x == high))
 
     def room(self, x: Tensor, step: Tensor) -> Tensor:
         """How many times ``step`` it takes to reach the nearest bound ahead."""

@@ -23,9 +23,7 @@ def has_unused_input(objective: Objective) -> bool:
     """Whether a column with such an offset would still explain part of the loss."""
 
     def measure(graph: Graph) -> Sequence[Tensor]:
-        found = any(
-            _is_unused(data, graph, node) for node in graph.nodes for data in _data_operands(node)
-        )
+        found = any(_is_unused(data, graph, n) for n in graph.nodes for data in _data_operands(n))
         return [graph.parameters.zeros() + found]
 
     return bool(objective.total(True, measure, ())[0])
@@ -33,11 +31,9 @@ def has_unused_input(objective: Objective) -> bool:
 
 def _data_operands(node: torch.autograd.graph.Node) -> list[Tensor | None]:
     """What may be data, in an operation that multiplies data by parameters."""
-    if internals.is_a(node, internals.LAYERS):
-        return [internals.saved_input(node, -2)]
-    return [
-        internals.saved_input(node, slot) for slot in (0, 1) if internals.is_a(node, internals.MUL)
-    ]
+    if internals.is_a(node, internals.MUL):
+        return [internals.saved_input(node, 0), internals.saved_input(node, 1)]
+    return [internals.saved_input(node, -2)] if internals.is_a(node, internals.LAYERS) else []
 
 
 def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Node) -> bool:

@@ -93,10 +93,9 @@ def solve(
         per_point = problem.check(points, parameters)
     has_budget = max_seconds is not None or max_steps is not None
     held_out = HeldOutPoints(problem, BestWeights(model, optimizer), may_end=not has_budget)
+    training = steps(optimizer, problem, points, per_point)
     try:
-        history = run(
-            steps(optimizer, problem, points, per_point), budget, held_out, progress, callback
-        )
+        history = run(training, budget, held_out, progress, callback)
     finally:
         held_out.best.restore()
     layers = optimizer._state.memory.layers
@@ -120,11 +119,8 @@ def _check_call(
 ) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"solve's model must be a torch.nn.Module, not a {type(model).__name__}.")
-    functions = {"equations": equations, "draw": draw}
-    for name, value in (
-        functions | ({} if conditions is None else {"conditions": conditions})
-    ).items():
-        if not callable(value):
+    for name, value in ("equations", equations), ("draw", draw), ("conditions", conditions):
+        if not (callable(value) or (name == "conditions" and value is None)):
             raise TypeError(
                 f"{name} must be a function, since solve calls it many times, but is a "
                 f"{type(value).__name__}. For fixed points, write a loop with ALAS.step."

@@ -121,8 +121,6 @@ def _check(name: str, residuals: Tensor, parameters: FlatParameters) -> None:
         with torch.enable_grad():
             terms = terms_if_any(Graph(residuals.reshape(()), parameters, Trace([], [])))
         total = sum((term.scale * term.values).square().sum().item() / 2 for term in terms)
-        if (
-            terms
-            and abs(total - residuals.item()) <= torch.finfo(residuals.dtype).eps ** 0.5 * total
-        ):
+        tolerance = torch.finfo(residuals.dtype).eps ** 0.5 * total
+        if terms and abs(total - residuals.item()) <= tolerance:
             raise ValueError(_SCALAR_LOSS.format(name=name))

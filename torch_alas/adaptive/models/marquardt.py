@@ -81,10 +81,8 @@ class Marquardt(GaussNewton):
         """
         if len(vectors) == 1:
             return vectors[0], reached[0]
-        steps, chunks = (
-            torch.stack(list(vectors)),
-            [torch.stack(c) for c in zip(*reached, strict=True)],
-        )
+        steps = torch.stack(list(vectors))
+        chunks = [torch.stack(each) for each in zip(*reached, strict=True)]
         away = steps if self._prior is None else steps - self._prior
         gram = self._damping * self._unit * _gram_of_differences(away)
         gram = gram + _summed(self._problem.ranks, chunks, gram)

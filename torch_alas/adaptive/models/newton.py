@@ -151,9 +151,8 @@ class DampedNewton:
         shift = math.sqrt(damping * self._norm)
         self._metric = self._model.absolute + torch.diag(shift * self._weights)
         self._damping, self._whole = damping, -cholesky_solver(self._metric)(self._gradient)
-        self._derivative, self._curvature = self._setting.batch.read(
-            self._gradient.dot(self._whole), self._whole.dot(self._model.hessian @ self._whole)
-        )
+        both = self._gradient.dot(self._whole), self._whole.dot(self._model.hessian @ self._whole)
+        self._derivative, self._curvature = self._setting.batch.read(*both)
 
     def _step(self) -> Step:
         vector = self._model.lift(self._length * self._whole, self._setting.batch.point.x)

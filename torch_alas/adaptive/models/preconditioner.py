@@ -68,16 +68,13 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
         return old._replace(age=age + 1)
     layers = [Layer(*each) for each in old.layers] or batch.measure(find_layers)
     is_due = age >= old.next_decomposition
-    averages = batch.measure(
-        measure_factors, layers, age, old.measures >= _DATA_MEASURES and not is_due
-    )
+    skips_data = old.measures >= _DATA_MEASURES and not is_due
+    averages = batch.measure(measure_factors, layers, age, skips_data)
     is_data = [flag for layer in layers for flag in (False, layer.is_first)]
     is_data += [False] * (len(averages) - len(is_data))
-    for index, average in enumerate(old.averages):
+    for index, (fresh, average) in enumerate(zip(averages, old.averages, strict=False)):
         kept = min(_KEPT_OF_DATA if is_data[index] else _KEPT, old.measures / (old.measures + 1))
-        averages[index] = (
-            averages[index].lerp(average, kept) if averages[index].numel() else average
-        )
+        averages[index] = fresh.lerp(average, kept) if fresh.numel() else average
     traces = [(each.diagonal() if each.dim() == 2 else each).sum() for each in averages]
     sides = 2 * len(layers)
     products = [s * a for s, a in zip(traces[:sides:2], traces[1:sides:2], strict=True)]
@@ -122,11 +119,8 @@ def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping
         if layer.bias >= 0:
             matrix = torch.cat([matrix, pieces[layer.bias][:, None]], 1)
         s, a = _damped(s, a, math.sqrt(damping))
-        matrix = (
-            matrix / a
-            if right is None
-            else times_transpose(times_transpose(matrix, right.T) / a, right)
-        )
+        matrix = (matrix if right is None else times_transpose(matrix, right.T)) / a
+        matrix = matrix if right is None else times_transpose(matrix, right)
         matrix = matrix / s[:, None] if left is None else (left / s) @ (left.T @ matrix)
         if layer.bias >= 0:
             matrix, pieces[layer.bias] = matrix[:, :-1], matrix[:, -1]

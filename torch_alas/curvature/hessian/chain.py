@@ -39,13 +39,8 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     ones = like.new_ones(1, rows)
     inputs = [torch.cat([call.input.detach().T, ones]) for call in calls]
     # Of the activation before each layer but the first.
-    firsts, seconds = zip(
-        *(
-            _derivatives(call.input.grad_fn, a[:-1])
-            for call, a in zip(calls[1:], inputs[1:], strict=True)
-        ),
-        strict=True,
-    )
+    pairs = [_derivatives(calls[m].input.grad_fn, inputs[m][:-1]) for m in range(1, len(calls))]
+    firsts, seconds = zip(*pairs, strict=True)
 
     # ∂δ/∂z within each layer, from the last back.
     within = [_loss_curvature(*layers[-1])]
@@ -66,9 +61,8 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
             # With the wider factor on the right, a CPU's GEMM is twice as fast at these shapes.
             block = (inputs[earlier] @ moves.flatten(0, 1).T).view(-1, moves.shape[0], sizes[m])
             room = hessian[starts[earlier] : starts[earlier + 1], columns]
-            room.view(moves.shape[0], -1, sizes[m]).add_(
-                block.transpose(0, 1), alpha=1 if earlier < m else 0.5
-            )
+            share = 1 if earlier < m else 0.5
+            room.view(moves.shape[0], -1, sizes[m]).add_(block.transpose(0, 1), alpha=share)
             if earlier:
                 moves = _through(weights[earlier], firsts[earlier - 1], moves)
             if earlier == m > 0:  # The previous layer also moves ã itself.
@@ -135,11 +129,9 @@ def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -
             return False
         if not delta.dtype == call.weight.dtype == call.bias.dtype == like.dtype:
             return False
-        node: Any = call.input.grad_fn
-        if index and (
-            not any(is_a(node, each) for each in _ACTIVATIONS)
-            or node.next_functions[0][0] is not layers[index - 1][0].output.node
-        ):
+        node = call.input.grad_fn
+        is_known = any(is_a(node, each) for each in _ACTIVATIONS)
+        if index and not (is_known and inputs_of(node)[0] is layers[index - 1][0].output.node):
             return False
     widest = max(delta.numel() for _, delta in layers)
     return widest * max(call.weight.numel() for call, _ in layers) <= _MAX_ELEMENTS  # type: ignore[union-attr]

@@ -84,9 +84,7 @@ class KrylovCurvature:
             running = running & (square > self._tolerance**2)
             direction = torch.where(running, residual + square / previous * direction, 0.0)
             if count % _CHECK_EVERY == 0:
-                going_on, size = self.agree(
-                    torch.stack([running.to(square.dtype), square])
-                ).tolist()
+                going_on, size = self.agree(torch.stack([running.to(square), square])).tolist()
                 if not math.isfinite(size):
                     raise NonFiniteCurvature
                 if not going_on:

@@ -61,9 +61,7 @@ class Jacobian:
 
     def converted(self, convert: Callable[[Tensor], Tensor], scale: Tensor | None) -> "Jacobian":
         """A factor that several pieces share stays shared."""
-        once: Callable[[Any], Any] = cache(
-            lambda factor: None if factor is None else convert(factor)
-        )
+        once: Callable[[Any], Any] = cache(lambda each: None if each is None else convert(each))
         blocks = [
             Block(rows, {p: [Piece(*map(once, x)) for x in each] for p, each in pieces.items()})
             for rows, pieces in self.blocks
@@ -71,10 +69,8 @@ class Jacobian:
         return Jacobian(blocks, self.parameters, scale)
 
     def factors(self) -> set[Tensor]:
-        pieces = (
-            piece for block in self.blocks for each in block.pieces.values() for piece in each
-        )
-        return {factor for piece in pieces for factor in piece if factor is not None}
+        lists = (pieces for block in self.blocks for pieces in block.pieces.values())
+        return {each for pieces in lists for piece in pieces for each in piece if each is not None}
 
     def scaled(self, columns: Tensor) -> Tensor:
         return columns if self.scale is None else columns * self.scale

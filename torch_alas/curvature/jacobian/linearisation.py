@@ -35,9 +35,7 @@ class Linearised(NamedTuple):
 
     def arrange(self, values: Sequence[Tensor]) -> Tensor:
         """The scaled residuals in the order of the rows, from each term's ``values``."""
-        scaled = [
-            widen(v.detach() * s).reshape(-1) for v, s in zip(values, self.scales, strict=True)
-        ]
+        scaled = [widen(v.detach() * s).flatten() for v, s in zip(values, self.scales, strict=True)]
         return torch.cat([scaled[term][entries] for term, entries in self.layout])
 
 
@@ -209,9 +207,7 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
     if any(p.is_complex() for p in parameters):
         raise NotApplicable("a parameter is complex")
     if count <= sum(sizes):
-        seeds = (
-            unit.view(term.scale.shape) * term.scale for unit in _units(term.scale.reshape(-1))
-        )
+        seeds = (unit.view_as(term.scale) * term.scale for unit in _units(term.scale.flatten()))
         matrix = torch.stack([joined(pull_back(term.values, parameters, seed)) for seed in seeds])
     else:  # Jᵀu is linear in u, so its derivative by u is J.
         dummy = torch.zeros_like(term.values, requires_grad=True)

@@ -44,11 +44,8 @@ class Sketch:
             term %= len(self.counts)
             first = self._positions[term]
             self._positions[term] += block.rows
-            place = _Place(
-                slice(*self._starts[term : term + 2]),
-                first % self.counts[term],
-                self._signs[term][first : first + block.rows],
-            )
+            signs = self._signs[term][first : first + block.rows]
+            place = _Place(slice(*self._starts[term : term + 2]), first % self.counts[term], signs)
             places.append(place)
             for parameter, pieces in block.pieces.items():
                 start = jacobian.parameters.offsets[parameter]

@@ -53,12 +53,9 @@ class SketchedSystem:
         first = [max(_FEWEST_BUCKETS, _FIRST_BUCKETS * n / max(rows)) for n in rows]
         self._wanted = last.buckets if len(last.buckets) == len(rows) else first
         self._sketch = sketch = Sketch(problem, _counts(problem, self._wanted), seed)
-        is_moderate = all(
-            1 / _SINGLE_RANGE < n < _SINGLE_RANGE for n in (last.trace, problem.square)
-        )
-        problem.is_single = problem.point.x.dtype == torch.float32 or (
-            is_moderate and shift > _SINGLE_SHIFT * last.trace
-        )
+        fits = all(1 / _SINGLE_RANGE < n < _SINGLE_RANGE for n in (last.trace, problem.square))
+        is_enough = fits and shift > _SINGLE_SHIFT * last.trace
+        problem.is_single = is_enough or problem.point.x.dtype == torch.float32
         product, parts = torch.zeros_like(problem.gradient), []
         matrix = product.new_zeros(sketch.size, len(product))
 
@@ -108,14 +105,10 @@ class SketchedSystem:
         leverages = self._inverse.leverages(self._seed + 1)
         shares = [part.sum() for part in cut(leverages, self._sketch.counts)]
         dimensions = self._problem.ranks.read(*shares)
-        buckets = [
-            max(
-                _FEWEST_BUCKETS,
-                _SHRINKAGE * old,
-                min(_GROWTH * old, _OVERSAMPLING * dimension + _SPARE),
-            )
-            for old, dimension in zip(self._wanted, dimensions, strict=True)
-        ]
+        buckets = []
+        for old, dimension in zip(self._wanted, dimensions, strict=True):
+            wanted = min(_GROWTH * old, _OVERSAMPLING * dimension + _SPARE)
+            buckets.append(max(_FEWEST_BUCKETS, _SHRINKAGE * old, wanted))
         return SketchSize(buckets, dimensions, self.trace)
 
 

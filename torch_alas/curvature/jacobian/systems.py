@@ -51,9 +51,8 @@ class RowSystem:
         self._problem = problem
         self._jacobian, self._residuals = problem.stacked()
         self._inverse = RowInverse(problem, self._jacobian)
-        self.trace = problem.confirm(
-            self._jacobian.transposed(self._residuals), self._inverse.trace
-        )
+        product = self._jacobian.transposed(self._residuals)
+        self.trace = problem.confirm(product, self._inverse.trace)
 
     def shift(self, shift: float) -> None:
         self._shift = shift

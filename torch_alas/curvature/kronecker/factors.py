@@ -53,10 +53,8 @@ def find_layers(objective: Objective, point: Point) -> list[Layer]:
             table[places[use.parameter]] = [1, bias, use.is_transposed, use.parameter in hidden]
         return [torch.tensor(table, dtype=point.x.dtype, device=point.x.device)]
 
-    layers, taken = [], set()
-    for place, (seen, *sums) in enumerate(
-        objective.total(True, measure, (len(tensors), 4))[0].tolist()
-    ):
+    layers, taken, (table,) = [], set(), objective.total(True, measure, (len(tensors), 4))
+    for place, (seen, *sums) in enumerate(table.tolist()):
         if seen:
             bias, is_transposed, is_hidden = (round(value / seen) for value in sums)
             rows, columns = (1, *tensors[place].shape)[-2:]
@@ -104,9 +102,7 @@ def measure_factors(
             uses[use.parameter].append(use)
         by_layer = [uses[parameters.tensors[layer.weight]] for layer in layers]
         edges = [use.output for each in by_layer for use in each]
-        adjoints = noisy_adjoints(
-            graph, edges + [parameters.tensors[place] for place in loose], noise
-        )
+        adjoints = noisy_adjoints(graph, edges + [parameters.tensors[i] for i in loose], noise)
         results, counts = [], []
         for layer, each, width in zip(layers, by_layer, widths, strict=True):
             pairs = [(use, adjoints.pop(0)) for use in each]

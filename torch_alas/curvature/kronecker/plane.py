@@ -27,9 +27,7 @@ def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Te
 def _measure(graph: Graph, vectors: Tensor) -> Tensor:
     terms = terms_if_any(graph)
     if terms:
-        changes = _changes(
-            graph, [term.values for term in terms], [t.scale for t in terms], vectors
-        )
+        changes = _changes(graph, [t.values for t in terms], [t.scale for t in terms], vectors)
         scaled = [(c * t.scale).reshape(len(c), -1) for c, t in zip(changes, terms, strict=True)]
         return torch.stack([each @ each.T for each in scaled]).sum(0)
     node = _last_layer(graph)
@@ -42,9 +40,7 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
         return vectors.new_zeros(len(vectors), len(vectors))
     (moves,) = _changes(graph, [edge], [adjoint], vectors)
     columns = [pull_back(adjoint, [edge], move)[0] for move in _rows(moves)]
-    products = torch.stack(
-        [torch.zeros_like(adjoint) if column is None else column for column in columns]
-    )
+    products = torch.stack([torch.zeros_like(adjoint) if c is None else c for c in columns])
     return moves.reshape(len(products), -1) @ products.reshape(len(products), -1).T
 
 
@@ -62,12 +58,8 @@ def _changes(
     edges = list(dict.fromkeys(use.output for use in uses))  # Stopping there saves a product each.
     dummies = [torch.zeros_like(like, requires_grad=True) for like in likes]
     pulled = pull_back(list(outputs), edges + loose, dummies, create_graph=True)
-    adjoints = dict(zip([*edges, *map(id, loose)], pulled, strict=True))
-    live = {
-        key: adjoint
-        for key, adjoint in adjoints.items()
-        if adjoint is not None and adjoint.requires_grad
-    }
+    adjoints = zip([*edges, *map(id, loose)], pulled, strict=True)
+    live = {key: each for key, each in adjoints if each is not None and each.requires_grad}
     changes = []
     for vector in _rows(vectors):
         steps = dict(zip(graph.parameters.tensors, graph.parameters.unflatten(vector), strict=True))
@@ -75,14 +67,8 @@ def _changes(
         for use in (use for use in uses if use.output in live):
             change = use.change(steps[use.parameter], live[use.output])
             seeds[use.output] = seeds[use.output] + change if use.output in seeds else change
-        found = (
-            pull_back(list(live.values()), dummies, [seeds[key] for key in live])
-            if live
-            else dummies
-        )
-        changes.append(
-            [d.detach() if f is None else f for f, d in zip(found, dummies, strict=True)]
-        )
+        found = pull_back([*live.values()], dummies, [seeds[k] for k in live]) if live else dummies
+        changes.append([zero if f is None else f for f, zero in zip(found, dummies, strict=True)])
     return [torch.stack(each).detach() for each in zip(*changes, strict=True)]
 
 

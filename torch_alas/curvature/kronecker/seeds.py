@@ -72,10 +72,6 @@ def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: Noise) -> list
     for index, (adjoint, sign) in enumerate(zip(adjoints, signs, strict=True)):
         curvature = curvatures[index] if curvatures else None
         flat = adjoint.detach().square() * len(adjoint) / graph.loss.detach().abs()
-        seeds.append(
-            (
-                flat if curvature is None else torch.where(curvature.any(), curvature.abs(), flat)
-            ).sqrt()
-            * sign
-        )
+        size = flat if curvature is None else torch.where(curvature.any(), curvature.abs(), flat)
+        seeds.append(size.sqrt() * sign)
     return seeds
