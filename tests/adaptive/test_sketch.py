@@ -133,3 +133,24 @@ def test_stacked_terms_are_not_taken_for_a_tiny_batch():
             lambda: (torch.stack([oscillator(twin, t), measured(twin)]) * weights).sum()
         )
     torch.testing.assert_close(flat(twin), flat(net), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize("width", [1.0, 30.0])
+@pytest.mark.parametrize("is_boundary_first", [False, True])
+def test_a_derivatives_seed_is_not_taken_for_data(width, is_boundary_first):
+    net, t = mlp(1, 16, 16, 1), torch.linspace(0, width, 100).double()[:, None].requires_grad_()
+
+    def loss():
+        ends = net(t[[0, -1]]) if is_boundary_first else None
+        (first,) = torch.autograd.grad(net(t).sum(), t, create_graph=True)
+        (second,) = torch.autograd.grad(first.sum(), t, create_graph=True)
+        return (second - 1).square().mean() + (
+            net(t[[0, -1]]) if ends is None else ends
+        ).square().mean()
+
+    optimizer = ALAS(net.parameters(), variant="adaptive")
+    optimizer.step(loss)
+    layers, size = optimizer._state.memory.layers, torch.cat([t, t[[0, -1]]]).square().mean().sqrt()
+    assert layers.is_saturated == (width > 1)
+    assert layers.bold_units[0].item() == pytest.approx(4 / (size.item() if width > 1 else 1))
+    assert layers.bold_units[-17:].tolist() == [4] * 17

@@ -117,3 +117,12 @@ def test_a_number_keeps_its_meaning_and_the_published_variants_their_default():
     groups = [{"params": [x]}, {"params": [point(1)]}]
     assert [group["eps"] for group in ALAS(groups).param_groups] == [1e-5, 1e-5]
     assert ALAS([x], variant="adaptive").param_groups[0]["eps"] is None
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-7])
+def test_with_a_tolerance_a_saddle_is_still_left(start):
+    p = point(start, 0.0)
+    optimizer = ALAS([p], variant="adaptive", eps=1e-5, patience=0)
+    records = train(optimizer, lambda: p[0] ** 2 + (p[1] ** 2 - 1) ** 2, 15)
+    assert records[0].kind == "negative_curvature" and optimizer.converged
+    assert p.abs().tolist() == pytest.approx([0, 1], abs=1e-5)

@@ -170,3 +170,15 @@ def test_any_other_model_is_refused(model):
     with pytest.raises(ValueError, match="needs a linear head"):
         fit(model, CROSS_ENTROPY, x, y, weight_decay="auto")
     assert_unchanged(model, before)
+
+
+def test_a_search_on_a_sampled_hessian_ends_close_to_its_optimum(monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
+    monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
+    x, y, head = classes(sharpness=5)
+    history = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto")
+    peer = LogisticRegression(C=1 / (600 * history.weight_decay), tol=1e-10, max_iter=999).fit(x, y)
+    lowest = CROSS_ENTROPY(torch.tensor(peer.decision_function(x)), y).item()
+    lowest += history.weight_decay / 2 * (peer.coef_**2).sum()
+    assert (history.reason, history[-1].hessian) == ("converged", "sampled")
+    assert history[-1].new_loss == pytest.approx(lowest, rel=2e-3)

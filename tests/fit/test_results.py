@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import torch
-from helpers import flat, mlp, regression
+from helpers import Function, flat, mlp, regression
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from torch import nn
@@ -199,3 +199,21 @@ def test_chunks_change_the_memory_and_not_the_steps(reduction, monkeypatch):
     monkeypatch.setattr(preparation, "_MAX_CHUNK_ROWS", 300)
     assert peak_growth(lambda: run(twin)) < whole / 4
     torch.testing.assert_close(flat(twin), flat(model))
+
+
+def test_a_tolerance_without_patience_waits_for_the_loss_to_stall():
+    x, y = regression()
+    endings = []
+    for options in {}, {"patience": None}:
+        torch.manual_seed(0)
+        history = torch_alas.fit(mlp(3, 2, 1), nn.MSELoss(), x, y, eps=0.03, **options)
+        assert history.reason == "converged" and history[-1].grad_norm < 0.03
+        endings.append(history[-1].new_loss)
+    assert endings[1] < endings[0]
+
+
+def test_an_index_that_the_model_cannot_take_is_explained():
+    table = nn.Parameter(torch.zeros(3))
+    model = Function(lambda module, x: module[0][x], nn.ParameterList([table]))
+    with pytest.raises(ValueError, match="cannot index this data"):
+        torch_alas.fit(model, nn.MSELoss(), torch.arange(5), torch.ones(5))

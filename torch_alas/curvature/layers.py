@@ -97,13 +97,17 @@ def _unit(use: Use, is_first: bool) -> float:
 def _forward_uses(graph: Graph, uses: list[Use]) -> list[tuple[Use, bool]]:
     """The forward pass's products with a weight matrix, and whether each is with the data itself.
 
-    A derivative of the net uses the weights too, but later, and from their other side.
+    A derivative of the net uses the weights too, but later, and from their other side. Its seed
+    is constant as the data is, but the same in every row.
     """
 
     def is_constant(use: Use) -> bool:
         return use.data is not None and not is_connected(use.data, graph.parameters)
 
-    uses = [use for use in uses if use.data is not None and use.parameter.dim() == 2]
+    def is_seed(use: Use) -> bool:
+        return is_constant(use) and len(rows := _data(use)) > 1 and bool((rows == rows[0]).all())
+
+    uses = [u for u in uses if u.data is not None and u.parameter.dim() == 2 and not is_seed(u)]
     earliest: dict[Tensor, Use] = {}
     for use in sorted(uses, key=lambda use: internals.moment_of(use.output.node)):
         earliest.setdefault(use.parameter, use)
