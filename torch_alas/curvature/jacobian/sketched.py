@@ -88,6 +88,7 @@ class SketchedSystem:
         span = _Span(problem, shift, target)
         own = inverse.solve(problem.pull(shift, prior), -self._residuals)
         span.add([own, inverse.solve(-problem.gradient), *([] if prior is None else [prior])])
+        # A sketch at its cap needs this refinement, and a larger one loses nothing by it.
         span.add([inverse.solve(span.remainder())])
         return span.step, span.curvature
 
