@@ -90,8 +90,8 @@ def pretrained_cnn(
     if path.exists():
         cnn.load_state_dict(torch.load(path, map_location=device, weights_only=True))
     else:
+        cache.mkdir(parents=True, exist_ok=True)  # A bad folder fails before the long wait.
         _pretrain(cnn, Digits(images.to(device), labels.to(device)), steps)
-        cache.mkdir(parents=True, exist_ok=True)
         torch.save(cnn.state_dict(), path.with_suffix(".part"))
         path.with_suffix(".part").replace(path)  # An interrupted save must not look finished.
     return cnn.eval().requires_grad_(False)
