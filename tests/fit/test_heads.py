@@ -23,9 +23,19 @@ def classes(rows=600, inputs=20, count=8, sharpness=1.0):
     return x, torch.multinomial(logits.softmax(1), 1)[:, 0], nn.Linear(inputs, count).double()
 
 
-def test_the_sampled_hessian_averages_to_nearly_the_exact_one():
+def test_a_centred_design_has_the_raw_features_products():
+    x, weights, adjoint = (torch.randn(shape).double() for shape in ((50, 4), (3, 5), (3, 50)))
+    design, rows = Design.of(x + 100, has_bias=True), functional.pad(x + 100, (0, 1), value=1.0)
+    assert design.matrix.abs().max() < 10
+    torch.testing.assert_close(design.logits(weights), weights @ rows.T)
+    torch.testing.assert_close(design.pulled(adjoint), adjoint @ rows)
+
+
+@pytest.mark.parametrize("offset", [0, 100])
+def test_the_sampled_hessian_averages_to_nearly_the_exact_one(offset):
     x, y, head = classes(count=30)
-    design, weights = Design.of(x, has_bias=True), torch.randn(30, 21).double()
+    design, weights = Design.of(x + offset, has_bias=True), torch.randn(30, 21).double()
+    weights[:, -1] -= offset * weights[:, :-1].sum(1)
     logits, options = design.logits(weights) / 2, dict(weight=torch.rand(30).double())
 
     def loss(z):
@@ -182,3 +192,36 @@ def test_a_search_on_a_sampled_hessian_ends_close_to_its_optimum(monkeypatch):
     lowest += history.weight_decay / 2 * (peer.coef_**2).sum()
     assert (history.reason, history[-1].hessian) == ("converged", "sampled")
     assert history[-1].new_loss == pytest.approx(lowest, rel=2e-3)
+
+
+def _excess(x, y, loss_fn, plain):
+    """Of a float32 fit on ``x``, over scikit-learn's in float64 on the well-posed ``plain``."""
+    head = nn.Linear(x.shape[1], 1)
+    history = fit(head, loss_fn, x, y, max_steps=200)
+    assert history.reason != "max_steps"
+    if isinstance(loss_fn, nn.MSELoss):
+        best = Ridge(1e-9).fit(plain.double(), y[:, 0]).predict(plain.double())
+    else:
+        peer = LogisticRegression(C=1e9, tol=1e-9, max_iter=999).fit(plain.double(), y[:, 0])
+        best = peer.decision_function(plain.double())
+    lowest = loss_fn(torch.tensor(best)[:, None], y.double())
+    return (loss_fn(head.double()(x.double()), y.double()) / lowest - 1).item(), head
+
+
+@pytest.mark.parametrize("loss_fn", [nn.MSELoss(), nn.BCEWithLogitsLoss()])
+@pytest.mark.parametrize("offset", [0, 100, 10_000])
+@pytest.mark.parametrize("seed", [0, 1])
+def test_collinear_features_do_not_fit_their_rounding(loss_fn, offset, seed):
+    torch.manual_seed(seed)
+    groups = [functional.one_hot((torch.rand(3000) ** 3 * 8).long(), 8) for _ in range(10)]
+    plain = torch.cat([*groups, torch.randn(3000, 2)], 1)
+    y = (plain @ torch.randn(82, 1) / 3 + torch.randn(3000, 1) > 0.5).float()
+    excess, head = _excess(torch.cat([plain, 2 * plain[:, -1:]], 1) + offset, y, loss_fn, plain)
+    assert excess < 2e-3 and head.weight.abs().max() < 1000
+
+
+def test_nearly_collinear_features_stop_at_the_precision_of_their_logits():
+    plain = torch.randn(3000, 6)
+    x = torch.cat([plain[:, :3], plain[:, :3] + 1e-4 * plain[:, 3:]], 1)
+    y = plain.sum(1, keepdim=True) + torch.randn(3000, 1)
+    assert _excess(x, y, nn.MSELoss(), plain)[0] < 1e-3

@@ -4,33 +4,61 @@ Weights are in float64, with a row for each output and any bias as their last co
 their adjoints have a column for each sample, which vectorises better with few classes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_alas.curvature.products import times_transpose
+from torch_alas.heads.whitening import Columns, describe
 from torch_alas.parameters import narrow, widen
 from torch_alas.rows import SparseRows
 
 Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
+# A column's offset magnifies the products' rounding. Past this many standard deviations, that
+# spoils the steps on collinear features, and a centred copy is worth its memory.
+_FAR = 10
 
 
 class Design(NamedTuple):
-    """``matrix`` is the ``features`` as a tensor, and ``has_bias`` says that one is trained."""
+    """``matrix`` is the ``features`` as a tensor, less any ``centre``.
+
+    ``has_bias`` says that one is trained. It then takes up the centre, in float64.
+    """
 
     features: Tensor | SparseRows
     matrix: Tensor
     has_bias: bool
+    columns: Columns
+    centre: Tensor | None = None
 
     @staticmethod
     def of(features: Tensor | SparseRows, has_bias: bool) -> "Design":
-        matrix = features.matrix() if isinstance(features, SparseRows) else features
-        return Design(features, matrix, has_bias)
+        columns = describe(features, has_bias)
+        if isinstance(features, SparseRows):
+            return Design(features, features.matrix(), has_bias, columns)
+        if not (columns.mean.abs() > _FAR * columns.variance.sqrt()).any():
+            return Design(features, features, has_bias, columns)
+        centre = narrow(columns.mean, features)
+        return Design(features, features - centre, has_bias, columns, widen(centre))
+
+    def split(self, weights: Tensor) -> Sequence[Tensor]:
+        """The weight and any bias that go with ``matrix``."""
+        if self.centre is not None:
+            weight, bias = weights[:, :-1], weights[:, -1]
+            weights = torch.column_stack([weight, bias + weight @ self.centre])
+        return narrow(weights, self.matrix).split(self.matrix.shape[1], 1)
+
+    def join(self, parts: Sequence[Tensor]) -> Tensor:
+        """The gradient by the weights, from those by the parts of `split`."""
+        gradient = widen(torch.cat(list(parts), 1))
+        if self.centre is not None:
+            gradient[:, :-1] += gradient[:, -1:] * self.centre
+        return gradient
 
     def logits(self, weights: Tensor) -> Tensor:
-        weight, *bias = narrow(weights, self.matrix).split(self.matrix.shape[1], 1)
+        weight, *bias = self.split(weights)
         product = times_transpose(weight, self.matrix)
         return product.add_(bias[0]) if bias else product
 
@@ -39,4 +67,4 @@ class Design(NamedTuple):
         # A confident row's adjoints underflow, and subnormal numbers slow a CPU's products.
         adjoint = torch.nn.functional.hardshrink(adjoint, torch.finfo(adjoint.dtype).tiny ** 0.7)
         parts = [times_transpose(adjoint, self.matrix.t())]
-        return widen(torch.cat(parts + [adjoint.sum(1, keepdim=True)] * self.has_bias, 1))
+        return self.join(parts + [adjoint.sum(1, keepdim=True)] * self.has_bias)

@@ -90,7 +90,7 @@ class SampledSoftmax:
     def __init__(
         self, design: Design, logits: Tensor, adjoint: Tensor, weights: Tensor, size: int, seed: int
     ) -> None:
-        generator = torch.Generator().manual_seed(seed)
+        self._design, generator = design, torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
             return narrow(torch.rand(shape, generator=generator, device="cpu"), logits)
@@ -121,7 +121,7 @@ class SampledSoftmax:
         self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        weight, *bias = narrow(weights, self._x).split(self._x.shape[1], 1)
+        weight, *bias = self._design.split(weights)
         change = torch.sparse.sampled_addmm(self._pattern, self._x, weight.contiguous().T, beta=0)
         entries = change.values()
         entries = entries + bias[0].flatten().index_select(0, self._classes) if bias else entries
@@ -131,7 +131,7 @@ class SampledSoftmax:
             self._rows_by_class, self._x, starts, mode="sum", per_sample_weights=adjoint
         )
         biases = [self._by_class.sums(adjoint)[:, None]] if bias else []
-        return widen(torch.cat([product, *biases], 1)), None
+        return self._design.join([product, *biases]), None
 
 
 class _Runs(NamedTuple):

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import ExactHessian, Hessian, SampledSoftmax, softmax_weights
-from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis, describe
+from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
 
 _Map = Callable[[Tensor], Tensor]
+_Gain = Callable[[Tensor, Tensor], float]
 EXACT, SAMPLED = "matrix-free", "sampled"  # What the records call the two Hessians.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
@@ -24,22 +25,30 @@ class NewtonDirections:
 
     def __init__(self, design: Design, loss: Loss, is_convex: bool) -> None:
         self._design, self._loss, self._is_convex = design, loss, is_convex
-        self.columns, self.method = describe(design.features, design.has_bias), EXACT
+        self.method = EXACT
         self._steps = self._next_refresh = 0
         self._row_weights: Tensor | None = None
 
     def find(
-        self, logits: Tensor, adjoint: Tensor, gradient: Tensor, shifts: Tensor, confine: _Map
+        self,
+        logits: Tensor,
+        adjoint: Tensor,
+        gradient: Tensor,
+        shifts: Tensor,
+        confine: _Map,
+        sure_gain: _Gain,
     ) -> tuple[Tensor, Tensor | None]:
         """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way.
 
         ``adjoint`` is the gradient by the logits. ``confine`` zeroes the weights held at a bound.
+        ``sure_gain`` is a direction's first-order decrease, measured on its logits.
         """
         hessian = self._hessian(logits, adjoint, gradient.numel(), bool(shifts[0]))
         steps = self._steps
         if steps >= self._next_refresh:
-            features, scale = self._design.features, hessian.sizes.sum() / len(logits)
-            self._basis = column_basis(features, self.columns, hessian.sizes, scale, shifts, steps)
+            features, columns = self._design.features, self._design.columns
+            scale = hessian.sizes.sum() / len(logits)
+            self._basis = column_basis(features, columns, hessian.sizes, scale, shifts, steps)
             # Operations for that, over those for a step, which memory bounds on a narrow head.
             width = min(features.shape[1], MAX_SIDE)
             cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
@@ -52,7 +61,7 @@ class NewtonDirections:
         def precondition(matrix: Tensor) -> Tensor:
             return confine(whitening.apply(confine(matrix)))
 
-        return _conjugate_gradients(hessian, shifts, precondition, gradient)
+        return _conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain)
 
     def _hessian(self, logits: Tensor, adjoint: Tensor, size: int, is_shifted: bool) -> Hessian:
         design, seed = self._design, self._steps
@@ -68,9 +77,13 @@ class NewtonDirections:
 
 
 def _conjugate_gradients(
-    hessian: Hessian, shifts: Tensor, precondition: _Map, gradient: Tensor
+    hessian: Hessian, shifts: Tensor, precondition: _Map, gradient: Tensor, sure_gain: _Gain
 ) -> tuple[Tensor, Tensor | None]:
-    """Truncated by Nash's rule, or where the curvature is not positive."""
+    """Truncated by Nash's rule, or where the curvature is not positive.
+
+    It also stops at a direction whose gain the logits do not confirm. With collinear features,
+    that is the gradient's rounding error, and no curvature keeps the weights from following it.
+    """
     residual, step, total = -gradient, torch.zeros_like(gradient), 0.0
     direction, logits = precondition(residual), None
     inner = (residual * direction).sum().item()
@@ -78,7 +91,8 @@ def _conjugate_gradients(
         product, change = hessian.multiply(direction)
         product = product.addcmul_(direction, shifts)
         curvature = (direction * product).sum().item()
-        if not (curvature > 0 and inner > 0):
+        is_real = change is None or sure_gain(direction, change) > inner / 2
+        if not (curvature > 0 and inner > 0 and is_real):
             return (direction, change) if number == 1 else (step, logits)
         length = inner / curvature
         step, total = step.add_(direction, alpha=length), total + length * inner

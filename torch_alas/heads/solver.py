@@ -56,9 +56,10 @@ class HeadSolver:
     ) -> None:
         self._is_warm, self.newton_gain = is_warm, math.inf
         self._design, self._loss, self._is_convex, self._options = design, loss, is_convex, options
-        self.directions = NewtonDirections(design, loss, is_convex)
+        self._directions = NewtonDirections(design, loss, is_convex)
         self.errors, self.is_separated = TrialErrors(), False
         self._steps = self._calls = 0
+        self._exact_loss = math.inf  # When the logits were last recomputed, under this decay.
         self._precision = torch.finfo(design.matrix.dtype).eps
         self._point: _Point
         self._last_optimum: _Point | None = None
@@ -71,10 +72,16 @@ class HeadSolver:
     def step(self, weights: Tensor, decay: Tensor) -> tuple[StepRecord, Tensor] | None:
         """The record and the new weights, or None if it is stuck short of a known optimum."""
         self.errors, self._calls, self.newton_gain = TrialErrors(), 0, math.inf
+        if self._steps and not torch.equal(decay, self._decay):
+            self._exact_loss = math.inf
         start = self._begin(weights, decay)
         norm = self._differentiate().norm().item()
         if not math.isfinite(start.loss + norm):
             return None
+        if not self._steps % _EXACT_EVERY:
+            if not start.loss < self._exact_loss:  # The steps have only fitted the rounding.
+                return None
+            self._exact_loss = start.loss
         eps, is_free = self._options.eps, not (decay[0] or self.box)
         self.is_separated = is_free and self._separation.is_reached(self.logits, self._point.loss)
         length, trials, gain = 0.0, 0, 0.0
@@ -94,7 +101,7 @@ class HeadSolver:
         self._steps += 1
         kind = StepKind.REGULARIZED_NEWTON if self._separation.damping else StepKind.NEWTON
         numbers = start.loss, end.loss, norm, None, length, trials, self._calls
-        return StepRecord(kind, status, *numbers, self.directions.method), end.weights
+        return StepRecord(kind, status, *numbers, self._directions.method), end.weights
 
     def _begin(self, weights: Tensor, decay: Tensor) -> _Point:
         """The point at ``weights``. The search may start from zero instead."""
@@ -112,7 +119,7 @@ class HeadSolver:
         is_far = not abs(start.loss) < self._scale / self._precision
         is_better = zero.loss < math.inf and not start.loss <= zero.loss
         self._point = zero if (self._is_convex or is_far) and is_better else start
-        variance = self.directions.columns.variance.sum().item()
+        variance = self._design.columns.variance.sum().item()
         self._separation = Separation(self._loss, zero.logits, weights.numel(), variance, decay)
         self._separation.damping *= not self._is_warm
         return start if math.isfinite(start.loss) else self._point
@@ -138,8 +145,10 @@ class HeadSolver:
         shifts = self._decay + damping
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
-        gradient, logits = self._gradient, (start.logits, start.adjoint)
-        direction, change = self.directions.find(*logits, gradient, shifts, self._confined)
+        gradient, sure_gain = self._gradient, partial(self._sure_gain, start)
+        direction, change = self._directions.find(
+            start.logits, start.adjoint, gradient, shifts, self._confined, sure_gain
+        )
         if self.box is not None:  # The parts that would leave the box at once can only spoil it.
             is_blocked = self._clipped(start.weights + direction) == start.weights
             direction, change = direction.masked_fill(is_blocked, 0), None
@@ -188,6 +197,13 @@ class HeadSolver:
         """Along ``direction``, which moves the logits by ``change``."""
         inner = widen(point.adjoint.reshape(-1).dot(change.reshape(-1)))
         return (inner + (self._decay * point.weights * direction).sum()).item()
+
+    def _sure_gain(self, point: _Point, direction: Tensor, change: Tensor) -> float:
+        """The decrease to first order, less what the rounding of ``change`` could account for."""
+        mean, variance = self._design.columns
+        sizes = (direction[:, : len(mean)].square() @ (variance + mean.square())).sqrt()
+        doubt = self._precision * sizes.dot(widen(point.adjoint.abs().sum(1))).item()
+        return -self._derivative(point, direction, change) - doubt
 
     def _differentiate(self) -> Tensor:
         """Find the present point's gradient, and the weights that it holds at a bound."""

@@ -6,14 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.products import times_transpose
 from torch_alas.parameters import narrow, widen
 from torch_alas.rows import SparseRows, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
 _SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
-_CHEAP_PRODUCTS = 2**29  # Up to this many for A, every row is used.
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
@@ -49,7 +47,7 @@ class ColumnBasis(NamedTuple):
     """A basis that makes both A and the decay diagonal. ``vectors`` is a vector if it is one.
 
     Attributes:
-        moments, norms: The diagonals of A, and of the standardised columns' identity.
+        moments, norms: The diagonals of A, and of the standardised columns' ridge over `_RIDGE`.
     """
 
     vectors: Tensor
@@ -71,9 +69,7 @@ def column_basis(
     """
     (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
     count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
-    is_cheap = rows <= _SAMPLED_ROWS or rows * width**2 <= _CHEAP_PRODUCTS
-    is_whole = is_cheap and rows * width <= _SAMPLED_ELEMENTS
-    if is_whole:
+    if is_whole := rows <= count:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
     else:
         marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
@@ -93,18 +89,20 @@ def column_basis(
     to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
     if has_bias:
         to_weights[-1, :-1] = -columns.mean / spread[:-1]
+    # A large offset magnifies the gradient's rounding, which collinear columns must not follow.
+    ridges = 1 + padded(torch.finfo(sample.dtype).eps * columns.mean.abs()) / (_RIDGE * spread)
     penalty = to_weights.T @ (decay[:, None] * to_weights)
-    penalty.diagonal().mul_(1 + 1e-13).add_(_RIDGE * scale + 1e-100)
+    penalty.diagonal().mul_(1 + 1e-13).add_(_RIDGE * scale * ridges + 1e-100)
     factor = torch.linalg.cholesky_ex(penalty).L
     moments = torch.ones_like(penalty)
-    moments[:width, :width] = widen(times_transpose(standard.T, standard.T))
+    moments[:width, :width] = widen(standard.T @ standard)
     if has_bias:
         moments[-1, :-1] = moments[:-1, -1] = widen(weights @ standard)
     moments.diagonal().clamp_(min=0 if is_whole else _UNSEEN)
     half = torch.linalg.solve_triangular(factor, moments, upper=False)
     a, basis = torch.linalg.eigh(torch.linalg.solve_triangular(factor, half.T, upper=False))
     basis = torch.linalg.solve_triangular(factor.T, basis, upper=True)
-    return ColumnBasis(to_weights @ basis, a.clamp(min=0), basis.square().sum(0))
+    return ColumnBasis(to_weights @ basis, a.clamp(min=0), ridges @ basis.square())
 
 
 class Whitening(NamedTuple):
