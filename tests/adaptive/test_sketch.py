@@ -142,11 +142,9 @@ def test_a_derivatives_seed_is_not_taken_for_data(width, is_boundary_first):
 
     def loss():
         ends = net(t[[0, -1]]) if is_boundary_first else None
-        (first,) = torch.autograd.grad(net(t).sum(), t, create_graph=True)
-        (second,) = torch.autograd.grad(first.sum(), t, create_graph=True)
-        return (second - 1).square().mean() + (
-            net(t[[0, -1]]) if ends is None else ends
-        ).square().mean()
+        second = derivative(derivative(net(t), t), t)
+        ends = ends if is_boundary_first else net(t[[0, -1]])
+        return (second - 1).square().mean() + ends.square().mean()
 
     optimizer = ALAS(net.parameters(), variant="adaptive")
     optimizer.step(loss)
