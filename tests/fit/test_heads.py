@@ -11,8 +11,9 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import fit
-from torch_alas.heads import hessians, newton
+from torch_alas.heads import hessians, newton, sampled
 from torch_alas.heads.design import Design
+from torch_alas.heads.softmax import Softmax, find_softmax
 
 CROSS_ENTROPY = nn.CrossEntropyLoss()
 
@@ -44,21 +45,22 @@ def test_the_sampled_hessian_averages_to_nearly_the_exact_one(offset):
     exact = torch.autograd.functional.hvp(
         lambda w: loss(logits + design.logits(w)), 0 * weights, weights.flip(0)
     )[1]
-    found = hessians.ExactHessian(design, loss, logits, 0).multiply(weights.flip(0))[0]
+    found = hessians.AutogradHessian(design, loss, logits, 0).multiply(weights.flip(0))[0]
     torch.testing.assert_close(found, exact)
-    rows = hessians.softmax_weights(loss, logits)
-    on_target = torch.zeros_like(logits)
-    samples = (hessians.SampledSoftmax(design, logits, on_target, rows, 300, s) for s in range(100))
+    rows = find_softmax(loss, logits).weights
+    on_target = Softmax(rows * logits.softmax(0), rows), torch.zeros_like(logits)
+    samples = (sampled.SampledSoftmax(design, *on_target, 300, seed) for seed in range(100))
     mean = sum(each.multiply(weights.flip(0))[0] for each in samples) / 100
     assert (mean - exact).norm() < 0.1 * exact.norm()
 
 
 def test_a_row_that_is_sure_and_wrong_has_curvature_in_the_sample():
     design, logits = Design.of(torch.ones(2, 1), False), torch.tensor([[50.0, 50.0], [0.0, 0.0]])
-    adjoint = torch.tensor([[1.0, 0.0], [-1.0, 0.0]])  # The second row is ignored.
-    sample = hessians.SampledSoftmax(design, logits, adjoint, torch.tensor([1.0, 0.0]), 2, 0)
+    targets = torch.tensor([[0.0, 0.0], [1.0, 0.0]])  # The second row is ignored.
+    softmax = Softmax(targets, targets.sum(0))
+    sample = sampled.SampledSoftmax(design, softmax, softmax.evaluate(logits)[1], 2, 0)
     product = sample.multiply(torch.tensor([[1.0], [0.0]]).double())[0]
-    share = hessians._TOWARDS_TARGET
+    share = sampled._TOWARDS_TARGET
     np.testing.assert_allclose(product[:, 0], share * (1 - share) * np.array([1, -1]), rtol=1e-5)
 
 

@@ -28,6 +28,7 @@ ABS, ADD, DIV, MUL, POW, STACK = map(_named, ("Abs", "Add", "Div", "Mul", "Pow",
 TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
 MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
 WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
+NLL = _named("NllLoss NllLoss2D")
 TRANSPOSES = _named("Permute T Transpose")
 LAYERS = _named("Addmm Mm Mv")
 PRODUCTS = _named("Bmm Dot Mm Mul Mv")  # Of two inputs, and linear in each.

@@ -47,7 +47,7 @@ class HeadSteps:
         self._optimizer, self._head = optimizer, head
         self._options = read_options(optimizer.param_groups)
         self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
-        design = Design.of(head.features, head.has_bias)
+        self._design = design = Design.of(head.features, head.has_bias)
         self.solver = HeadSolver(design, head.loss, head.is_convex, self._options, is_warm)
 
     def __iter__(self) -> Iterator[Progress]:
@@ -68,7 +68,7 @@ class HeadSteps:
             step, weights = found
             if step.status is StepStatus.STATIONARY:
                 # The optimizer itself counts the stationary steps that a patience asks for.
-                if (solver.is_separated or not self._options.patience) and head.holds(parameters):
+                if (solver.is_separated or not self._options.patience) and self._holds(parameters):
                     if solver.is_separated:
                         warnings.warn(_SEPARATED, RuntimeWarning, stacklevel=6)
                     yield Progress(step, head.task.size, "converged")
@@ -76,8 +76,11 @@ class HeadSteps:
             self._write(weights, parameters)
             yield Progress(step, head.task.size)
             # A branch in the forward pass is likeliest to show at the extreme outputs.
-            if is_check_due(number) and not head.holds(parameters, _extreme_rows(solver.logits)):
+            if is_check_due(number) and not self._holds(parameters, _extreme_rows(solver.logits)):
                 return
+
+    def _holds(self, parameters: FlatParameters, places: Tensor | None = None) -> bool:
+        return self._design.is_current(places) and self._head.holds(parameters, places)
 
     def _joined(self, values: Sequence[Tensor], parameters: FlatParameters) -> Tensor:
         """From one tensor for each parameter to the solver's matrix."""

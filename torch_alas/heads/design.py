@@ -19,6 +19,7 @@ Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
 # A column's offset magnifies the products' rounding. Past this many standard deviations, that
 # spoils the steps on collinear features, and a centred copy is worth its memory.
 _FAR = 10
+_PIECE = 4096  # Rows that are compared at once, so that no further copy is made.
 
 
 class Design(NamedTuple):
@@ -43,6 +44,16 @@ class Design(NamedTuple):
         centre = narrow(columns.mean, features)
         return Design(features, features - centre, has_bias, columns, widen(centre))
 
+    def is_current(self, rows: Tensor | None = None) -> bool:
+        """Whether any centred copy still matches the features, in ``rows`` or else in all."""
+        if self.centre is None or isinstance(self.features, SparseRows):
+            return True
+        centre, every = narrow(self.centre, self.matrix), slice(None) if rows is None else rows
+        pairs = zip(
+            self.features[every].split(_PIECE), self.matrix[every].split(_PIECE), strict=True
+        )
+        return all(torch.equal(raw - centre, kept) for raw, kept in pairs)
+
     def split(self, weights: Tensor) -> Sequence[Tensor]:
         """The weight and any bias that go with ``matrix``."""
         if self.centre is not None:
@@ -56,6 +67,11 @@ class Design(NamedTuple):
         if self.centre is not None:
             gradient[:, :-1] += gradient[:, -1:] * self.centre
         return gradient
+
+    def zeros(self, outputs: int) -> Tensor:
+        """The logits at zero weights."""
+        matrix = self.matrix
+        return torch.zeros(outputs, len(matrix), dtype=matrix.dtype, device=matrix.device)
 
     def logits(self, weights: Tensor) -> Tensor:
         weight, *bias = self.split(weights)

@@ -1,26 +1,15 @@
-"""The loss's Hessian by a linear model's weights: exact for any loss, or sampled for a softmax."""
+"""The loss's exact Hessian by a linear model's weights: by autograd, or in closed form."""
 
-import warnings
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
-from torch.nn import functional
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
-from torch_alas.closures.nodes import count_edges
-from torch_alas.curvature.products import times_transpose
 from torch_alas.heads.design import Design, Loss
+from torch_alas.heads.softmax import summed_curvature
 from torch_alas.heads.whitening import MAX_SIDE
-from torch_alas.parameters import narrow, random_signs, widen
-
-_CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
-# A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So
-# the probabilities move this share of the way to the targets. Weak decays take a fifth fewer steps.
-_TOWARDS_TARGET = 0.2
-_ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.
+from torch_alas.parameters import random_signs, widen
 
 
 class Hessian(Protocol):
@@ -38,8 +27,8 @@ class Hessian(Protocol):
         """The product, and the logits of ``weights`` if they were found on the way."""
 
 
-class ExactHessian:
-    """By autograd, through the logits."""
+class AutogradHessian:
+    """For any loss."""
 
     def __init__(self, design: Design, loss: Loss, logits: Tensor, seed: int) -> None:
         self._design, self._leaf = design, logits.detach().requires_grad_()
@@ -65,96 +54,34 @@ class ExactHessian:
         return torch.zeros_like(change) if found is None else found.nan_to_num(0, 0, 0)
 
 
-def softmax_weights(loss: Loss, logits: Tensor) -> Tensor | None:
-    """Each row's weight, for a loss that is known to be linear in any log-softmax that it holds."""
-    leaf = logits.detach().requires_grad_()
-    with torch.enable_grad():
-        value = loss(leaf)
-    nodes = [node for node in count_edges(value) if internals.is_a(node, internals.LOG_SOFTMAX)]
-    if len(nodes) != 1:
-        return None
-    shape, axis = internals.shape_of(nodes[0]), internals.saved_axis(nodes[0])
-    if (shape[axis], shape.numel()) != (len(logits), logits.numel()):
-        return None
-    (adjoint,) = pull_back(value, [GradientEdge(nodes[0], 0)], None)
-    return None if adjoint is None else adjoint.sum(axis).abs().reshape(-1)
+class SoftmaxHessian:
+    """``weights`` are the rows'."""
 
-
-class SampledSoftmax:
-    """About ``size`` rows, and a few classes in each, drawn in proportion to their curvature.
-
-    Most probabilities are near zero, so a product costs a small part of a dense one. ``weights``
-    are the rows', and ``adjoint`` is the gradient by the logits: weights · (p − target).
-    """
-
-    def __init__(
-        self, design: Design, logits: Tensor, adjoint: Tensor, weights: Tensor, size: int, seed: int
-    ) -> None:
-        self._design, generator = design, torch.Generator().manual_seed(seed)
-
-        def uniform(*shape: int) -> Tensor:
-            return narrow(torch.rand(shape, generator=generator, device="cpu"), logits)
-
-        shares = torch.where(weights > 0, _TOWARDS_TARGET / weights, 0.0)
-        probabilities = logits.softmax(0).addcmul_(adjoint, shares, value=-1)
-        sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(logits.dtype).eps)
-        chances = _chances(sizes, size)
-        rows = (uniform(len(sizes)) < chances).nonzero()[:, 0]
-        p, weights = probabilities.index_select(1, rows), (weights / chances)[rows]
-        self.sizes, self.outputs = widen(sizes), widen(p * (1 - p) @ weights)
-        if len(p) <= MAX_SIDE:
-            across = widen(times_transpose(p * weights, p)).fill_diagonal_(0)
-            self.outputs = torch.diag(across.sum(1)) - across
-
-        kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes / chances)[rows].sum())
-        # These sums are uniform and independent in pairs, for a tenth of the cost of new draws.
-        draws = (uniform(len(p), 1) + uniform(len(rows))).frac_()
-        owners, classes = (draws < kept).T.nonzero().T.contiguous()
-        q = p[classes, owners] / kept[classes, owners].clamp(max=1)
-        self._x, self._classes = design.matrix.index_select(0, rows), classes
-        self._by_row = _Runs.of(owners, len(rows))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Torch calls this layout a beta.
-            self._pattern = torch.sparse_csr_tensor(self._by_row.starts, classes, q, p.T.shape)
-        self._shares, self._weights = q / self._by_row.totals(q), weights[owners] * q
-        in_order, self._order = classes.sort(stable=True)
-        self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
+    def __init__(self, design: Design, logits: Tensor, weights: Tensor) -> None:
+        self._design, self._p = design, logits.softmax(0)
+        self._weighted = self._p * weights
+        self.sizes = widen((self._weighted * (1 - self._p)).sum(0))
+        self.outputs = summed_curvature(self._p, weights)
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        weight, *bias = self._design.split(weights)
-        change = torch.sparse.sampled_addmm(self._pattern, self._x, weight.contiguous().T, beta=0)
-        entries = change.values()
-        entries = entries + bias[0].flatten().index_select(0, self._classes) if bias else entries
-        adjoint = self._weights * (entries - self._by_row.totals(entries * self._shares))
-        adjoint, starts = adjoint.index_select(0, self._order), self._by_class.starts[:-1]
-        product = functional.embedding_bag(
-            self._rows_by_class, self._x, starts, mode="sum", per_sample_weights=adjoint
-        )
-        biases = [self._by_class.sums(adjoint)[:, None]] if bias else []
-        return self._design.join([product, *biases]), None
+        change = self._design.logits(weights)
+        moved = (change - (self._p * change).sum(0)).mul_(self._weighted)
+        return self._design.pulled(moved), change
 
 
-class _Runs(NamedTuple):
-    """Sorted keys. Unlike ``index_add``, sums over their runs repeat exactly on a GPU."""
+class TwoClassHessian:
+    """Only the difference of two logits matters, which halves the products with the features.
 
-    keys: Tensor
-    starts: Tensor
+    The logits that it gives are less their mean, which a softmax ignores.
+    """
 
-    @staticmethod
-    def of(keys: Tensor, count: int) -> "_Runs":
-        return _Runs(keys, torch.searchsorted(keys, torch.arange(count + 1, device=keys.device)))
+    def __init__(self, design: Design, logits: Tensor, weights: Tensor) -> None:
+        self._design, self._curvatures = design, logits.softmax(0).prod(0).mul_(weights)
+        self.sizes = widen(2 * self._curvatures)
+        self._signs = self.sizes.new_tensor([[1.0], [-1.0]])
+        self._halves = logits.new_tensor([[0.5], [-0.5]])
+        self.outputs = self._signs * self._signs.T * (self.sizes.sum() / 2)
 
-    def sums(self, values: Tensor) -> Tensor:
-        return torch.segment_reduce(values, "sum", offsets=self.starts, unsafe=True)
-
-    def totals(self, values: Tensor) -> Tensor:
-        """For each value, its run's sum."""
-        return self.sums(values).index_select(0, self.keys)
-
-
-def _chances(sizes: Tensor, count: int) -> Tensor:
-    """In proportion to ``sizes``, but at most 1, and about ``count`` in all."""
-    factor = count / sizes.sum()
-    for _ in range(_ROUNDS):
-        factor = factor * count / (factor * sizes).clamp_(max=1).sum()
-    return (factor * sizes).clamp_(max=1)
+    def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        change = self._design.logits(weights[:1] - weights[1:])
+        return self._signs * self._design.pulled(change * self._curvatures), self._halves * change

@@ -6,7 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.heads.design import Design, Loss
-from torch_alas.heads.hessians import ExactHessian, Hessian, SampledSoftmax, softmax_weights
+from torch_alas.heads.hessians import AutogradHessian, Hessian, SoftmaxHessian, TwoClassHessian
+from torch_alas.heads.sampled import SampledSoftmax
+from torch_alas.heads.softmax import Softmax
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
 
 _Map = Callable[[Tensor], Tensor]
@@ -23,14 +25,14 @@ _REFRESH_GROWTH = 3  # The columns' basis is found again once the steps have gro
 class NewtonDirections:
     """It keeps what lasts from step to step."""
 
-    def __init__(self, design: Design, loss: Loss, is_convex: bool) -> None:
-        self._design, self._loss, self._is_convex = design, loss, is_convex
+    def __init__(self, design: Design) -> None:
+        self._design = design
         self.method = EXACT
         self._steps = self._next_refresh = 0
-        self._row_weights: Tensor | None = None
 
     def find(
         self,
+        loss: Loss | Softmax,
         logits: Tensor,
         adjoint: Tensor,
         gradient: Tensor,
@@ -43,7 +45,7 @@ class NewtonDirections:
         ``adjoint`` is the gradient by the logits. ``confine`` zeroes the weights held at a bound.
         ``sure_gain`` is a direction's first-order decrease, measured on its logits.
         """
-        hessian = self._hessian(logits, adjoint, gradient.numel(), bool(shifts[0]))
+        hessian = self._hessian(loss, logits, adjoint, shifts)
         steps = self._steps
         if steps >= self._next_refresh:
             features, columns = self._design.features, self._design.columns
@@ -63,17 +65,20 @@ class NewtonDirections:
 
         return _conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain)
 
-    def _hessian(self, logits: Tensor, adjoint: Tensor, size: int, is_shifted: bool) -> Hessian:
-        design, seed = self._design, self._steps
+    def _hessian(
+        self, loss: Loss | Softmax, logits: Tensor, adjoint: Tensor, shifts: Tensor
+    ) -> Hessian:
+        design, seed, self.method = self._design, self._steps, EXACT
+        if not isinstance(loss, Softmax):
+            return AutogradHessian(design, loss, logits, seed)
         is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
-        if not seed and self._is_convex and is_large and design.matrix.layout == torch.strided:
-            self._row_weights = softmax_weights(self._loss, logits)
         # A sample misses rare features, and without a shift their steps would be huge.
-        if self._row_weights is None or not is_shifted:
-            self.method = EXACT
-            return ExactHessian(design, self._loss, logits, seed)
-        self.method, count = SAMPLED, max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * size))
-        return SampledSoftmax(design, logits, adjoint, self._row_weights, count, seed)
+        if is_large and design.matrix.layout == torch.strided and shifts[0]:
+            count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * len(logits) * len(shifts)))
+            self.method = SAMPLED
+            return SampledSoftmax(design, loss, adjoint, count, seed)
+        exact = TwoClassHessian if len(logits) == 2 else SoftmaxHessian
+        return exact(design, logits, loss.weights)
 
 
 def _conjugate_gradients(

@@ -16,6 +16,7 @@ from torch_alas.closures.trials import TrialErrors
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.newton import NewtonDirections
 from torch_alas.heads.separation import Separation
+from torch_alas.heads.softmax import Softmax, find_softmax
 from torch_alas.objective.face import Face
 from torch_alas.options import Options
 from torch_alas.parameters import narrow, widen
@@ -56,7 +57,8 @@ class HeadSolver:
     ) -> None:
         self._is_warm, self.newton_gain = is_warm, math.inf
         self._design, self._loss, self._is_convex, self._options = design, loss, is_convex, options
-        self._directions = NewtonDirections(design, loss, is_convex)
+        self._directions = NewtonDirections(design)
+        self._softmax: Softmax | None = None
         self.errors, self.is_separated = TrialErrors(), False
         self._steps = self._calls = 0
         self._exact_loss = math.inf  # When the logits were last recomputed, under this decay.
@@ -106,8 +108,12 @@ class HeadSolver:
     def _begin(self, weights: Tensor, decay: Tensor) -> _Point:
         """The point at ``weights``. The search may start from zero instead."""
         is_same = self._steps and torch.equal(weights, self._point.weights)
-        if is_same and self._steps % _EXACT_EVERY:
+        is_stale = self._softmax is not None and self._has_loss_changed()
+        if is_same and self._steps % _EXACT_EVERY and not is_stale:
             return self._point if torch.equal(decay, self._decay) else self._follow_path(decay)
+        if is_stale or (self._is_convex and not self._steps):
+            self._softmax = find_softmax(self._loss, self._design.zeros(len(weights)))
+            self._exact_loss = math.inf
         self._decay = decay
         start = self._point = self._exact(self._clipped(weights))
         if self._steps:
@@ -123,6 +129,12 @@ class HeadSolver:
         self._separation = Separation(self._loss, zero.logits, weights.numel(), variance, decay)
         self._separation.damping *= not self._is_warm
         return start if math.isfinite(start.loss) else self._point
+
+    def _has_loss_changed(self) -> bool:
+        """Whether the real loss has left its closed form, as a callback can make it."""
+        weights, logits, known, _ = self._point
+        loss = widen(self._loss(logits).detach()) + self._penalty(weights)
+        return not abs(loss.item() - known) <= _CLEAR_OF_ROUNDING * self._resolution(self._point)
 
     def _follow_path(self, decay: Tensor) -> _Point:
         """The present point under a new ``decay``. The step starts further along the optima's path.
@@ -146,8 +158,9 @@ class HeadSolver:
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
         gradient, sure_gain = self._gradient, partial(self._sure_gain, start)
+        loss = self._softmax or self._loss
         direction, change = self._directions.find(
-            start.logits, start.adjoint, gradient, shifts, self._confined, sure_gain
+            loss, start.logits, start.adjoint, gradient, shifts, self._confined, sure_gain
         )
         if self.box is not None:  # The parts that would leave the box at once can only spoil it.
             is_blocked = self._clipped(start.weights + direction) == start.weights
@@ -223,9 +236,7 @@ class HeadSolver:
         return self._precision * (abs(point.loss) + self._precision * self._scale)
 
     def _exact(self, weights: Tensor) -> _Point:
-        matrix = self._design.matrix
-        zeros = partial(torch.zeros, dtype=matrix.dtype, device=matrix.device)
-        logits = self._design.logits(weights) if weights.any() else zeros(len(weights), len(matrix))
+        logits = self._design.logits(weights) if weights.any() else self._design.zeros(len(weights))
         return self._evaluated(weights, logits)
 
     def _evaluated(self, weights: Tensor, logits: Tensor) -> _Point:
@@ -238,11 +249,15 @@ class HeadSolver:
             return widen(loss.detach()), torch.autograd.grad(loss, leaf)[0]
 
         found: tuple[Tensor, Tensor] | None
-        if hasattr(self, "_point"):
+        if self._softmax is not None:
+            found = self._softmax.evaluate(logits)
+        elif hasattr(self, "_point"):
             found = self.errors.attempt(partial(evaluate, logits), partial(evaluate, self.logits))
         else:
             found = evaluate(logits)
         if found is None:
             return _Point(weights, logits, math.nan, logits)
-        loss = found[0] + (self._decay * weights.square()).sum() / 2
-        return _Point(weights, logits, loss.item(), found[1])
+        return _Point(weights, logits, (found[0] + self._penalty(weights)).item(), found[1])
+
+    def _penalty(self, weights: Tensor) -> Tensor:
+        return (self._decay * weights.square()).sum() / 2

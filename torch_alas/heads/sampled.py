@@ -1,0 +1,96 @@
+"""A softmax's Hessian from a sample of its rows and classes."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torch_alas.heads.design import Design
+from torch_alas.heads.softmax import Softmax, summed_curvature
+from torch_alas.parameters import narrow, widen
+
+_CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
+# A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So
+# the probabilities move this share of the way to the targets. Weak decays take a fifth fewer steps.
+_TOWARDS_TARGET = 0.2
+_ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.
+
+
+class SampledSoftmax:
+    """About ``size`` rows, and a few classes in each, drawn in proportion to their curvature.
+
+    Most probabilities are near zero, so a product costs a small part of a dense one. ``adjoint``
+    is the gradient by the logits.
+    """
+
+    def __init__(
+        self, design: Design, softmax: Softmax, adjoint: Tensor, size: int, seed: int
+    ) -> None:
+        self._design, generator = design, torch.Generator().manual_seed(seed)
+
+        def uniform(*shape: int) -> Tensor:
+            return narrow(torch.rand(shape, generator=generator, device="cpu"), adjoint)
+
+        targets, weights = softmax
+        probabilities = targets.add(adjoint, alpha=1 - _TOWARDS_TARGET)
+        probabilities.mul_(torch.where(weights > 0, 1 / weights, 0.0))
+        sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(adjoint.dtype).eps)
+        chances = _chances(sizes, size)
+        rows = (uniform(len(sizes)) < chances).nonzero()[:, 0]
+        p, weights = probabilities.index_select(1, rows), (weights / chances)[rows]
+        self.sizes, self.outputs = widen(sizes), summed_curvature(p, weights)
+
+        kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes / chances)[rows].sum())
+        # These sums are uniform and independent in pairs, for a tenth of the cost of new draws.
+        draws = (uniform(len(p), 1) + uniform(len(rows))).frac_()
+        owners, classes = (draws < kept).T.nonzero().T.contiguous()
+        q = p[classes, owners] / kept[classes, owners].clamp(max=1)
+        self._x, self._classes = design.matrix.index_select(0, rows), classes
+        self._by_row = _Runs.of(owners, len(rows))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # Torch calls this layout a beta.
+            self._pattern = torch.sparse_csr_tensor(self._by_row.starts, classes, q, p.T.shape)
+        self._shares, self._weights = q / self._by_row.totals(q), weights[owners] * q
+        in_order, self._order = classes.sort(stable=True)
+        self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
+
+    def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        weight, *bias = self._design.split(weights)
+        change = torch.sparse.sampled_addmm(self._pattern, self._x, weight.contiguous().T, beta=0)
+        entries = change.values()
+        entries = entries + bias[0].flatten().index_select(0, self._classes) if bias else entries
+        adjoint = self._weights * (entries - self._by_row.totals(entries * self._shares))
+        adjoint, starts = adjoint.index_select(0, self._order), self._by_class.starts[:-1]
+        product = functional.embedding_bag(
+            self._rows_by_class, self._x, starts, mode="sum", per_sample_weights=adjoint
+        )
+        biases = [self._by_class.sums(adjoint)[:, None]] if bias else []
+        return self._design.join([product, *biases]), None
+
+
+class _Runs(NamedTuple):
+    """Sorted keys. Unlike ``index_add``, sums over their runs repeat exactly on a GPU."""
+
+    keys: Tensor
+    starts: Tensor
+
+    @staticmethod
+    def of(keys: Tensor, count: int) -> "_Runs":
+        return _Runs(keys, torch.searchsorted(keys, torch.arange(count + 1, device=keys.device)))
+
+    def sums(self, values: Tensor) -> Tensor:
+        return torch.segment_reduce(values, "sum", offsets=self.starts, unsafe=True)
+
+    def totals(self, values: Tensor) -> Tensor:
+        """For each value, its run's sum."""
+        return self.sums(values).index_select(0, self.keys)
+
+
+def _chances(sizes: Tensor, count: int) -> Tensor:
+    """In proportion to ``sizes``, but at most 1, and about ``count`` in all."""
+    factor = count / sizes.sum()
+    for _ in range(_ROUNDS):
+        factor = factor * count / (factor * sizes).clamp_(max=1).sum()
+    return (factor * sizes).clamp_(max=1)
