@@ -45,13 +45,34 @@ def test_the_sampled_hessian_averages_to_nearly_the_exact_one(offset):
     exact = torch.autograd.functional.hvp(
         lambda w: loss(logits + design.logits(w)), 0 * weights, weights.flip(0)
     )[1]
-    found = hessians.AutogradHessian(design, loss, logits, 0).multiply(weights.flip(0))[0]
+    found = hessians.by_autograd(design, loss, logits, 0).multiply(weights.flip(0))[0]
     torch.testing.assert_close(found, exact)
     rows = find_softmax(loss, logits).weights
     on_target = Softmax(rows * logits.softmax(0), rows), torch.zeros_like(logits)
     samples = (sampled.SampledSoftmax(design, *on_target, 300, seed) for seed in range(100))
     mean = sum(each.multiply(weights.flip(0))[0] for each in samples) / 100
     assert (mean - exact).norm() < 0.1 * exact.norm()
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda z, y: functional.binary_cross_entropy_with_logits(z.T, y.T, pos_weight=y[:, 0]),
+        lambda z, y: (functional.huber_loss(z, y, reduction="none") * y).mean(),
+        lambda z, y: functional.mse_loss(z[1:], y[1:]),
+        lambda z, y: functional.mse_loss(z, z.flip(0)),  # From here on, the logits interact.
+        lambda z, y: functional.mse_loss(z - z.mean(0), y),
+        lambda z, y: functional.mse_loss(z, y) ** 2,
+    ],
+)
+def test_the_hessian_is_exact_whether_or_not_it_is_diagonal_in_the_logits(loss):
+    design, y = Design.of(torch.randn(30, 4).double(), has_bias=True), torch.rand(3, 30).double()
+    weights, direction = torch.randn(2, 3, 5).double()
+    _, exact = torch.autograd.functional.hvp(
+        lambda w: loss(design.logits(w), y), weights, direction
+    )
+    hessian = hessians.by_autograd(design, lambda z: loss(z, y), design.logits(weights), 0)
+    torch.testing.assert_close(hessian.multiply(direction)[0], exact)
 
 
 def test_a_row_that_is_sure_and_wrong_has_curvature_in_the_sample():

@@ -36,6 +36,7 @@ LINKS = _named("Log LogSoftmax Sigmoid Softmax")  # They give a probability, or 
 SATURATING = _named("BinaryCrossEntropyWithLogits LogSoftmax")  # Curved, though it may round to 0.
 # These add up a function of each entry, or of each row's entries.
 ROW_LOSSES = _named("BinaryCrossEntropyWithLogits HuberLoss MseLoss NllLoss SmoothL1Loss")
+ENTRY_LOSSES = ROW_LOSSES - NLL
 SQUASHING = TANH | SIGMOID
 # These keep their input's entries in order, if they keep them all.
 VIEWS = _named("Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View")

@@ -46,6 +46,27 @@ def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
     return found
 
 
+def only_curved_node(value: Tensor, leaf: Tensor) -> Any:
+    """The one nonlinear operation in ``value``, if it alone reads ``leaf``, and through views."""
+    edges = count_edges(value)
+    curved = [node for node in edges if not _is_linear(node)]
+    if len(curved) != 1:
+        return None
+    node, *others = inputs_of(curved[0])
+    while is_a(node, internals.VIEWS | internals.TRANSPOSES) and edges[node] == 1:
+        (node,) = inputs_of(node)
+    return curved[0] if leaf_of(node) is leaf and edges[node] == 1 and not any(others) else None
+
+
+def _is_linear(node: Any) -> bool:
+    varying = [slot for slot, each in enumerate(inputs_of(node)) if each is not None]
+    if is_a(node, internals.MUL):
+        return len(varying) == 1
+    if is_a(node, internals.DIV):
+        return varying == [0]
+    return not varying or is_a(node, internals.LINEAR | internals.NLL)
+
+
 def elements(tensor: Tensor) -> int:
     """How many numbers the computation of ``tensor`` passed through, not counting parameters."""
     nodes = (node for node in count_edges(tensor) if leaf_of(node) is None)

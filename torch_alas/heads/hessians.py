@@ -1,11 +1,14 @@
 """The loss's exact Hessian by a linear model's weights: by autograd, or in closed form."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
+from torch_alas.closures.nodes import only_curved_node
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.softmax import summed_curvature
 from torch_alas.heads.whitening import MAX_SIDE
@@ -27,15 +30,30 @@ class Hessian(Protocol):
         """The product, and the logits of ``weights`` if they were found on the way."""
 
 
-class AutogradHessian:
-    """For any loss."""
+def by_autograd(design: Design, loss: Loss, logits: Tensor, seed: int) -> Hessian:
+    leaf = logits.detach().requires_grad_()
+    with torch.enable_grad():
+        (adjoint,) = pull_back(value := loss(leaf), [leaf], None, create_graph=True)
 
-    def __init__(self, design: Design, loss: Loss, logits: Tensor, seed: int) -> None:
-        self._design, self._leaf = design, logits.detach().requires_grad_()
-        with torch.enable_grad():
-            (self._adjoint,) = pull_back(loss(self._leaf), [self._leaf], None, create_graph=True)
+    def by_logits(change: Tensor) -> Tensor:
+        is_curved = adjoint is not None and adjoint.requires_grad
+        (found,) = pull_back(adjoint, [leaf], change) if is_curved else (None,)
+        return torch.zeros_like(change) if found is None else found.nan_to_num(0, 0, 0)
+
+    if internals.is_a(only_curved_node(value, leaf), internals.ENTRY_LOSSES):
+        return _EntryHessian(design, by_logits(torch.ones_like(logits)))
+    return _AnyHessian(design, by_logits, logits, seed)
+
+
+class _AnyHessian:
+    """``by_logits`` multiplies by the Hessian in the logits."""
+
+    def __init__(
+        self, design: Design, by_logits: Callable[[Tensor], Tensor], logits: Tensor, seed: int
+    ) -> None:
+        self._design, self._by_logits = design, by_logits
         signs = random_signs(logits, logits.shape, seed) if len(logits) > 1 else logits * 0 + 1
-        moved = self._by_logits(signs)
+        moved = by_logits(signs)
         self.sizes, diagonal = widen((moved * signs).sum(0).abs()), (moved * signs).sum(1).abs()
         self.outputs = widen(diagonal)
         if 1 < len(logits) <= MAX_SIDE:  # Σ Λ²/tr Λ has Σ Λ's directions, and is semidefinite.
@@ -48,10 +66,17 @@ class AutogradHessian:
         change = self._design.logits(weights)
         return self._design.pulled(self._by_logits(change)), change
 
-    def _by_logits(self, change: Tensor) -> Tensor:
-        is_curved = self._adjoint is not None and self._adjoint.requires_grad
-        (found,) = pull_back(self._adjoint, [self._leaf], change) if is_curved else (None,)
-        return torch.zeros_like(change) if found is None else found.nan_to_num(0, 0, 0)
+
+class _EntryHessian:
+    """Each logit has a curvature of its own, and no other."""
+
+    def __init__(self, design: Design, curvatures: Tensor) -> None:
+        self._design, self._curvatures = design, curvatures
+        self.sizes, self.outputs = (widen(curvatures.abs().sum(axis)) for axis in (0, 1))
+
+    def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
+        change = self._design.logits(weights)
+        return self._design.pulled(change * self._curvatures), change
 
 
 class SoftmaxHessian:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.heads.design import Design, Loss
-from torch_alas.heads.hessians import AutogradHessian, Hessian, SoftmaxHessian, TwoClassHessian
+from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
 from torch_alas.heads.sampled import SampledSoftmax
 from torch_alas.heads.softmax import Softmax
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
@@ -70,7 +70,7 @@ class NewtonDirections:
     ) -> Hessian:
         design, seed, self.method = self._design, self._steps, EXACT
         if not isinstance(loss, Softmax):
-            return AutogradHessian(design, loss, logits, seed)
+            return by_autograd(design, loss, logits, seed)
         is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
         # A sample misses rare features, and without a shift their steps would be huge.
         if is_large and design.matrix.layout == torch.strided and shifts[0]:

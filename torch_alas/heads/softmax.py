@@ -1,6 +1,6 @@
 """Cross-entropy in closed form, which spares a small head most of its calls to autograd."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch.autograd.graph import GradientEdge
 from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.internals import is_a
-from torch_alas.closures.nodes import count_edges, inputs_of
+from torch_alas.closures.nodes import only_curved_node
 from torch_alas.curvature.products import times_transpose
 from torch_alas.heads.design import Loss
 from torch_alas.heads.whitening import MAX_SIDE
@@ -37,16 +37,11 @@ def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
     leaf = logits.detach().requires_grad_()
     with torch.enable_grad():
         value = loss(leaf)
-    nodes = count_edges(value)
-    others = [node for node in nodes if not _is_linear(node)]
-    if len(others) != 1 or not is_a(node := others[0], internals.LOG_SOFTMAX):
+    if not is_a(node := only_curved_node(value, leaf), internals.LOG_SOFTMAX):
         return None
-    (source,), shape, axis = inputs_of(node), internals.shape_of(node), internals.saved_axis(node)
-    while is_a(source, internals.VIEWS | internals.TRANSPOSES) and nodes[source] == 1:
-        (source,) = inputs_of(source)
+    shape, axis = internals.shape_of(node), internals.saved_axis(node)
     # With as many rows as classes, the shape cannot show which of them the softmax is over.
-    is_by_row = shape.numel() == leaf.numel() and shape[axis] == len(leaf) != leaf.shape[1]
-    if internals.leaf_of(source) is not leaf or nodes[source] != 1 or not is_by_row:
+    if not (shape.numel() == leaf.numel() and shape[axis] == len(leaf) != leaf.shape[1]):
         return None
     (adjoint,) = pull_back(value, [GradientEdge(node, 0)], None)
     assert adjoint is not None
@@ -60,12 +55,3 @@ def summed_curvature(p: Tensor, weights: Tensor) -> Tensor:
         return widen(p * (1 - p) @ weights)
     across = widen(times_transpose(p * weights, p)).fill_diagonal_(0)
     return torch.diag(across.sum(1)) - across
-
-
-def _is_linear(node: Any) -> bool:
-    varying = [slot for slot, each in enumerate(inputs_of(node)) if each is not None]
-    if is_a(node, internals.MUL):
-        return len(varying) == 1
-    if is_a(node, internals.DIV):
-        return varying == [0]
-    return not varying or is_a(node, internals.LINEAR | internals.NLL)
