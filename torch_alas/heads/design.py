@@ -59,7 +59,8 @@ class Design(NamedTuple):
         if self.centre is not None:
             weight, bias = weights[:, :-1], weights[:, -1]
             weights = torch.column_stack([weight, bias + weight @ self.centre])
-        return narrow(weights, self.matrix).split(self.matrix.shape[1], 1)
+        weights = narrow(weights, self.matrix)
+        return (weights[:, :-1], weights[:, -1:]) if self.has_bias else (weights,)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The gradient by the weights, from those by the parts of `split`."""
@@ -84,3 +85,8 @@ class Design(NamedTuple):
         adjoint = torch.nn.functional.hardshrink(adjoint, torch.finfo(adjoint.dtype).tiny ** 0.7)
         parts = [times_transpose(adjoint, self.matrix.t())]
         return self.join(parts + [adjoint.sum(1, keepdim=True)] * self.has_bias)
+
+    def pulled_apart(self, adjoint: Tensor) -> Tensor:
+        """The same for two logits, whose adjoints are ``adjoint`` and its negative."""
+        first = self.pulled(adjoint)
+        return torch.cat([first, -first])

@@ -103,10 +103,9 @@ class TwoClassHessian:
     def __init__(self, design: Design, logits: Tensor, weights: Tensor) -> None:
         self._design, self._curvatures = design, logits.softmax(0).prod(0).mul_(weights)
         self.sizes = widen(2 * self._curvatures)
-        self._signs = self.sizes.new_tensor([[1.0], [-1.0]])
+        self.outputs = self.sizes.new_tensor([[0.5, -0.5], [-0.5, 0.5]]) * self.sizes.sum()
         self._halves = logits.new_tensor([[0.5], [-0.5]])
-        self.outputs = self._signs * self._signs.T * (self.sizes.sum() / 2)
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         change = self._design.logits(weights[:1] - weights[1:])
-        return self._signs * self._design.pulled(change * self._curvatures), self._halves * change
+        return self._design.pulled_apart(change * self._curvatures), self._halves * change

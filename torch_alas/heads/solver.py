@@ -5,6 +5,7 @@ direction and once for the gradient, and its search does not touch them.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -157,7 +158,7 @@ class HeadSolver:
         shifts = self._decay + damping
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
-        gradient, sure_gain = self._gradient, partial(self._sure_gain, start)
+        gradient, sure_gain = self._gradient, self._sure_gain(start)
         loss = self._softmax or self._loss
         direction, change = self._directions.find(
             loss, start.logits, start.adjoint, gradient, shifts, self._confined, sure_gain
@@ -211,17 +212,25 @@ class HeadSolver:
         inner = widen(point.adjoint.reshape(-1).dot(change.reshape(-1)))
         return (inner + (self._decay * point.weights * direction).sum()).item()
 
-    def _sure_gain(self, point: _Point, direction: Tensor, change: Tensor) -> float:
-        """The decrease to first order, less what the rounding of ``change`` could account for."""
+    def _sure_gain(self, point: _Point) -> Callable[[Tensor, Tensor], float]:
+        """A direction's first-order decrease, less what its logits' rounding could account for."""
         mean, variance = self._design.columns
-        sizes = (direction[:, : len(mean)].square() @ (variance + mean.square())).sqrt()
-        doubt = self._precision * sizes.dot(widen(point.adjoint.abs().sum(1))).item()
-        return -self._derivative(point, direction, change) - doubt
+        squares, totals = variance + mean.square(), widen(point.adjoint.abs().sum(1))
+
+        def gain(direction: Tensor, change: Tensor) -> float:
+            doubt = (direction[:, : len(mean)].square() @ squares).sqrt().dot(totals).item()
+            return -self._derivative(point, direction, change) - self._precision * doubt
+
+        return gain
 
     def _differentiate(self) -> Tensor:
         """Find the present point's gradient, and the weights that it holds at a bound."""
         weights, _, loss, adjoint = self._point
-        gradient = self._design.pulled(adjoint) + self._decay * weights
+        if self._softmax is not None and len(weights) == 2:
+            gradient = self._design.pulled_apart((adjoint[:1] - adjoint[1:]).div_(2))
+        else:
+            gradient = self._design.pulled(adjoint)
+        gradient = gradient.addcmul_(self._decay, weights)
         self._face = self.box and Face.at(self.box, weights, gradient, self._precision * abs(loss))
         self._gradient = self._confined(gradient)
         return self._gradient
