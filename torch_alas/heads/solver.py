@@ -27,6 +27,9 @@ _ARMIJO = 1e-4  # The usual share of the first-order gain that a step must achie
 _FLAT_ENOUGH = 0.2  # With more of the derivative left than this, a secant step is worth a trial.
 _LONGEST = 4  # A secant step goes at most this many times as far as the last trial.
 _SECANTS = 2  # Each costs a loss and its gradient, and a third seldom gains.
+# Secants fall short on a classifier's exponential tail. So an undamped step is at least doubled if
+# that would gain this share of the loss to first order. Well-split classes save a step or two.
+_STEEP = 0.5
 _MAX_TRIALS = 30  # They span nine orders of magnitude.
 _EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
 _SETTLED = 1e-5  # The share of the loss left to gain, below which a failed search is the end.
@@ -192,14 +195,15 @@ class HeadSolver:
             length *= max(0.1, min(0.5, length * gain / (2 * excess))) if excess > 0 else 0.1
             if length * gain < self._resolution(start) or trials in (cap, _MAX_TRIALS - 1):
                 return 0.0, trials
-        before, slope = 0.0, -gain
+        before, slope, is_undamped = 0.0, -gain, not self._separation.damping
         for _ in range(0 if self.box else _SECANTS):  # A trial costs less than a product.
             derivative = self._derivative(trial, direction, change)
-            if not abs(derivative) > _FLAT_ENOUGH * gain:
+            is_steep = is_undamped and -derivative * length > _STEEP * trial.loss > 0
+            if not (is_steep or abs(derivative) > _FLAT_ENOUGH * gain):
                 break
             curvature = (derivative - slope) / (length - before)
             best = length - derivative / curvature if curvature > 0 else math.inf
-            better = min(best, _LONGEST * length)
+            better = min(max(best, 2 * length * is_steep), _LONGEST * length)
             other = along(better)
             if not (better > 0 and better != length and -math.inf < other.loss < trial.loss):
                 break
