@@ -5,10 +5,13 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from torch_alas import fit
+from torch_alas import ALAS, fit
+from torch_alas.fit.head import find_head
+from torch_alas.fit.preparation import prepare
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import SoftmaxHessian, TwoClassHessian
 from torch_alas.heads.softmax import find_softmax
+from torch_alas.parameters import FlatParameters
 
 LOSSES = {
     "plain": lambda z, y, w: functional.cross_entropy(z.T, y),
@@ -81,3 +84,12 @@ def test_what_a_callback_changes_is_what_is_fitted(changed, offset, count):
     fit(head, loss_fn, x, y, callback=lambda _: changes[changed]() is False)
     bias, weight = torch.autograd.grad(loss_fn(head(x), y), [head.bias, head.weight])
     assert bias.norm() + (weight - offset * bias[:, None]).norm() < 1e-5
+
+
+@pytest.mark.parametrize("loss_fn", [nn.NLLLoss(), nn.MSELoss()])
+def test_a_log_softmax_keeps_only_a_class_loss_convex(loss_fn):
+    model, is_nll = nn.Sequential(nn.Linear(2, 3), nn.LogSoftmax(1)), type(loss_fn) is nn.NLLLoss
+    data = torch.randn(30, 2), torch.arange(30) % 3 if is_nll else -torch.rand(30, 3)
+    parameters = FlatParameters(ALAS(model.parameters()).param_groups)
+    head = find_head(prepare(model, loss_fn, data, model[0].weight), parameters)
+    assert head.is_convex == is_nll

@@ -56,7 +56,9 @@ class Head(NamedTuple):
     @property
     def is_convex(self) -> bool:
         """Whether the loss is known to be convex in the logits."""
-        keeps = (isinstance(each, nn.Flatten | nn.Identity | nn.LogSoftmax) for each in self.links)
+        # Only a loss of class labels stays convex after a log-softmax. A square of it does not.
+        logs = () if self.task.y.is_floating_point() else (nn.LogSoftmax,)
+        keeps = (isinstance(each, (nn.Flatten, nn.Identity, *logs)) for each in self.links)
         return self.task.is_convex and all(keeps)
 
     @property

@@ -93,7 +93,7 @@ class HeadSolver:
         length, trials, gain = 0.0, 0, 0.0
         if not (self.is_separated or (eps and norm < eps)):
             length, trials, gain = self._search()
-            if not length and self._steps:  # The loss itself may have changed, in a callback.
+            if not length and self._steps:  # A callback may have changed the loss or the features.
                 start = self._point = self._exact(weights)
                 self._differentiate()
                 length, trials, gain = self._search()
