@@ -20,6 +20,7 @@ LOSSES = {
     "smoothed": lambda z, y, w: functional.cross_entropy(z.T, y, w, label_smoothing=0.2),
     "soft": lambda z, y, w: functional.cross_entropy(z.T, (y[:, None] * w).softmax(1), w),
     "rows": lambda z, y, w: (functional.cross_entropy(z.T, y, reduction="none") * y.roll(1)).mean(),
+    "inner": lambda z, y, w: functional.cross_entropy(z.T, y, reduction="none") @ w[y],
     "link": lambda z, y, w: functional.nll_loss(z.T.log_softmax(-1), y),
 }
 
@@ -57,6 +58,7 @@ def test_the_closed_form_has_autograds_derivatives(name, count):
         lambda z, y: functional.cross_entropy(z.T, y) + z.mean(),
         lambda z, y: functional.cross_entropy(z.T.log_softmax(1), y),
         lambda z, y: functional.nll_loss(z.T.log_softmax(0), y),
+        lambda z, y: (rows := functional.cross_entropy(z.T, y, reduction="none")) @ rows,
         lambda z, y: 1 / functional.cross_entropy(z.T, y),
         lambda z, y: (value := functional.cross_entropy(z.T, y)) * value,
         lambda z, y: functional.cross_entropy(z.T, y, torch.tensor([1, -0.1, 1])),

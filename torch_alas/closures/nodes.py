@@ -49,7 +49,8 @@ def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
 def only_curved_node(value: Tensor, leaf: Tensor) -> Any:
     """The one nonlinear operation in ``value``, if it alone reads ``leaf``, and through views."""
     edges = count_edges(value)
-    curved = [node for node in edges if not _is_linear(node)]
+    operations = (node for node in edges if leaf_of(node) is None)
+    curved = [node for node in operations if not (is_linear(node) or is_a(node, internals.NLL))]
     if len(curved) != 1:
         return None
     node, *others = inputs_of(curved[0])
@@ -58,13 +59,12 @@ def only_curved_node(value: Tensor, leaf: Tensor) -> Any:
     return curved[0] if leaf_of(node) is leaf and edges[node] == 1 and not any(others) else None
 
 
-def _is_linear(node: Any) -> bool:
-    varying = [slot for slot, each in enumerate(inputs_of(node)) if each is not None]
-    if is_a(node, internals.MUL):
-        return len(varying) == 1
-    if is_a(node, internals.DIV):
-        return varying == [0]
-    return not varying or is_a(node, internals.LINEAR | internals.NLL)
+def is_linear(node: Any) -> bool:
+    """Whether the operation is linear in those of its inputs that are not constants."""
+    inputs = inputs_of(node)
+    if is_a(node, internals.PRODUCTS):
+        return None in (*inputs, None)[:2]
+    return inputs[1:] in ([], [None]) if is_a(node, internals.DIV) else is_a(node, internals.LINEAR)
 
 
 def elements(tensor: Tensor) -> int:

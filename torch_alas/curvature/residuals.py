@@ -9,7 +9,7 @@ from torch.autograd.graph import GradientEdge
 from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.internals import is_a
-from torch_alas.closures.nodes import first_nodes, inputs_of
+from torch_alas.closures.nodes import first_nodes, is_linear
 from torch_alas.objective.ranks import NotApplicable
 
 
@@ -30,15 +30,8 @@ class Term(NamedTuple):
 
 def summands(graph: Graph) -> list[Any]:
     """The first operations on the parameters, going back from the loss, that are not linear."""
-    nodes = first_nodes(graph.loss, lambda node: not _is_linear(node))
+    nodes = first_nodes(graph.loss, lambda node: not is_linear(node))
     return [node for node in nodes if graph.reaches_parameters(node)]
-
-
-def _is_linear(node: Any) -> bool:
-    inputs = inputs_of(node)
-    if is_a(node, internals.PRODUCTS):
-        return None in (*inputs, None)[:2]
-    return inputs[1:] in ([], [None]) if is_a(node, internals.DIV) else is_a(node, internals.LINEAR)
 
 
 def find_squares(graph: Graph) -> list[Square]:
