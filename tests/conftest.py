@@ -21,6 +21,13 @@ def device(request):
         yield torch.device(request.param)
 
 
+@pytest.fixture(params=["any direction", "conjugate gradients"])
+def each_direction(request, monkeypatch):
+    """Small heads get the dense direction, so this also runs them as large ones are run."""
+    if request.param == "conjugate gradients":
+        monkeypatch.setattr("torch_alas.heads.dense.DenseNewton.find", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def data():
     if not DATA.is_dir():

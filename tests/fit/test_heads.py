@@ -125,6 +125,7 @@ def test_separable_rows_stop_promptly_and_generalise():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", ["rare", "exact fit", "badly scaled"])
+@pytest.mark.usefixtures("each_direction")
 def test_what_is_not_separable_reaches_its_optimum_in_silence(kind):
     x = torch.randn(30_000 if kind == "rare" else 100, 6).double()
     y, head = (x[:, :1] + torch.randn(len(x), 1) > 0).double(), nn.Linear(6, 1).double()
@@ -137,6 +138,7 @@ def test_what_is_not_separable_reaches_its_optimum_in_silence(kind):
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse", "weighted", "summed"])
+@pytest.mark.usefixtures("each_direction")
 def test_the_chosen_decay_is_near_the_best_and_the_fit_is_its_optimum(form):
     x, noise = torch.randn(2300, 100).double(), torch.randn(2300).double()
     y, head = 5 + x @ torch.randn(100).double() / 10 + noise, nn.Linear(100, 1).double()
@@ -168,6 +170,7 @@ def test_given_validation_is_never_trained_on():
     )
 
 
+@pytest.mark.usefixtures("each_direction")
 def test_a_class_with_one_row_does_not_mislead_the_choice():
     x, y, head = classes(count=4, sharpness=6)
     usual = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay

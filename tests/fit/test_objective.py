@@ -174,7 +174,7 @@ def test_ordinary_heads_take_the_shortcut(form):
     }.get(form, nn.Sequential(frozen, layer))
     loss = nn.NLLLoss() if form == "link" else nn.CrossEntropyLoss()
     history = fit(model, loss, torch.randn(3000, 4), torch.arange(3000) % 3)
-    assert history.reason == "converged" and history[0].hessian == "matrix-free"
+    assert history.reason == "converged" and history[0].hessian == "dense"
     assert sum(passed) < 2.1 * 3000  # Once for the features, and once to confirm the result.
 
 

@@ -19,6 +19,7 @@ from scripts.harness.timing import peak_growth
 from torch_alas import plots
 from torch_alas.fit import call, preparation
 from torch_alas.heads import whitening
+from torch_alas.heads.dense import DenseNewton
 
 fit = partial(torch_alas.fit, progress=False)
 
@@ -101,6 +102,7 @@ def test_heads_of_other_forms_end_where_the_exact_hessian_does(form, monkeypatch
     model = nn.Sequential(first.get(form, nn.Identity()), head)
     head.bias.requires_grad_(form != "frozen bias")
     monkeypatch.setattr(whitening, "MAX_SIDE", 2 if form == "diagonal" else 9)
+    monkeypatch.setattr(DenseNewton, "find", lambda *_: None)
     twin, data = copy.deepcopy(model), scipy.sparse.csr_matrix(x) if form == "sparse" else x
 
     def run(model, **options):

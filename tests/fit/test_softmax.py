@@ -72,6 +72,7 @@ def test_other_losses_have_none(loss, rows):
 @pytest.mark.parametrize("count", [2, 4])
 @pytest.mark.parametrize("offset", [0, 100])
 @pytest.mark.parametrize("changed", ["class weights", "smoothing", "y", "x"])
+@pytest.mark.usefixtures("each_direction")
 def test_what_a_callback_changes_is_what_is_fitted(changed, offset, count):
     x = torch.randn(300, 4).double()
     y = (x[:, :count] + torch.randn(300, count)).argmax(1)

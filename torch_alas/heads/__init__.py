@@ -1,1 +1,1 @@
-"""The solver for a linear head: Newton's method, by conjugate gradients on a sampled Hessian."""
+"""The solver for a linear head: Newton's method, on a dense, sampled or matrix-free Hessian."""

@@ -41,7 +41,7 @@ def by_autograd(design: Design, loss: Loss, logits: Tensor, seed: int) -> Hessia
         return torch.zeros_like(change) if found is None else found.nan_to_num(0, 0, 0)
 
     if internals.is_a(only_curved_node(value, leaf), internals.ENTRY_LOSSES):
-        return _EntryHessian(design, by_logits(torch.ones_like(logits)))
+        return EntryHessian(design, by_logits(torch.ones_like(logits)))
     return _AnyHessian(design, by_logits, logits, seed)
 
 
@@ -67,16 +67,16 @@ class _AnyHessian:
         return self._design.pulled(self._by_logits(change)), change
 
 
-class _EntryHessian:
+class EntryHessian:
     """Each logit has a curvature of its own, and no other."""
 
     def __init__(self, design: Design, curvatures: Tensor) -> None:
-        self._design, self._curvatures = design, curvatures
+        self._design, self.curvatures = design, curvatures
         self.sizes, self.outputs = (widen(curvatures.abs().sum(axis)) for axis in (0, 1))
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         change = self._design.logits(weights)
-        return self._design.pulled(change * self._curvatures), change
+        return self._design.pulled(change * self.curvatures), change
 
 
 class SoftmaxHessian:

@@ -1,10 +1,11 @@
-"""Newton's direction for a linear model, by preconditioned conjugate gradients."""
+"""Newton's direction for a linear model, directly or by preconditioned conjugate gradients."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torch_alas.heads.dense import DenseNewton
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
 from torch_alas.heads.sampled import SampledSoftmax
@@ -13,7 +14,7 @@ from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], float]
-EXACT, SAMPLED = "matrix-free", "sampled"  # What the records call the two Hessians.
+DENSE, EXACT, SAMPLED = "dense", "matrix-free", "sampled"  # What the records call the Hessians.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
@@ -26,7 +27,7 @@ class NewtonDirections:
     """It keeps what lasts from step to step."""
 
     def __init__(self, design: Design) -> None:
-        self._design = design
+        self._design, self._dense = design, DenseNewton(design)
         self.method = EXACT
         self._steps = self._next_refresh = 0
 
@@ -37,7 +38,7 @@ class NewtonDirections:
         adjoint: Tensor,
         gradient: Tensor,
         shifts: Tensor,
-        confine: _Map,
+        confine: _Map | None,
         sure_gain: _Gain,
     ) -> tuple[Tensor, Tensor | None]:
         """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way.
@@ -45,8 +46,12 @@ class NewtonDirections:
         ``adjoint`` is the gradient by the logits. ``confine`` zeroes the weights held at a bound.
         ``sure_gain`` is a direction's first-order decrease, measured on its logits.
         """
-        hessian = self._hessian(loss, logits, adjoint, shifts)
         steps = self._steps
+        form = loss if isinstance(loss, Softmax) else by_autograd(self._design, loss, logits, steps)
+        if confine is None and (found := self._dense.find(form, logits, gradient, shifts)):
+            self.method = DENSE
+            return found
+        hessian = self._hessian(form, logits, adjoint, shifts)
         if steps >= self._next_refresh:
             features, columns = self._design.features, self._design.columns
             scale = hessian.sizes.sum() / len(logits)
@@ -61,24 +66,24 @@ class NewtonDirections:
             whitening = whitening.like(logits)
 
         def precondition(matrix: Tensor) -> Tensor:
-            return confine(whitening.apply(confine(matrix)))
+            return confine(whitening.apply(confine(matrix))) if confine else whitening.apply(matrix)
 
         return _conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain)
 
     def _hessian(
-        self, loss: Loss | Softmax, logits: Tensor, adjoint: Tensor, shifts: Tensor
+        self, form: Softmax | Hessian, logits: Tensor, adjoint: Tensor, shifts: Tensor
     ) -> Hessian:
         design, seed, self.method = self._design, self._steps, EXACT
-        if not isinstance(loss, Softmax):
-            return by_autograd(design, loss, logits, seed)
+        if not isinstance(form, Softmax):
+            return form
         is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
         # A sample misses rare features, and without a shift their steps would be huge.
         if is_large and design.matrix.layout == torch.strided and shifts[0]:
             count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * len(logits) * len(shifts)))
             self.method = SAMPLED
-            return SampledSoftmax(design, loss, adjoint, count, seed)
+            return SampledSoftmax(design, form, adjoint, count, seed)
         exact = TwoClassHessian if len(logits) == 2 else SoftmaxHessian
-        return exact(design, logits, loss.weights)
+        return exact(design, logits, form.weights)
 
 
 def _conjugate_gradients(

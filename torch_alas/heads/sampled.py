@@ -37,12 +37,11 @@ class SampledSoftmax:
         probabilities = targets.add(adjoint, alpha=1 - _TOWARDS_TARGET)
         probabilities.mul_(torch.where(weights > 0, 1 / weights, 0.0))
         sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(adjoint.dtype).eps)
-        chances = _chances(sizes, size)
-        rows = (uniform(len(sizes)) < chances).nonzero()[:, 0]
-        p, weights = probabilities.index_select(1, rows), (weights / chances)[rows]
+        rows, chances = draw_rows(sizes, size, generator)
+        p, weights = probabilities.index_select(1, rows), weights[rows] / chances
         self.sizes, self.outputs = widen(sizes), summed_curvature(p, weights)
 
-        kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes / chances)[rows].sum())
+        kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes[rows] / chances).sum())
         # These sums are uniform and independent in pairs, for a tenth of the cost of new draws.
         draws = (uniform(len(p), 1) + uniform(len(rows))).frac_()
         owners, classes = (draws < kept).T.nonzero().T.contiguous()
@@ -88,9 +87,12 @@ class _Runs(NamedTuple):
         return self.sums(values).index_select(0, self.keys)
 
 
-def _chances(sizes: Tensor, count: int) -> Tensor:
-    """In proportion to ``sizes``, but at most 1, and about ``count`` in all."""
+def draw_rows(sizes: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+    """About ``count`` rows, and their chances, which go with ``sizes`` but are at most 1."""
     factor = count / sizes.sum()
     for _ in range(_ROUNDS):
         factor = factor * count / (factor * sizes).clamp_(max=1).sum()
-    return (factor * sizes).clamp_(max=1)
+    chances = (factor * sizes).clamp_(max=1)
+    draws = narrow(torch.rand(len(sizes), generator=generator, device="cpu"), sizes)
+    rows = (draws < chances).nonzero()[:, 0]
+    return rows, chances.index_select(0, rows)

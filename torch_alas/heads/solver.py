@@ -6,7 +6,7 @@ direction and once for the gradient, and its search does not touch them.
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_alas.box import Box
 from torch_alas.closures.trials import TrialErrors
 from torch_alas.heads.design import Design, Loss
-from torch_alas.heads.newton import NewtonDirections
+from torch_alas.heads.newton import DENSE, NewtonDirections
 from torch_alas.heads.separation import Separation
 from torch_alas.heads.softmax import Softmax, find_softmax
 from torch_alas.objective.face import Face
@@ -162,10 +162,13 @@ class HeadSolver:
         if self._design.has_bias:
             shifts = torch.cat([shifts[:-1], self._decay[-1:]])
         gradient, sure_gain = self._gradient, self._sure_gain(start)
-        loss = self._softmax or self._loss
+        loss, confine = self._softmax or self._loss, self._face.confine if self._face else None
         direction, change = self._directions.find(
-            loss, start.logits, start.adjoint, gradient, shifts, self._confined, sure_gain
+            loss, start.logits, start.adjoint, gradient, shifts, confine, sure_gain
         )
+        if self._softmax is not None and self._directions.method == DENSE:
+            # It leaves out what the classes' weights share, on which the decay alone acts.
+            direction = direction - start.weights.mean(0) * (self._decay > 0)
         if self.box is not None:  # The parts that would leave the box at once can only spoil it.
             is_blocked = self._clipped(start.weights + direction) == start.weights
             direction, change = direction.masked_fill(is_blocked, 0), None
@@ -219,9 +222,13 @@ class HeadSolver:
     def _sure_gain(self, point: _Point) -> Callable[[Tensor, Tensor], float]:
         """A direction's first-order decrease, less what its logits' rounding could account for."""
         mean, variance = self._design.columns
-        squares, totals = variance + mean.square(), widen(point.adjoint.abs().sum(1))
+
+        @cache
+        def sizes() -> tuple[Tensor, Tensor]:
+            return variance + mean.square(), widen(point.adjoint.abs().sum(1))
 
         def gain(direction: Tensor, change: Tensor) -> float:
+            squares, totals = sizes()
             doubt = (direction[:, : len(mean)].square() @ squares).sqrt().dot(totals).item()
             return -self._derivative(point, direction, change) - self._precision * doubt
 
@@ -236,14 +243,11 @@ class HeadSolver:
             gradient = self._design.pulled(adjoint)
         gradient = gradient.addcmul_(self._decay, weights)
         self._face = self.box and Face.at(self.box, weights, gradient, self._precision * abs(loss))
-        self._gradient = self._confined(gradient)
+        self._gradient = self._face.confine(gradient) if self._face else gradient
         return self._gradient
 
     def _clipped(self, weights: Tensor) -> Tensor:
         return weights if self.box is None else self.box.clip(weights)
-
-    def _confined(self, matrix: Tensor) -> Tensor:
-        return matrix if self._face is None else self._face.confine(matrix)
 
     def _resolution(self, point: _Point) -> float:
         return self._precision * (abs(point.loss) + self._precision * self._scale)
