@@ -73,7 +73,7 @@ class HeadSteps:
                         warnings.warn(_SEPARATED, RuntimeWarning, stacklevel=6)
                     yield Progress(step, head.task.size, "converged")
                 return
-            self._write(weights, parameters)
+            self._write(weights)
             yield Progress(step, head.task.size)
             # A branch in the forward pass is likeliest to show at the extreme outputs.
             if is_check_due(number) and not self._holds(parameters, _extreme_rows(solver.logits)):
@@ -87,14 +87,18 @@ class HeadSteps:
         found, outputs = dict(zip(parameters.tensors, values, strict=True)), len(self._tensors[0])
         return widen(torch.cat([found[p].detach().reshape(outputs, -1) for p in self._tensors], 1))
 
-    def _write(self, weights: Tensor, parameters: FlatParameters) -> None:
-        columns = narrow(weights, self._tensors[0]).split(self._head.layer.in_features, 1)
-        pieces = dict(zip(self._tensors, columns, strict=True))
-        vector = parameters.flatten([pieces[p] for p in parameters.tensors])
+    def _write(self, weights: Tensor) -> None:
+        weights = narrow(weights, self._tensors[0])
+        pieces = weights[:, : self._head.layer.in_features], weights[:, -1]
+
+        def write() -> None:
+            for tensor, piece in zip(self._tensors, pieces, strict=False):
+                tensor.detach().copy_(piece)
+
         try:
-            parameters.write(vector)
+            write()
         except BaseException:  # Ctrl-C must not leave the weight moved and the bias not.
-            parameters.write(vector)
+            write()
             raise
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.trials import error_of
-from torch_alas.heads.design import Loss
+from torch_alas.heads.design import Design, Loss
 from torch_alas.parameters import random_signs
 
 _ROWS_PER_WEIGHT = 20  # With more rows than this, the path makes no difference.
@@ -28,21 +28,24 @@ _SEPARATED = 1e-3
 
 
 class Separation:
-    """``zero`` is the logits at zero weights, and ``variance`` the features' total.
+    """``at_zero`` is the loss at zero weights.
 
     Attributes:
         damping: What the next step adds to the decay of each weight but the bias.
     """
 
-    def __init__(self, loss: Loss, zero: Tensor, size: int, variance: float, decay: Tensor) -> None:
-        self._loss, self.damping, self._least = loss, 0.0, 0.0
-        self._at_zero = self._value(zero)
-        rows = zero.shape[1]
-        if self._at_zero > 0 and rows < _ROWS_PER_WEIGHT * size:
-            far = _FAR * random_signs(zero, (len(zero), 1), 0) * random_signs(zero, (rows,), 1)
-            if self._value(2 * far) < _LINEAR * self._value(far):
-                self.damping = _FIRST * self._at_zero * variance / rows
-                self._least = max(_UNDAMPED * self.damping, _NEGLIGIBLE * decay[0].item())
+    def __init__(self, loss: Loss, at_zero: float) -> None:
+        self._loss, self._at_zero, self.damping, self._least = loss, at_zero, 0.0, 0.0
+
+    def damp(self, design: Design, outputs: int, decay: Tensor, is_softmax: bool) -> None:
+        """Start the damping, if this is a classifier with few rows for its weights."""
+        rows = len(design.matrix)
+        has_few_rows = rows < _ROWS_PER_WEIGHT * outputs * len(decay)
+        if not (self._at_zero > 0 and has_few_rows):
+            return
+        if is_softmax or self._grows_linearly(design.zeros(outputs)):
+            self.damping = _FIRST * self._at_zero * design.columns.variance.sum().item() / rows
+            self._least = max(_UNDAMPED * self.damping, _NEGLIGIBLE * decay[0].item())
 
     def after_step(self, before: float, after: float) -> None:
         self.damping /= _FADE ** (1 if before - after > _IDLE * abs(before) else 3)
@@ -54,6 +57,10 @@ class Separation:
             return False
         featureless = self._value(logits.mean(1, keepdim=True).expand_as(logits).contiguous())
         return loss < _SEPARATED * featureless and self._value(2 * logits) < _LINEAR * loss
+
+    def _grows_linearly(self, like: Tensor) -> bool:
+        far = _FAR * random_signs(like, (len(like), 1), 0) * random_signs(like, like.shape[1:], 1)
+        return self._value(2 * far) < _LINEAR * self._value(far)
 
     def _value(self, logits: Tensor) -> float:
         found = [torch.nan]

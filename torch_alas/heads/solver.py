@@ -129,9 +129,9 @@ class HeadSolver:
         is_far = not abs(start.loss) < self._scale / self._precision
         is_better = zero.loss < math.inf and not start.loss <= zero.loss
         self._point = zero if (self._is_convex or is_far) and is_better else start
-        variance = self._design.columns.variance.sum().item()
-        self._separation = Separation(self._loss, zero.logits, weights.numel(), variance, decay)
-        self._separation.damping *= not self._is_warm
+        self._separation = Separation(self._loss, zero.loss)
+        if not self._is_warm:
+            self._separation.damp(self._design, len(weights), decay, self._softmax is not None)
         return start if math.isfinite(start.loss) else self._point
 
     def _has_loss_changed(self) -> bool:
