@@ -6,6 +6,7 @@ from functools import partial
 from unittest import mock
 
 import torch
+from threadpoolctl import threadpool_limits
 
 from scripts.harness import trainers
 from scripts.harness.blas import checked_kernels
@@ -60,6 +61,7 @@ def main() -> None:
     parser.add_argument("--threads", type=positive(int), default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
+    threadpool_limits(arguments.threads)  # Off the clock, as it takes milliseconds.
     folder, seconds = arguments.output / f"heads-{arguments.threads}" / "runs", arguments.seconds
     print(checked_kernels(), end="\n\n")
     rows, gains = [], []

@@ -10,7 +10,6 @@ from unittest import mock
 import torch
 from scipy import optimize
 from sklearn.linear_model import LogisticRegression, _logistic
-from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from scripts.harness.problems import Data, Problem
@@ -143,14 +142,13 @@ def scikit_learn(solver: str = "lbfgs") -> Trainer:
     """``LogisticRegression``, watched through the solver that it calls."""
 
     def train(problem: Problem, model: nn.Module, tick: Tick) -> None:
-        weight, bias = model.parameters()
+        weight, bias = (p.detach().numpy() for p in model.parameters())
         is_binary, solve = len(weight) == 2, optimize.minimize  # Then it has one row of weights.
 
-        def report(coefficients: Any) -> None:
-            table = torch.tensor(coefficients).view(weight.shape[1] + 1, -1).T
-            table = torch.cat([-table, table]) / 2 if is_binary else table
-            weight.data.copy_(table[:, :-1])
-            bias.data.copy_(table[:, -1])
+        def report(coefficients: Any) -> None:  # In NumPy, which adds least to the peer's time.
+            table = coefficients.reshape(weight.shape[1] + 1, -1).T
+            table = table * [[-0.5], [0.5]] if is_binary else table
+            weight[:], bias[:] = table[:, :-1], table[:, -1]
             tick()
 
         def newton_cg(grad_hess: Any, *arguments: Any, **options: Any) -> Any:
@@ -168,7 +166,6 @@ def scikit_learn(solver: str = "lbfgs") -> Trainer:
                 optimize, "minimize", lambda *a, **k: solve(*a, **k | {"callback": report})
             ),
             mock.patch.object(_logistic, "_newton_cg", newton_cg),
-            threadpool_limits(torch.get_num_threads()),
         ):
             LogisticRegression(C=strength, tol=0, solver=solver, max_iter=10**6).fit(x, y)
 
