@@ -10,6 +10,7 @@ from scripts.harness.problems import (
     Problem,
     as_classes,
     banking,
+    breast_cancer,
     california,
     clinc,
     libsvm,
@@ -78,6 +79,7 @@ HEADS: dict[str, Callable[[Folders], Problem]] = {
     "transfer-decayed": lambda f: _classifier(
         "MNIST features", as_classes(transfer(f, 64)), decay=1e-4
     ),
+    "breast-cancer": lambda _: _classifier("Breast cancer", breast_cancer(), decay=1e-3),
 }
 NETS: dict[str, Callable[[Folders], Problem]] = {
     "california": lambda f: Problem(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_breast_cancer, load_svmlight_file
 from torch import Tensor, nn
 
 from examples.mnist_backbone import Features, load_mnist, pretrained_cnn
@@ -178,3 +178,10 @@ def california(folder: Path) -> Data:
     x, y = found["X"][order].float(), found["y"][order].float().reshape(-1, 1)
     y, cut = (y - y.mean()) / y.std(), len(y) * 4 // 5
     return _standardised(Data(x[:cut], y[:cut], (x[cut:], y[cut:])))
+
+
+def breast_cancer() -> Data:
+    """Scikit-learn's copy, standardised, with every fifth of its 569 rows held out."""
+    x, y = map(torch.tensor, load_breast_cancer(return_X_y=True))
+    x, is_out = x.float(), torch.arange(len(y)) % 5 == 4
+    return _standardised(Data(x[~is_out], y[~is_out], (x[is_out], y[is_out])))
