@@ -11,7 +11,7 @@ from torch_alas import fit
 from torch_alas.heads.dense import DenseNewton
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import by_autograd
-from torch_alas.heads.softmax import find_softmax
+from torch_alas.heads.softmax import Odds
 
 
 @pytest.mark.parametrize("kind, count", [("classes", 2), ("classes", 5), ("tags", 1), ("tags", 3)])
@@ -34,7 +34,9 @@ def test_it_is_newtons_direction(kind, count, has_bias, offset, device):
     hessian = torch.autograd.functional.hessian(objective, weights).view(weights.numel(), -1)
     expected = -(torch.linalg.pinv(hessian, rtol=1e-12) @ gradient.flatten()).view_as(weights)
     logits = design.logits(weights)
-    form = find_softmax(loss, logits) or by_autograd(design, loss, logits, 0)
+    form = by_autograd(design, loss, logits, 0)
+    if kind == "classes":
+        form = Odds(logits.softmax(0), y.sum(1) / len(y))
     found = DenseNewton(design).find(form, logits, gradient, shifts)
     torch.testing.assert_close(found, (expected, design.logits(expected)))
 

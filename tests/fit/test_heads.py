@@ -13,7 +13,7 @@ from torch.nn import functional
 from torch_alas import fit
 from torch_alas.heads import hessians, newton, sampled
 from torch_alas.heads.design import Design
-from torch_alas.heads.softmax import Softmax, find_softmax
+from torch_alas.heads.softmax import Odds, Softmax, find_softmax
 
 CROSS_ENTROPY = nn.CrossEntropyLoss()
 
@@ -47,9 +47,8 @@ def test_the_sampled_hessian_averages_to_nearly_the_exact_one(offset):
     )[1]
     found = hessians.by_autograd(design, loss, logits, 0).multiply(weights.flip(0))[0]
     torch.testing.assert_close(found, exact)
-    rows = find_softmax(loss, logits).weights
-    on_target = Softmax(rows * logits.softmax(0), rows), torch.zeros_like(logits)
-    samples = (sampled.SampledSoftmax(design, *on_target, 300, seed) for seed in range(100))
+    odds = Odds(logits.softmax(0), find_softmax(loss, logits).weights)
+    samples = (sampled.SampledSoftmax(design, odds, 300, seed) for seed in range(100))
     mean = sum(each.multiply(weights.flip(0))[0] for each in samples) / 100
     assert (mean - exact).norm() < 0.1 * exact.norm()
 
@@ -78,11 +77,19 @@ def test_the_hessian_is_exact_whether_or_not_it_is_diagonal_in_the_logits(loss):
 def test_a_row_that_is_sure_and_wrong_has_curvature_in_the_sample():
     design, logits = Design.of(torch.ones(2, 1), False), torch.tensor([[50.0, 50.0], [0.0, 0.0]])
     targets = torch.tensor([[0.0, 0.0], [1.0, 0.0]])  # The second row is ignored.
-    softmax = Softmax(targets, targets.sum(0))
-    sample = sampled.SampledSoftmax(design, softmax, softmax.evaluate(logits)[1], 2, 0)
+    softmax, share = Softmax(targets, targets.sum(0)), 0.2
+    sample = sampled.SampledSoftmax(design, softmax.odds(softmax.evaluate(logits)[1], share), 2, 0)
     product = sample.multiply(torch.tensor([[1.0], [0.0]]).double())[0]
-    share = sampled._TOWARDS_TARGET
     np.testing.assert_allclose(product[:, 0], share * (1 - share) * np.array([1, -1]), rtol=1e-5)
+
+
+@pytest.mark.usefixtures("each_direction")
+def test_outliers_that_stay_wrong_do_not_hold_back_the_last_steps():
+    x, y, head = classes(rows=2000, inputs=3, count=3, sharpness=4)
+    x[0], y[0] = torch.tensor([100.0, 0, 0]), y[x[:, 0].argmin()]
+    history = fit(head, CROSS_ENTROPY, x, y)
+    (gradient,) = torch.autograd.grad(CROSS_ENTROPY(head(x), y), head.weight)
+    assert head(x[:1]).softmax(1)[0, y[0]] < 1e-9 and gradient.norm() < 1e-7 and len(history) < 22
 
 
 def test_each_record_of_a_search_holds_the_loss_under_its_own_decay():
@@ -172,11 +179,13 @@ def test_given_validation_is_never_trained_on():
 
 @pytest.mark.usefixtures("each_direction")
 def test_a_class_with_one_row_does_not_mislead_the_choice():
-    x, y, head = classes(count=4, sharpness=6)
-    usual = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay
-    y[:6] = torch.arange(4, 10)
-    rare = fit(nn.Linear(20, 10).double(), CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay
-    assert 0.2 < rare / usual < 5
+    ratios = []
+    for _ in range(7):  # On 120 held-out rows, the loss can be flat over several decades.
+        x, y, head = classes(count=4, sharpness=6)
+        usual = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay
+        y[:6], head = torch.arange(4, 10), nn.Linear(20, 10).double()
+        ratios.append(fit(head, CROSS_ENTROPY, x, y, weight_decay="auto").weight_decay / usual)
+    assert 1 / 3 < np.median(ratios) < 3
 
 
 def test_a_loss_with_kinks_gets_a_decay_too():

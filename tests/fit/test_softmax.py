@@ -10,7 +10,7 @@ from torch_alas.fit.head import find_head
 from torch_alas.fit.preparation import prepare
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import SoftmaxHessian, TwoClassHessian
-from torch_alas.heads.softmax import find_softmax
+from torch_alas.heads.softmax import Softmax, find_softmax
 from torch_alas.parameters import FlatParameters
 
 LOSSES = {
@@ -41,7 +41,7 @@ def test_the_closed_form_has_autograds_derivatives(name, count):
     _, product = torch.autograd.functional.hvp(lambda w: loss(design.logits(w)), weights, direction)
     blocks = torch.autograd.functional.hessian(loss, logits).diagonal(dim1=1, dim2=3)
     for kind in [SoftmaxHessian, TwoClassHessian][: 1 + (count == 2)]:
-        hessian = kind(design, logits, softmax.weights)
+        hessian = kind(design, softmax.odds(expected[1], 0))
         found, change = hessian.multiply(direction)
         torch.testing.assert_close(found, product)
         torch.testing.assert_close(change.diff(dim=0), design.logits(direction).diff(dim=0))
@@ -87,6 +87,13 @@ def test_what_a_callback_changes_is_what_is_fitted(changed, offset, count):
     fit(head, loss_fn, x, y, callback=lambda _: changes[changed]() is False)
     bias, weight = torch.autograd.grad(loss_fn(head(x), y), [head.bias, head.weight])
     assert bias.norm() + (weight - offset * bias[:, None]).norm() < 1e-5
+
+
+def test_a_row_of_no_weight_or_a_subnormal_one_has_finite_probabilities():
+    targets = torch.tensor([[0, 1e-42, 1], [0, 0, 0]])
+    softmax = Softmax(targets, targets.sum(0))
+    p = softmax.odds(softmax.evaluate(torch.zeros(2, 3))[1], 0.2).p
+    torch.testing.assert_close(p, torch.tensor([[0, 0, 0.6], [0, 0, 0.4]]), atol=1e-3, rtol=0)
 
 
 @pytest.mark.parametrize("loss_fn", [nn.NLLLoss(), nn.MSELoss()])

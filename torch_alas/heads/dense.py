@@ -13,7 +13,7 @@ from torch.nn import functional
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import EntryHessian, Hessian
 from torch_alas.heads.sampled import draw_rows
-from torch_alas.heads.softmax import Softmax
+from torch_alas.heads.softmax import Odds
 from torch_alas.parameters import narrow, widen
 
 # A step by conjugate gradients takes as long as this many multiplications, and so many more for
@@ -57,12 +57,12 @@ class DenseNewton:
         self._terms: dict[bool, _Terms] = {}
 
     def find(
-        self, form: Softmax | Hessian, logits: Tensor, gradient: Tensor, shifts: Tensor
+        self, form: Odds | Hessian, logits: Tensor, gradient: Tensor, shifts: Tensor
     ) -> tuple[Tensor, Tensor] | None:
         """−(H + ``shifts``)⁻¹ ``gradient`` and its logits. None if that is dear, or in doubt."""
-        if self._has_given_up or not isinstance(form, Softmax | EntryHessian):
+        if self._has_given_up or not isinstance(form, Odds | EntryHessian):
             return None
-        is_softmax = isinstance(form, Softmax)
+        is_softmax = isinstance(form, Odds)
         size, count = len(logits) - is_softmax, logits.shape[1]
         if is_softmax:  # Other losses are often nearly quadratic, and a sample would cost steps.
             count = min(count, max(_FEWEST_ROWS, _ROWS_PER_WEIGHT * size * len(shifts)))
@@ -71,8 +71,8 @@ class DenseNewton:
         if is_softmax not in self._terms:
             self._terms[is_softmax] = _Terms.of(logits, is_softmax)
         terms = self._terms[is_softmax]
-        if isinstance(form, Softmax):
-            p, (first, second) = logits.softmax(0), terms.pairs
+        if isinstance(form, Odds):
+            p, (first, second) = form.p, terms.pairs
             curvatures = p.index_select(0, first).mul_(p.index_select(0, second)).mul_(form.weights)
         else:
             curvatures = form.curvatures

@@ -10,7 +10,7 @@ from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.nodes import only_curved_node
 from torch_alas.heads.design import Design, Loss
-from torch_alas.heads.softmax import summed_curvature
+from torch_alas.heads.softmax import Odds, summed_curvature
 from torch_alas.heads.whitening import MAX_SIDE
 from torch_alas.parameters import random_signs, widen
 
@@ -80,13 +80,12 @@ class EntryHessian:
 
 
 class SoftmaxHessian:
-    """``weights`` are the rows'."""
+    """Each row's is its weight times diag(p) − ppᵀ."""
 
-    def __init__(self, design: Design, logits: Tensor, weights: Tensor) -> None:
-        self._design, self._p = design, logits.softmax(0)
-        self._weighted = self._p * weights
+    def __init__(self, design: Design, odds: Odds) -> None:
+        self._design, self._p, self._weighted = design, odds.p, odds.p * odds.weights
         self.sizes = widen((self._weighted * (1 - self._p)).sum(0))
-        self.outputs = summed_curvature(self._p, weights)
+        self.outputs = summed_curvature(*odds)
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         change = self._design.logits(weights)
@@ -100,11 +99,11 @@ class TwoClassHessian:
     The logits that it gives are less their mean, which a softmax ignores.
     """
 
-    def __init__(self, design: Design, logits: Tensor, weights: Tensor) -> None:
-        self._design, self._curvatures = design, logits.softmax(0).prod(0).mul_(weights)
+    def __init__(self, design: Design, odds: Odds) -> None:
+        self._design, self._curvatures = design, odds.p.prod(0).mul_(odds.weights)
         self.sizes = widen(2 * self._curvatures)
         self.outputs = self.sizes.new_tensor([[0.5, -0.5], [-0.5, 0.5]]) * self.sizes.sum()
-        self._halves = logits.new_tensor([[0.5], [-0.5]])
+        self._halves = odds.p.new_tensor([[0.5], [-0.5]])
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         change = self._design.logits(weights[:1] - weights[1:])

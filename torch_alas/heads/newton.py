@@ -9,15 +9,18 @@ from torch_alas.heads.dense import DenseNewton
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
 from torch_alas.heads.sampled import SampledSoftmax
-from torch_alas.heads.softmax import Softmax
+from torch_alas.heads.softmax import Odds, Softmax
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], float]
-DENSE, EXACT, SAMPLED = "dense", "matrix-free", "sampled"  # What the records call the Hessians.
+DENSE, MATRIX_FREE, SAMPLED = "dense", "matrix-free", "sampled"  # Names for the records.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
+# A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So a
+# softmax's probabilities move up to this share of the way to the targets.
+_TOWARDS_TARGET = 0.2
 _MAX_PRODUCTS = 50  # Past this many, a fresh Hessian gains more.
 _TRUNCATION = 0.3  # It stops once j times the j-th product's gain is below this share of the total.
 _REFRESH_GROWTH = 3  # The columns' basis is found again once the steps have grown so many times.
@@ -28,7 +31,7 @@ class NewtonDirections:
 
     def __init__(self, design: Design) -> None:
         self._design, self._dense = design, DenseNewton(design)
-        self.method = EXACT
+        self.method, self._towards_target = MATRIX_FREE, _TOWARDS_TARGET
         self._steps = self._next_refresh = 0
 
     def find(
@@ -47,11 +50,15 @@ class NewtonDirections:
         ``sure_gain`` is a direction's first-order decrease, measured on its logits.
         """
         steps = self._steps
-        form = loss if isinstance(loss, Softmax) else by_autograd(self._design, loss, logits, steps)
+        form: Odds | Hessian
+        if isinstance(loss, Softmax):
+            form = loss.odds(adjoint, self._towards_target)
+        else:
+            form = by_autograd(self._design, loss, logits, steps)
         if confine is None and (found := self._dense.find(form, logits, gradient, shifts)):
             self.method = DENSE
             return found
-        hessian = self._hessian(form, logits, adjoint, shifts)
+        hessian = self._hessian(form, shifts)
         if steps >= self._next_refresh:
             features, columns = self._design.features, self._design.columns
             scale = hessian.sizes.sum() / len(logits)
@@ -70,20 +77,23 @@ class NewtonDirections:
 
         return _conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain)
 
-    def _hessian(
-        self, form: Softmax | Hessian, logits: Tensor, adjoint: Tensor, shifts: Tensor
-    ) -> Hessian:
-        design, seed, self.method = self._design, self._steps, EXACT
-        if not isinstance(form, Softmax):
+    def after_step(self, before: float, after: float) -> None:
+        """The share falls with the gain, or an outlier that stays wrong would slow the end."""
+        gain = (before - after) / before if before > 0 else 0.0
+        self._towards_target = min(_TOWARDS_TARGET, gain)
+
+    def _hessian(self, form: Odds | Hessian, shifts: Tensor) -> Hessian:
+        design, self.method = self._design, MATRIX_FREE
+        if not isinstance(form, Odds):
             return form
-        is_large = design.matrix.numel() * len(logits) >= _WORTH_SAMPLING
+        classes = len(form.p)
+        is_large = design.matrix.numel() * classes >= _WORTH_SAMPLING
         # A sample misses rare features, and without a shift their steps would be huge.
         if is_large and design.matrix.layout == torch.strided and shifts[0]:
-            count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * len(logits) * len(shifts)))
+            count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts)))
             self.method = SAMPLED
-            return SampledSoftmax(design, form, adjoint, count, seed)
-        exact = TwoClassHessian if len(logits) == 2 else SoftmaxHessian
-        return exact(design, logits, form.weights)
+            return SampledSoftmax(design, form, count, self._steps)
+        return (TwoClassHessian if classes == 2 else SoftmaxHessian)(design, form)
 
 
 def _conjugate_gradients(

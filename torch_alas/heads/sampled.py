@@ -8,35 +8,27 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_alas.heads.design import Design
-from torch_alas.heads.softmax import Softmax, summed_curvature
+from torch_alas.heads.softmax import Odds, summed_curvature
 from torch_alas.parameters import narrow, widen
 
 _CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
-# A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So
-# the probabilities move this share of the way to the targets. Weak decays take a fifth fewer steps.
-_TOWARDS_TARGET = 0.2
 _ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.
 
 
 class SampledSoftmax:
     """About ``size`` rows, and a few classes in each, drawn in proportion to their curvature.
 
-    Most probabilities are near zero, so a product costs a small part of a dense one. ``adjoint``
-    is the gradient by the logits.
+    Most probabilities are near zero, so a product costs a small part of a dense one.
     """
 
-    def __init__(
-        self, design: Design, softmax: Softmax, adjoint: Tensor, size: int, seed: int
-    ) -> None:
+    def __init__(self, design: Design, odds: Odds, size: int, seed: int) -> None:
         self._design, generator = design, torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
-            return narrow(torch.rand(shape, generator=generator, device="cpu"), adjoint)
+            return narrow(torch.rand(shape, generator=generator, device="cpu"), odds.p)
 
-        targets, weights = softmax
-        probabilities = targets.add(adjoint, alpha=1 - _TOWARDS_TARGET)
-        probabilities.mul_(torch.where(weights > 0, 1 / weights, 0.0))
-        sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(adjoint.dtype).eps)
+        probabilities, weights = odds
+        sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(weights.dtype).eps)
         rows, chances = draw_rows(sizes, size, generator)
         p, weights = probabilities.index_select(1, rows), weights[rows] / chances
         self.sizes, self.outputs = widen(sizes), summed_curvature(p, weights)

@@ -31,6 +31,19 @@ class Softmax(NamedTuple):
         loss = -(self.targets * logs).sum()  # A dot product would round far more.
         return widen(loss), logs.exp_().mul_(self.weights).sub_(self.targets)
 
+    def odds(self, adjoint: Tensor, share: float) -> "Odds":
+        """Where the gradient by the logits is ``adjoint``, but ``share`` nearer to the targets."""
+        weighted = self.targets.add(adjoint, alpha=1 - share)
+        totals = self.weights.clamp(min=torch.finfo(adjoint.dtype).tiny)
+        return Odds(weighted.div_(totals), self.weights)
+
+
+class Odds(NamedTuple):
+    """The classes' probabilities and the rows' weights, which are all that its Hessian needs."""
+
+    p: Tensor
+    weights: Tensor
+
 
 def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
     """None unless the graph shows the form. ``loss`` must not branch on the logits' values."""

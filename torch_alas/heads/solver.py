@@ -179,6 +179,7 @@ class HeadSolver:
             length, trials = self._line_search(direction, change, gain)
         self.newton_gain = start.loss - self._point.loss if length else math.inf
         self._separation.after_step(start.loss, self._point.loss)
+        self._directions.after_step(start.loss, self._point.loss)
         return self._search() if damping and not length else (length, trials, gain)
 
     def _line_search(self, direction: Tensor, change: Tensor, gain: float) -> tuple[float, int]:
