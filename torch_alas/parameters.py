@@ -1,7 +1,7 @@
 """The trainable parameters, seen as one flat real vector."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache, cached_property
+from functools import cache
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -75,13 +75,10 @@ class FlatParameters:
         listed = enumerate(p for group in groups for p in group["params"])
         self.layout = tuple((index, p.numel()) for index, p in listed if p.requires_grad)
         self.decays = list(decays.values())
-
-    @cached_property
-    def decay(self) -> Tensor | None:
-        if not any(self.decays):
-            return None
-        parts = zip(self.sizes, self.decays, strict=True)
-        return torch.cat([self.zeros(size) + decay for size, decay in parts])
+        self.decay: Tensor | None = None
+        if any(decays.values()):
+            parts = zip(self.sizes, decays.values(), strict=True)
+            self.decay = torch.cat([self.zeros(size) + decay for size, decay in parts])
 
     @property
     def is_net(self) -> bool:
