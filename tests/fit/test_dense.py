@@ -76,6 +76,12 @@ def test_a_feature_that_the_sample_misses_hands_over_to_conjugate_gradients():
     assert set(fitted(x, y, head, strength=100)) == {"matrix-free"}
 
 
+def test_many_classes_on_many_rows_do_not_get_a_term_for_each_pair():
+    design, p = Design.of(torch.randn(100_000, 1), has_bias=True), torch.full((12, 100_000), 1 / 12)
+    gradient, shifts = torch.zeros(12, 2).double(), torch.ones(2).double()
+    assert DenseNewton(design).find(Odds(p, p.sum(0)), p, gradient, shifts) is None
+
+
 @pytest.mark.parametrize("gap, method", [(0.1, "dense"), (1e-3, "matrix-free"), (0, "matrix-free")])
 def test_columns_that_float32_can_hardly_tell_apart_are_refused(gap, method):
     x, y = torch.randn(200, 3), torch.randn(200, 1)

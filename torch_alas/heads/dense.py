@@ -82,8 +82,9 @@ class DenseNewton:
 
     def _is_affordable(self, terms: int, size: int, count: int) -> bool:
         rows, width = self._design.matrix.shape
-        cost = terms * width * (count * (width + _WRITE) + size**2 * width)
-        return 0 < cost + (size * width) ** 3 <= _FIXED_COST + _COST_PER_NUMBER * rows * width
+        each = _WRITE * rows + width * (count * (width + _WRITE) + size**2 * width)
+        cost = terms * each + (size * width) ** 3
+        return 0 < cost <= _FIXED_COST + _COST_PER_NUMBER * rows * width
 
     def _solved(
         self, terms: _Terms, curvatures: Tensor, count: int, gradient: Tensor, shifts: Tensor
