@@ -23,9 +23,11 @@ def device(request):
 
 @pytest.fixture(params=["any direction", "conjugate gradients"])
 def each_direction(request, monkeypatch):
-    """Small heads get the dense direction, so this also runs them as large ones are run."""
-    if request.param == "conjugate gradients":
-        monkeypatch.setattr("torch_alas.heads.dense.DenseNewton.find", lambda *_: None)
+    """Also runs a small head as large ones are run. Gives the method that its records name."""
+    if request.param == "any direction":
+        return "dense"
+    monkeypatch.setattr("torch_alas.heads.dense.DenseNewton.find", lambda *_: None)
+    return "matrix-free"
 
 
 @pytest.fixture(scope="session")

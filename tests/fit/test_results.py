@@ -19,7 +19,6 @@ from scripts.harness.timing import peak_growth
 from torch_alas import plots
 from torch_alas.fit import call, preparation
 from torch_alas.heads import whitening
-from torch_alas.heads.dense import DenseNewton
 
 fit = partial(torch_alas.fit, progress=False)
 
@@ -96,13 +95,12 @@ def test_timestamps_in_float32_are_fitted():
 @pytest.mark.parametrize(
     "form", ["backbone", "diagonal", "sparse", "frozen bias", "penalty", "dropout"]
 )
-def test_heads_of_other_forms_end_where_the_exact_hessian_does(form, monkeypatch):
+def test_heads_of_other_forms_end_where_the_exact_hessian_does(form, each_direction, monkeypatch):
     x, y, head = regression(200, 5)[0], torch.arange(200) % 3, nn.Linear(5, 3).double()
     first = {"backbone": mlp(5, 5, 5).requires_grad_(False), "dropout": nn.Dropout(1e-9)}
     model = nn.Sequential(first.get(form, nn.Identity()), head)
     head.bias.requires_grad_(form != "frozen bias")
     monkeypatch.setattr(whitening, "MAX_SIDE", 2 if form == "diagonal" else 9)
-    monkeypatch.setattr(DenseNewton, "find", lambda *_: None)
     twin, data = copy.deepcopy(model), scipy.sparse.csr_matrix(x) if form == "sparse" else x
 
     def run(model, **options):
@@ -114,7 +112,8 @@ def test_heads_of_other_forms_end_where_the_exact_hessian_does(form, monkeypatch
             model, loss, data, y, weight_decay=0.01, validation=None, max_steps=50, **options
         )
 
-    assert (run(model)[0].hessian == "matrix-free") == (form not in ("penalty", "dropout"))
+    method = "matrix-free" if form in ("sparse", "frozen bias") else each_direction
+    assert (run(model)[0].hessian == method) == (form not in ("penalty", "dropout"))
     run(twin, hessian="autograd")
     torch.testing.assert_close(flat(model), flat(twin), rtol=0, atol=1e-4)
 
