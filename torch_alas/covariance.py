@@ -14,7 +14,7 @@ from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
 from torch_alas.closures.interception import scalar
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.nodes import coarsest_precision, is_connected
-from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.replay import probing
 from torch_alas.curvature.hessian.capacity import dense_fits
 from torch_alas.curvature.jacobian.linearisation import linearise
 from torch_alas.curvature.residuals import Term
@@ -84,7 +84,7 @@ def covariance(
             "factors. Pass only those of interest, which treats the others as known."
         )
     device = parameters.device
-    with plain_kernels(device) as call, without_side_effects(device), torch.enable_grad():
+    with plain_kernels(device) as call, probing(device), torch.enable_grad():
         if residuals is None:
             spectrum = _of_likelihood(call(closure), parameters)
         else:

@@ -33,7 +33,7 @@ class PartitionSampler(Sampler[list[int]]):
         return self._batches
 
     def __iter__(self) -> Iterator[list[int]]:
-        order = torch.randperm(self._rows, generator=self._generator)
+        order = torch.randperm(self._rows, generator=self._generator, device="cpu")
         return (batch.tolist() for batch in order.tensor_split(self._batches))
 
 
@@ -53,6 +53,15 @@ class UniformSampler(BatchSampler):
         draws = size * min(rows, round(1 / fraction))
         sampler = RandomSampler(range(rows), True, draws, generator=_generator(seed))
         super().__init__(sampler, size, drop_last=False)
+
+    def __iter__(self) -> Iterator[list[int]]:
+        batches = super().__iter__()
+        while True:
+            with torch.device("cpu"):  # Torch's sampler draws on the default device.
+                batch = next(batches, None)
+            if batch is None:
+                return
+            yield batch
 
 
 def _generator(seed: int | None) -> torch.Generator | None:

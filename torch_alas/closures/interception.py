@@ -10,7 +10,7 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.closures import kernels
+from torch_alas.closures import internals, kernels
 from torch_alas.closures.graph import LinearCall
 from torch_alas.closures.parts import Part, Parts
 from torch_alas.parameters import FlatParameters
@@ -56,6 +56,9 @@ class Interceptor(TorchFunctionMode):
         trained = weight if weight in offsets else None, bias if bias in offsets else None
         is_trained = trained[0] is not None or trained[1] is not None
         if is_trained and weight.dim() == 2 and _is_traceable(output):
+            if internals.is_a(output.grad_fn, internals.FUSED_LINEAR):
+                self.uses_autograd = True  # Trials must run the same kernels.
+                output = _as_product(input, weight, bias)
             call = LinearCall(*trained, input, get_gradient_edge(output))
             self._parts.trace.linear_calls.append(call)
         return output
@@ -103,7 +106,7 @@ class Interceptor(TorchFunctionMode):
 
 _HANDLERS: dict[Any, Callable[..., Any]] = {
     functional.linear: Interceptor._linear,
-    functional.embedding: Interceptor._embedding,
+    **dict.fromkeys((functional.embedding, functional.embedding_bag), Interceptor._embedding),
     Tensor.backward: Interceptor._backward,
     torch.autograd.backward: Interceptor._backward,
     vars(torch._C.TensorBase)["grad"].__get__: Interceptor._read_grad,
@@ -114,6 +117,13 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
         (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu), Interceptor._recurrent
     ),
 }
+
+
+def _as_product(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """A linear layer in the operations that the curvature methods can read."""
+    if bias is not None and input.dim() == 2:
+        return torch.addmm(bias, input, weight.t())
+    return input @ weight.t() if bias is None else input @ weight.t() + bias
 
 
 def _exposing_backward(closure: Callable[[], Any]) -> Any:

@@ -28,6 +28,7 @@ ABS, ADD, DIV, MUL, POW, STACK = map(_named, ("Abs", "Add", "Div", "Mul", "Pow",
 TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
 MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
 WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
+FUSED_LINEAR = _named("Linear")  # Apple's MPS has it in place of a product.
 NLL = _named("NllLoss NllLoss2D")
 TRANSPOSES = _named("Permute T Transpose")
 LAYERS = _named("Addmm Mm Mv")
@@ -148,6 +149,17 @@ def run_backward(outputs: Any, seeds: Any, inputs: Any, create_graph: bool) -> A
     return torch.autograd.Variable._execution_engine.run_backward(
         outputs, seeds, True, create_graph, inputs, True, accumulate_grad=False
     )
+
+
+def named_arguments(
+    operation: Any, args: Sequence[Any], kwargs: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """A dispatched operation's name, without outer underscores, and its arguments by name."""
+    schema = getattr(operation, "_schema", None)
+    if schema is None or not schema.name.startswith("aten::"):
+        return "", {}
+    names = (each.name for each in schema.arguments)
+    return schema.name[6:].strip("_"), dict(zip(names, args, strict=False)) | kwargs
 
 
 def version(tensor: Any) -> int:

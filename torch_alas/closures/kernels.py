@@ -1,12 +1,12 @@
 """Torch settings under which a step is twice differentiable and its algebra keeps its precision."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
 import torch
-from torch.backends import cuda, cudnn, mha, mkldnn
+from torch.backends import cuda, cudnn, mha
 
 from torch_alas.closures.internals import saved_axis, saved_input
 
@@ -29,19 +29,54 @@ _SWITCHES: tuple[_Switch, ...] = (
     # TF32 rounds at 1e-3, which hides small decreases and fails the probes.
     (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
     _attribute(cudnn, "allow_tf32", False),
+    # Each thread numbers its own nodes. A derivative that a device's thread built would seem older
+    # than the forward pass, and its products would be taken for the net's first layer.
+    (torch._C._is_multithreading_enabled, torch._C._set_multithreading_enabled, False),
 )
-# The newer precision settings. They must agree with the two above, or reading either raises.
+# The newer precision settings. They must agree with the older two, or reading either raises. They
+# are read by name, since on torch 2.9 and 2.10 a submodule can hide ``cudnn.rnn``'s attribute.
 _PRECISIONS = [
-    operation
-    for backend, names in ((cuda, "matmul"), (cudnn, "conv rnn"), (mkldnn, "matmul conv rnn"))
-    for operation in (getattr(backend, name, None) for name in names.split())
-    if operation is not None and hasattr(torch.backends, "fp32_precision")
+    (backend, operation)
+    for backend in ("cuda", "mkldnn")
+    for operation in ("matmul", "conv", "rnn")
+    if hasattr(torch._C, "_get_fp32_precision_getter")
 ]
 
 
 @contextmanager
+def plain_flags() -> Iterator[None]:
+    """Turn off fused attention, TF32, compilation and the devices' backward threads."""
+    precisions = [torch._C._get_fp32_precision_getter(*each) for each in _PRECISIONS]
+    changed, had_cudnn = [], torch._C._get_cudnn_enabled()
+    try:
+        for read, write, wanted in _SWITCHES:
+            try:
+                if (setting := read()) != wanted:
+                    changed.append((write, setting))
+                    write(wanted)
+            except RuntimeError:
+                pass  # It is an older setting that a newer one has overruled.
+        for each in _PRECISIONS:
+            if torch._C._get_fp32_precision_getter(*each) in ("tf32", "bf16"):
+                torch._C._set_fp32_precision_setter(*each, "ieee")
+        torch.clear_autocast_cache()
+        with torch.compiler.set_stance("force_eager"):
+            yield
+    finally:
+        torch.clear_autocast_cache()
+        torch._C._set_cudnn_enabled(had_cudnn)
+        for write, setting in changed:
+            write(setting)
+        for each, precision in zip(_PRECISIONS, precisions, strict=True):
+            for value in ("none", precision):  # The first inherits, as it may have before.
+                if torch._C._get_fp32_precision_getter(*each) == precision:
+                    break
+                torch._C._set_fp32_precision_setter(*each, value)
+
+
+@contextmanager
 def plain_kernels(device: torch.device) -> Iterator[Callable[[Callable[[], Any]], Any]]:
-    """Turn off fused attention, TF32, compilation and autocast for the length of a step.
+    """`plain_flags`, with autocast off too, for the length of a step.
 
     Yields a function that calls a closure under the caller's own autocast setting.
     """
@@ -55,31 +90,8 @@ def plain_kernels(device: torch.device) -> Iterator[Callable[[Callable[[], Any]]
         with torch.autocast(kind, dtype=torch.get_autocast_dtype(kind)):
             return closure()
 
-    precisions = [operation.fp32_precision for operation in _PRECISIONS]
-    changed, had_cudnn = [], torch._C._get_cudnn_enabled()
-    try:
-        for read, write, wanted in _SWITCHES:
-            with suppress(RuntimeError):  # An older setting that a newer one has overruled.
-                if (setting := read()) != wanted:
-                    changed.append((write, setting))
-                    write(wanted)
-        for operation in _PRECISIONS:
-            if operation.fp32_precision in ("tf32", "bf16"):
-                operation.fp32_precision = "ieee"
-        with ExitStack() as stack:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
-            if casting:
-                stack.enter_context(torch.autocast(kind, enabled=False))
-            yield call
-    finally:
-        torch.clear_autocast_cache()
-        torch._C._set_cudnn_enabled(had_cudnn)
-        for write, setting in changed:
-            write(setting)
-        for operation, precision in zip(_PRECISIONS, precisions, strict=True):
-            for value in ("none", precision):  # The first inherits, as it may have before.
-                if operation.fp32_precision != precision:
-                    operation.fp32_precision = value
+    with plain_flags(), torch.autocast(kind, enabled=False) if casting else nullcontext():
+        yield call
 
 
 def is_casting(kind: str) -> bool:

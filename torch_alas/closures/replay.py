@@ -130,6 +130,8 @@ class Replay:
         if module._buffers:
             names = module._buffers.keys()  # A scripted module's cannot be iterated over.
             self._saved += [_Buffer.save(module, name) for name in names]
+        if isinstance(module, nn.RNNBase):
+            kernels.leave_cudnn()
         if isinstance(module, DistributedDataParallel):
             self.wrappers[module] = wrappers.quieten(module)
         if isinstance(module, torch.jit.ScriptModule | torch.fx.GraphModule) or is_hidden:
@@ -165,14 +167,15 @@ class without_noise(TorchDispatchMode):
 
 
 @contextmanager
-def without_side_effects(device: torch.device) -> Iterator[Callable[[], bool]]:
-    """Run modules, then put their buffers and the random streams back.
+def probing(device: torch.device) -> Iterator[Callable[[], bool]]:
+    """Every call of the user's code outside a step is made within this.
 
-    Yields a function that says afterwards whether there was anything to put back.
+    It runs on a step's kernels, and the buffers and the random streams are put back afterwards.
+    Yields a function that says, after the block, whether there was anything to put back.
     """
     replay = Replay(device)
     try:
-        with replay.first_call():
+        with kernels.plain_flags(), replay.first_call():
             yield replay.had_effects
     finally:
         replay.finish(keep_buffers=False)

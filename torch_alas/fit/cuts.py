@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_alas.closures.internals import tree_map, tree_map_only
 from torch_alas.closures.nodes import coarsest_precision
-from torch_alas.closures.replay import without_noise, without_side_effects
+from torch_alas.closures.replay import probing, without_noise
 from torch_alas.closures.trials import error_of
 from torch_alas.fit.task import MIN_ROWS, Chunk, Cut, Task
 from torch_alas.fit.weights import as_leaves
@@ -108,10 +108,7 @@ class Cutter:
         task = self._task
         rows = task.shuffled(self._generator)[: min(_SAMPLE_ROWS, task.chunk_rows)]
         together = [Chunk(rows.sort()[0])]
-        with (
-            without_side_effects(task.y.device) as has_effects,
-            torch.set_grad_enabled(task.has_graph),
-        ):
+        with probing(task.y.device) as has_effects, torch.set_grad_enabled(task.has_graph):
             self._is_summed = _Anchor(task).is_summed
         self._has_noise = has_effects()
         if not self._agree(together, [Chunk(rows)]):

@@ -13,9 +13,8 @@ from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures import internals
 from torch_alas.closures.internals import has_hooks, is_a
-from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.nodes import elements, inputs_of, is_connected
-from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import error_of
 from torch_alas.fit.task import MIN_ROWS, Task
 from torch_alas.parameters import FlatParameters
@@ -183,12 +182,8 @@ def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
         calls.append((inputs[0], logits, logits.grad_fn, logits.detach().clone()))
 
     x = task.x.take(rows)
-    with (
-        plain_kernels(parameters.device) as call,
-        without_side_effects(parameters.device) as has_effects,
-        layer.register_forward_hook(note),
-    ):
-        output = call(lambda: x.feed(task.model))
+    with probing(parameters.device) as has_effects, layer.register_forward_hook(note):
+        output = task.feed(x)
     ((features, logits, node, values),) = calls
     _require(not (has_effects() or has_hooks(logits) or has_hooks(output)))
     _require(features.shape == (len(x.tables[0]), layer.in_features))
@@ -216,7 +211,7 @@ def _require_plain_loss(head: Head, parameters: FlatParameters) -> None:
     task, outputs = head.task, head.layer.out_features
     count = task.size if task.probe is None else min(task.size, MIN_ROWS)
     rows = task.all_rows if count == task.size else task.rows_at(torch.arange(count, device="cpu"))
-    with torch.enable_grad(), without_side_effects(parameters.device) as has_effects:
+    with torch.enable_grad(), probing(parameters.device) as has_effects:
         logits = head.layer.weight.new_zeros(count, outputs).requires_grad_()
         loss = head.loss_of(logits.clone(), rows)
     _require(not (has_effects() or is_connected(loss, parameters)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_alas.closures import internals
 from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import inputs_of
-from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.replay import probing
 from torch_alas.curvature.structure import is_curved
 from torch_alas.fit.task import Task
 
@@ -32,7 +32,7 @@ def is_one_layer(trained: Sequence[Tensor]) -> bool:
 
 def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
     rows = task.all_rows if task.probe is None else task.probe
-    with torch.enable_grad(), without_side_effects(task.y.device):
+    with torch.enable_grad(), probing(task.y.device):
         output = task.output(rows)
         is_by_row = isinstance(output, Tensor) and output.shape[:1] == task.y[rows].shape[:1]
         if not (is_by_row and output.requires_grad):

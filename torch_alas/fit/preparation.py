@@ -5,6 +5,7 @@ failure is an error.
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from functools import partial
 from itertools import islice, product
 from typing import Any
@@ -14,9 +15,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
+from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.internals import version
 from torch_alas.closures.nodes import elements
-from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, read_dense, read_inputs, read_weights
 from torch_alas.fit.inputs import Inputs
@@ -47,15 +49,22 @@ def prepare(
     task = Task(model, loss_fn, x, y, weights, _probe_rows(x, y, weights), len(y), trains, False)
     errors: list[Exception] = []
     for probe, has_graph in product((task.probe, None), (True,) if trains else (False, True)):
+        guard = IndexGuard()
         try:
-            with torch.set_grad_enabled(has_graph), without_side_effects(like.device):
+            with (
+                torch.set_grad_enabled(has_graph),
+                probing(like.device),
+                nullcontext() if like.is_cpu else guard,
+            ):
                 task = _adapted(task._replace(probe=probe, has_graph=has_graph), like.real.dtype)
         except Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except Exception as error:
             errors.append(error)
         else:
-            return _with_checked_weights(task).subset(None)
+            # An axis of rows may have been flattened with another, as one of tokens is.
+            indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
+            return _with_checked_weights(task._replace(indexes_rows=indexes_rows)).subset(None)
     cause = errors[0] if is_out_of_memory(errors[-1]) else errors[-1]
     if isinstance(cause, IndexError):
         raise ValueError(

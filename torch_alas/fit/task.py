@@ -1,15 +1,16 @@
 """A model, a loss and checked data, as closures on any of the rows."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from torch_alas.closures.kernels import plain_kernels
+from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.parts import Part
-from torch_alas.closures.replay import without_side_effects
+from torch_alas.closures.replay import probing
 from torch_alas.closures.runner import Chunks, Closure
 from torch_alas.fit.inputs import Inputs
 from torch_alas.fit.weights import LossFunction, weighted_loss
@@ -39,6 +40,8 @@ class Task(NamedTuple):
         is_convex: The loss is one of torch's convex ones, applied to the output as it is.
         is_summed: The loss adds its rows up, as far as the weights' scale is concerned.
         rows: The rows of the tables that belong to it, or None for all of them.
+        indexes_rows: On an accelerator, the model or the loss picks rows by index, which may be
+            out of range for some of them.
     """
 
     model: nn.Module
@@ -52,6 +55,7 @@ class Task(NamedTuple):
     is_convex: bool
     is_summed: bool = False
     rows: Tensor | None = None
+    indexes_rows: bool = False
 
     @property
     def size(self) -> int:
@@ -94,20 +98,25 @@ class Task(NamedTuple):
         return rows
 
     def output(self, rows: Rows) -> Any:
-        return self.x.take(rows).feed(self.model)
+        return self.feed(self.x.take(rows))
+
+    def feed(self, x: Inputs) -> Any:
+        with self._guarded():
+            return x.feed(self.model)
 
     def loss(self, output: Any, rows: Rows) -> Tensor:
         """The user's loss of the ``output`` for ``rows``. It may change its arguments in place."""
         target = take(self.y, rows, copy=True)
-        if self.weights is None:
-            return self.loss_fn(output, target)
-        return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
+        with self._guarded():
+            if self.weights is None:
+                return self.loss_fn(output, target)
+            return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
 
     def closure(self, cut: Cut, with_output: bool = False) -> Closure:
         """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""
 
         def part(chunk: Chunk, x: Inputs | None = None) -> Part:
-            output = (x or self.x.take(chunk.rows)).feed(self.model)
+            output = self.feed(x or self.x.take(chunk.rows))
             loss = self.loss(output, chunk.rows)
             loss = loss if chunk.share == 1 else loss * chunk.share
             return Part(loss, output if with_output else None)
@@ -118,15 +127,14 @@ class Task(NamedTuple):
 
     def value(self, cut: Cut) -> float:
         """The loss, leaving no trace."""
-        losses = (share * self.loss(self.output(rows), rows).item() for rows, share in cut)
-        return self.quietly(partial(sum, losses))
+        losses = (self.loss(self.output(rows), rows).detach().reshape(()) for rows, _ in cut)
+        numbers = self.quietly(lambda: torch.stack(list(losses)).tolist())
+        return sum(chunk.share * loss for chunk, loss in zip(cut, numbers, strict=True))
 
     def quietly(self, run: Callable[[], _Result]) -> _Result:
         """Call ``run`` on a step's kernels, and put the buffers and random streams back."""
-        device = self.y.device
-        with (
-            plain_kernels(device) as call,
-            without_side_effects(device),
-            torch.set_grad_enabled(self.has_graph),
-        ):
-            return call(run)
+        with probing(self.y.device), torch.set_grad_enabled(self.has_graph):
+            return run()
+
+    def _guarded(self) -> AbstractContextManager[object]:
+        return IndexGuard() if self.indexes_rows else nullcontext()

@@ -9,7 +9,6 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from torch_alas.box import moved_into_box
-from torch_alas.closures.replay import without_side_effects
 from torch_alas.fit.best import BestWeights
 from torch_alas.fit.loop import Budget, Callback, run
 from torch_alas.fit.records import History
@@ -89,7 +88,7 @@ def solve(
     parameters = FlatParameters(optimizer.param_groups)
     problem = Problem(equations, conditions, draw, next(model.parameters(), parameters.tensors[0]))
     points = problem.draw(FIRST_POINTS)
-    with moved_into_box(optimizer.param_groups), without_side_effects(parameters.device):
+    with moved_into_box(optimizer.param_groups):
         per_point = problem.check(points, parameters)
     has_budget = max_seconds is not None or max_steps is not None
     held_out = HeldOutPoints(problem, BestWeights(model, optimizer), may_end=not has_budget)

@@ -16,12 +16,16 @@ from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import first_nodes
 from torch_alas.curvature.residuals import terms_if_any
 
+# The generator reads only a seed's low 32 bits. This is 2³² over the golden ratio, whose multiples
+# stay far apart within them, so that no two ranks draw the same noise.
+_RANK_STRIDE = 0x9E3779B9
+
 
 class Noise:
     """Random signs that depend on a row's place, and not on how the batch is cut into chunks."""
 
     def __init__(self, seed: int, rank: int) -> None:
-        self._generator = torch.Generator().manual_seed(seed + (rank << 32))
+        self._generator = torch.Generator().manual_seed(seed + rank * _RANK_STRIDE)
 
     def like(self, tensor: Tensor) -> Tensor:
         bits = torch.randint(2, tensor.shape, generator=self._generator, device="cpu")
