@@ -2,13 +2,17 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cache
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_alas.closures.internals import has_hooks
+
+# An accelerator is idle between small kernels. With this many times a CPU's rows, a chunk's
+# activations take 256 MiB, which leaves room for its second derivatives on a small GPU.
+_ACCELERATOR = 16
 
 
 @cache
@@ -19,6 +23,11 @@ def has_float64(device: torch.device) -> bool:
     except (TypeError, RuntimeError):
         return False
     return True
+
+
+def work_size(on_cpu: int, device: torch.device) -> int:
+    """How much to do at once on ``device``, given what suits a CPU and its cache."""
+    return on_cpu if device.type == "cpu" else _ACCELERATOR * on_cpu
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -38,13 +47,17 @@ def random_vector(like: Tensor, seed: int) -> Tensor:
     return values.to(like.device)
 
 
-def random_signs(like: Tensor, shape: tuple[int, ...], seed: int) -> Tensor:
-    return narrow(random_vector(like.new_empty(shape, dtype=torch.float32), seed).sign(), like)
+def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tensor]:
+    """A tensor for each pair of a shape and a seed. They go to the device in one transfer."""
+    hosts = [(torch.empty(shape, dtype=torch.float32, device="cpu"), seed) for shape, seed in draws]
+    signs = narrow(torch.cat([random_vector(*each).view(-1) for each in hosts]).sign(), like)
+    pieces = signs.split([host.numel() for host, _ in hosts])
+    return [piece.view(shape) for piece, (shape, _) in zip(pieces, draws, strict=True)]
 
 
 def cut(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    """Views of the last axis. Those of ``split`` end up on the CPU on the lazy device."""
-    return [tensor[..., start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
+    """Views of the last axis."""
+    return list(tensor.split_with_sizes(list(sizes), -1))
 
 
 def _as_real(tensor: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What the direction rules may ask of a Hessian."""
 
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -11,6 +12,12 @@ Agree = Callable[[Tensor], Tensor]
 
 class NonFiniteCurvature(ArithmeticError):
     """The Hessian holds NaN or inf. The iteration starts again on a fallback."""
+
+
+def require_finite(total: float) -> None:
+    """``total`` is a sum over the curvature, which any NaN or infinity in it spoils."""
+    if not math.isfinite(total):
+        raise NonFiniteCurvature
 
 
 class Curvature(Protocol):

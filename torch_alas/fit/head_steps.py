@@ -54,14 +54,12 @@ class HeadSteps:
         head, solver = self._head, self.solver
         parameters = FlatParameters(self._optimizer.param_groups)
         decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
-        widths = zip(self._tensors, (head.layer.in_features, 1), strict=False)
-        decay = torch.cat([widen(parameters.zeros(n)) + decays[p] for p, n in widths])
         if box := box_of(self._optimizer.param_groups, parameters):
             solver.box = Box(*(self._joined(parameters.unflatten(end), parameters) for end in box))
         for number in count(1):
             weights = self._joined(parameters.tensors, parameters)
             with plain_kernels(parameters.device):
-                found = solver.step(weights, decay)
+                found = solver.step(weights, [decays[p] for p in self._tensors])
             self._optimizer._warn_once(solver.errors.notes)
             if found is None:
                 return

@@ -25,6 +25,7 @@ from torch_alas.fit.inputs import Inputs
 from torch_alas.fit.targets import Refusal, adapt_target, fresh
 from torch_alas.fit.task import MIN_ROWS, LossFunction, Task
 from torch_alas.fit.weights import matching_reductions
+from torch_alas.parameters import work_size
 from torch_alas.rows import Rows, SparseRows, take
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
@@ -83,7 +84,8 @@ def _adapted(task: Task, dtype: torch.dtype) -> Task:
         return task
     loss = task.loss_fn(fresh(output), take(y, rows, copy=True))
     inputs = sum(torch.Size(table.shape[1:]).numel() for table in x.tables)
-    per_row = elements(loss) / len(task.probe) + inputs / 4
+    # Frozen layers make activations that no graph shows, so the inputs' share is never relaxed.
+    per_row = elements(loss) / len(task.probe) / work_size(1, y.device) + inputs / 4
     fitting = min(_MAX_CHUNK_ROWS, int(_CHUNK_ELEMENTS / per_row))
     is_small = task.size <= MIN_ROWS and not any(isinstance(t, SparseRows) for t in x.tables)
     return task._replace(chunk_rows=max(fitting, task.size if is_small else _PROBE_ROWS))

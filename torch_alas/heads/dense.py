@@ -14,7 +14,7 @@ from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import EntryHessian, Hessian
 from torch_alas.heads.sampled import draw_rows
 from torch_alas.heads.softmax import Odds
-from torch_alas.parameters import narrow, widen
+from torch_alas.parameters import narrow, widen, work_size
 
 # A step by conjugate gradients takes as long as this many multiplications, and so many more for
 # each of the features' numbers. Writing a number to memory counts as `_WRITE` of them.
@@ -84,7 +84,8 @@ class DenseNewton:
         rows, width = self._design.matrix.shape
         each = _WRITE * rows + width * (count * (width + _WRITE) + size**2 * width)
         cost = terms * each + (size * width) ** 3
-        return 0 < cost <= _FIXED_COST + _COST_PER_NUMBER * rows * width
+        fixed = work_size(_FIXED_COST, self._design.matrix.device)
+        return 0 < cost <= fixed + _COST_PER_NUMBER * rows * width
 
     def _solved(
         self, terms: _Terms, curvatures: Tensor, count: int, gradient: Tensor, shifts: Tensor
@@ -104,7 +105,7 @@ class DenseNewton:
         if is_sampled:  # The logits show the real curvature along the step, on all the rows.
             real = (narrow(terms.sides.T, change) @ change).square_().mul_(curvatures).sum()
             # With twice the sample's curvature, the whole step would gain nothing.
-            if not real.item() + (step * (shifts * step + 2 * gradient)).sum().item() <= 0:
+            if not widen(real) + (step * (shifts * step + 2 * gradient)).sum() <= 0:
                 return None
         return step, change
 
@@ -123,9 +124,10 @@ def _hessian(rows: Tensor, curvatures: Tensor, sides: Tensor, shifts: Tensor) ->
 def _inverse(hessian: Tensor, dtype: torch.dtype) -> Tensor | None:
     """None unless it is positive definite, well clear of the rounding in ``dtype``."""
     factor, failure = torch.linalg.cholesky_ex(hessian)
-    if failure.item():
-        return None
+    has_failed = failure != 0
+    factor.diagonal().masked_fill_(has_failed, 1.0)  # A zero there would raise.
     inverse = torch.cholesky_inverse(factor)
     # This is near the condition number that it would have in the weights' best units.
-    condition = (hessian.diagonal() * inverse.diagonal()).max().item()
+    conditions = (hessian.diagonal() * inverse.diagonal()).masked_fill_(has_failed, torch.inf)
+    condition = conditions.max().item()
     return inverse if condition < torch.finfo(dtype).eps ** (-2 / 3) else None

@@ -25,11 +25,13 @@ _PIECE = 4096  # Rows that are compared at once, so that no further copy is made
 class Design(NamedTuple):
     """``matrix`` is the ``features`` as a tensor, less any ``centre``.
 
-    ``has_bias`` says that one is trained. It then takes up the centre, in float64.
+    ``has_bias`` says that one is trained. It then takes up the centre, in float64. A sparse
+    ``transposed`` is sorted once, or each product with it would sort it again.
     """
 
     features: Tensor | SparseRows
     matrix: Tensor
+    transposed: Tensor
     has_bias: bool
     columns: Columns
     centre: Tensor | None = None
@@ -38,11 +40,13 @@ class Design(NamedTuple):
     def of(features: Tensor | SparseRows, has_bias: bool) -> "Design":
         columns = describe(features, has_bias)
         if isinstance(features, SparseRows):
-            return Design(features, features.matrix(), has_bias, columns)
+            matrix = features.matrix()
+            return Design(features, matrix, matrix.t().coalesce(), has_bias, columns)
         if not (columns.mean.abs() > _FAR * columns.variance.sqrt()).any():
-            return Design(features, features, has_bias, columns)
+            return Design(features, features, features.T, has_bias, columns)
         centre = narrow(columns.mean, features)
-        return Design(features, features - centre, has_bias, columns, widen(centre))
+        matrix = features - centre
+        return Design(features, matrix, matrix.T, has_bias, columns, widen(centre))
 
     def is_current(self, rows: Tensor | None = None) -> bool:
         """Whether any centred copy still matches the features, in ``rows`` or else in all."""
@@ -69,6 +73,11 @@ class Design(NamedTuple):
             gradient[:, :-1] += gradient[:, -1:] * self.centre
         return gradient
 
+    def by_column(self, values: Sequence[float]) -> Tensor:
+        """From one number for the weight and one for any bias, one for each of their columns."""
+        pairs = zip(values, (self.matrix.shape[1], 1), strict=False)
+        return torch.cat([self.columns.mean.new_full((width,), value) for value, width in pairs])
+
     def zeros(self, outputs: int) -> Tensor:
         """The logits at zero weights."""
         matrix = self.matrix
@@ -83,7 +92,7 @@ class Design(NamedTuple):
         """The gradient by the weights, from that by the logits."""
         # A confident row's adjoints underflow, and subnormal numbers slow a CPU's products.
         adjoint = torch.nn.functional.hardshrink(adjoint, torch.finfo(adjoint.dtype).tiny ** 0.7)
-        parts = [times_transpose(adjoint, self.matrix.t())]
+        parts = [times_transpose(adjoint, self.transposed)]
         return self.join(parts + [adjoint.sum(1, keepdim=True)] * self.has_bias)
 
     def pulled_apart(self, adjoint: Tensor) -> Tensor:

@@ -52,7 +52,9 @@ class _AnyHessian:
         self, design: Design, by_logits: Callable[[Tensor], Tensor], logits: Tensor, seed: int
     ) -> None:
         self._design, self._by_logits = design, by_logits
-        signs = random_signs(logits, logits.shape, seed) if len(logits) > 1 else logits * 0 + 1
+        (signs,) = (
+            random_signs(logits, (logits.shape, seed)) if len(logits) > 1 else [logits * 0 + 1]
+        )
         moved = by_logits(signs)
         self.sizes, diagonal = widen((moved * signs).sum(0).abs()), (moved * signs).sum(1).abs()
         self.outputs = widen(diagonal)

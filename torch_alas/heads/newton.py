@@ -8,12 +8,13 @@ from torch import Tensor
 from torch_alas.heads.dense import DenseNewton
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
-from torch_alas.heads.sampled import SampledSoftmax
+from torch_alas.heads.sampled import SampledSoftmax, has_kernels
 from torch_alas.heads.softmax import Odds, Softmax
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
+from torch_alas.parameters import work_size
 
 _Map = Callable[[Tensor], Tensor]
-_Gain = Callable[[Tensor, Tensor], float]
+_Gain = Callable[[Tensor, Tensor], Tensor]
 DENSE, MATRIX_FREE, SAMPLED = "dense", "matrix-free", "sampled"  # Names for the records.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
@@ -86,10 +87,11 @@ class NewtonDirections:
         design, self.method = self._design, MATRIX_FREE
         if not isinstance(form, Odds):
             return form
-        classes = len(form.p)
-        is_large = design.matrix.numel() * classes >= _WORTH_SAMPLING
+        classes, device = len(form.p), form.p.device
+        is_large = design.matrix.numel() * classes >= work_size(_WORTH_SAMPLING, device)
+        can_sample = is_large and design.matrix.layout == torch.strided and has_kernels(device)
         # A sample misses rare features, and without a shift their steps would be huge.
-        if is_large and design.matrix.layout == torch.strided and shifts[0]:
+        if can_sample and shifts[0]:
             count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts)))
             self.method = SAMPLED
             return SampledSoftmax(design, form, count, self._steps)
@@ -110,8 +112,10 @@ def _conjugate_gradients(
     for number in range(1, _MAX_PRODUCTS + 1):
         product, change = hessian.multiply(direction)
         product = product.addcmul_(direction, shifts)
-        curvature = (direction * product).sum().item()
-        is_real = change is None or sure_gain(direction, change) > inner / 2
+        numbers = [(direction * product).sum()]
+        numbers += [] if change is None else [sure_gain(direction, change)]
+        curvature, *gains = torch.stack(numbers).tolist()
+        is_real = all(gain > inner / 2 for gain in gains)
         if not (curvature > 0 and inner > 0 and is_real):
             return (direction, change) if number == 1 else (step, logits)
         length = inner / curvature

@@ -1,12 +1,14 @@
 """A softmax's Hessian from a sample of its rows and classes."""
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_alas.closures.trials import error_of
 from torch_alas.heads.design import Design
 from torch_alas.heads.softmax import Odds, summed_curvature
 from torch_alas.parameters import narrow, widen
@@ -40,9 +42,7 @@ class SampledSoftmax:
         q = p[classes, owners] / kept[classes, owners].clamp(max=1)
         self._x, self._classes = design.matrix.index_select(0, rows), classes
         self._by_row = _Runs.of(owners, len(rows))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Torch calls this layout a beta.
-            self._pattern = torch.sparse_csr_tensor(self._by_row.starts, classes, q, p.T.shape)
+        self._pattern = _by_rows(self._by_row.starts, classes, q, p.T.shape)
         self._shares, self._weights = q / self._by_row.totals(q), weights[owners] * q
         in_order, self._order = classes.sort(stable=True)
         self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
@@ -59,6 +59,24 @@ class SampledSoftmax:
         )
         biases = [self._by_class.sums(adjoint)[:, None]] if bias else []
         return self._design.join([product, *biases]), None
+
+
+@cache
+def has_kernels(device: torch.device) -> bool:
+    """Whether ``device`` has the sparse operations of `SampledSoftmax`; Apple's MPS does not."""
+
+    def attempt() -> None:
+        one, starts = torch.ones(1, 1, device=device), torch.arange(2, device=device)
+        torch.sparse.sampled_addmm(_by_rows(starts, starts[:1], one[0], one.shape), one, one)
+        _Runs(starts[:1], starts).sums(one[0])
+
+    return error_of(attempt) is None
+
+
+def _by_rows(starts: Tensor, columns: Tensor, values: Tensor, shape: torch.Size) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Torch calls this layout a beta.
+        return torch.sparse_csr_tensor(starts, columns, values, shape, device=values.device)
 
 
 class _Runs(NamedTuple):

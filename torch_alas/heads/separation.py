@@ -37,15 +37,15 @@ class Separation:
     def __init__(self, loss: Loss, at_zero: float) -> None:
         self._loss, self._at_zero, self.damping, self._least = loss, at_zero, 0.0, 0.0
 
-    def damp(self, design: Design, outputs: int, decay: Tensor, is_softmax: bool) -> None:
+    def damp(self, design: Design, outputs: int, decay: float, is_softmax: bool) -> None:
         """Start the damping, if this is a classifier with few rows for its weights."""
-        rows = len(design.matrix)
-        has_few_rows = rows < _ROWS_PER_WEIGHT * outputs * len(decay)
+        rows, width = design.matrix.shape
+        has_few_rows = rows < _ROWS_PER_WEIGHT * outputs * (width + design.has_bias)
         if not (self._at_zero > 0 and has_few_rows):
             return
         if is_softmax or self._grows_linearly(design.zeros(outputs)):
             self.damping = _FIRST * self._at_zero * design.columns.variance.sum().item() / rows
-            self._least = max(_UNDAMPED * self.damping, _NEGLIGIBLE * decay[0].item())
+            self._least = max(_UNDAMPED * self.damping, _NEGLIGIBLE * decay)
 
     def after_step(self, before: float, after: float) -> None:
         self.damping /= _FADE ** (1 if before - after > _IDLE * abs(before) else 3)
@@ -59,7 +59,8 @@ class Separation:
         return loss < _SEPARATED * featureless and self._value(2 * logits) < _LINEAR * loss
 
     def _grows_linearly(self, like: Tensor) -> bool:
-        far = _FAR * random_signs(like, (len(like), 1), 0) * random_signs(like, like.shape[1:], 1)
+        by_output, by_row = random_signs(like, ((len(like), 1), 0), (like.shape[1:], 1))
+        far = _FAR * by_output * by_row
         return self._value(2 * far) < _LINEAR * self._value(far)
 
     def _value(self, logits: Tensor) -> float:

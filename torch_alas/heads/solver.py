@@ -5,7 +5,7 @@ direction and once for the gradient, and its search does not touch them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -69,18 +69,22 @@ class HeadSolver:
         self._precision = torch.finfo(design.matrix.dtype).eps
         self._point: _Point
         self._last_optimum: _Point | None = None
-        self._decay: Tensor
+        self._decays: Sequence[float] = ()
+        self._decay: Tensor  # For each column.
 
     @property
     def logits(self) -> Tensor:
         return self._point.logits
 
-    def step(self, weights: Tensor, decay: Tensor) -> tuple[StepRecord, Tensor] | None:
-        """The record and the new weights, or None if it is stuck short of a known optimum."""
+    def step(self, weights: Tensor, decays: Sequence[float]) -> tuple[StepRecord, Tensor] | None:
+        """The record and the new weights, or None if it is stuck short of a known optimum.
+
+        ``decays`` has the weight's, and then any bias's.
+        """
         self.errors, self._calls, self.newton_gain = TrialErrors(), 0, math.inf
-        if self._steps and not torch.equal(decay, self._decay):
+        if decays != self._decays:
             self._exact_loss = math.inf
-        start = self._begin(weights, decay)
+        start = self._begin(weights, decays)
         norm = self._differentiate().norm().item()
         if not math.isfinite(start.loss + norm):
             return None
@@ -88,7 +92,7 @@ class HeadSolver:
             if not start.loss < self._exact_loss:  # The steps have only fitted the rounding.
                 return None
             self._exact_loss = start.loss
-        eps, is_free = self._options.eps, not (decay[0] or self.box)
+        eps, is_free = self._options.eps, not (decays[0] or self.box)
         self.is_separated = is_free and self._separation.is_reached(self.logits, self._point.loss)
         length, trials, gain = 0.0, 0, 0.0
         if not (self.is_separated or (eps and norm < eps)):
@@ -109,16 +113,15 @@ class HeadSolver:
         numbers = start.loss, end.loss, norm, None, length, trials, self._calls
         return StepRecord(kind, status, *numbers, self._directions.method), end.weights
 
-    def _begin(self, weights: Tensor, decay: Tensor) -> _Point:
+    def _begin(self, weights: Tensor, decays: Sequence[float]) -> _Point:
         """The point at ``weights``. The search may start from zero instead."""
-        is_same = self._steps and torch.equal(weights, self._point.weights)
-        is_stale = self._softmax is not None and self._has_loss_changed()
+        is_same, is_stale = self._compare(weights) if self._steps else (False, False)
         if is_same and self._steps % _EXACT_EVERY and not is_stale:
-            return self._point if torch.equal(decay, self._decay) else self._follow_path(decay)
+            return self._point if decays == self._decays else self._follow_path(decays)
         if is_stale or (self._is_convex and not self._steps):
             self._softmax = find_softmax(self._loss, self._design.zeros(len(weights)))
             self._exact_loss = math.inf
-        self._decay = decay
+        self._decays, self._decay = decays, self._design.by_column(decays)
         start = self._point = self._exact(self._clipped(weights))
         if self._steps:
             return start
@@ -131,27 +134,36 @@ class HeadSolver:
         self._point = zero if (self._is_convex or is_far) and is_better else start
         self._separation = Separation(self._loss, zero.loss)
         if not self._is_warm:
-            self._separation.damp(self._design, len(weights), decay, self._softmax is not None)
+            self._separation.damp(self._design, len(weights), decays[0], self._softmax is not None)
         return start if math.isfinite(start.loss) else self._point
 
-    def _has_loss_changed(self) -> bool:
-        """Whether the real loss has left its closed form, as a callback can make it."""
-        weights, logits, known, _ = self._point
-        loss = widen(self._loss(logits).detach()) + self._penalty(weights)
-        return not abs(loss.item() - known) <= _CLEAR_OF_ROUNDING * self._resolution(self._point)
+    def _compare(self, weights: Tensor) -> tuple[bool, bool]:
+        """Whether the weights are still ours, and whether the loss has left its closed form.
 
-    def _follow_path(self, decay: Tensor) -> _Point:
+        A callback can change either.
+        """
+        ours, logits, known, _ = self._point
+        if self._softmax is None:
+            return torch.equal(weights, ours), False
+        loss = widen(self._loss(logits).detach()) + self._penalty(ours)
+        changed, real = torch.stack([(weights - ours).abs().max(), loss]).tolist()
+        is_close = abs(real - known) <= _CLEAR_OF_ROUNDING * self._resolution(self._point)
+        return not changed, not is_close
+
+    def _follow_path(self, decays: Sequence[float]) -> _Point:
         """The present point under a new ``decay``. The step starts further along the optima's path.
 
         That path is nearly straight in the decay's logarithm, and its logits are already known.
         """
-        start, earlier = self._point, self._last_optimum
+        start, earlier, decay = self._point, self._last_optimum, self._design.by_column(decays)
         penalty = ((decay - self._decay) * start.weights.square()).sum().item() / 2
         start = self._point = self._last_optimum = start._replace(loss=start.loss + penalty)
-        self._decay = decay
+        self._decays, self._decay = decays, decay
         if earlier is not None:
             direction, change = start.weights - earlier.weights, start.logits - earlier.logits
-            if (gain := -self._derivative(start, direction, change)) > self._resolution(start):
+            if (gain := -self._derivative(start, direction, change).item()) > self._resolution(
+                start
+            ):
                 self._line_search(direction, change, gain)
         return start
 
@@ -201,7 +213,7 @@ class HeadSolver:
                 return 0.0, trials
         before, slope, is_undamped = 0.0, -gain, not self._separation.damping
         for _ in range(0 if self.box else _SECANTS):  # A trial costs less than a product.
-            derivative = self._derivative(trial, direction, change)
+            derivative = self._derivative(trial, direction, change).item()
             is_steep = is_undamped and -derivative * length > _STEEP * trial.loss > 0
             if not (is_steep or abs(derivative) > _FLAT_ENOUGH * gain):
                 break
@@ -215,12 +227,12 @@ class HeadSolver:
         self._point = trial
         return length, trials
 
-    def _derivative(self, point: _Point, direction: Tensor, change: Tensor) -> float:
+    def _derivative(self, point: _Point, direction: Tensor, change: Tensor) -> Tensor:
         """Along ``direction``, which moves the logits by ``change``."""
         inner = widen(point.adjoint.reshape(-1).dot(change.reshape(-1)))
-        return (inner + (self._decay * point.weights * direction).sum()).item()
+        return inner + (self._decay * point.weights * direction).sum()
 
-    def _sure_gain(self, point: _Point) -> Callable[[Tensor, Tensor], float]:
+    def _sure_gain(self, point: _Point) -> Callable[[Tensor, Tensor], Tensor]:
         """A direction's first-order decrease, less what its logits' rounding could account for."""
         mean, variance = self._design.columns
 
@@ -228,9 +240,9 @@ class HeadSolver:
         def sizes() -> tuple[Tensor, Tensor]:
             return variance + mean.square(), widen(point.adjoint.abs().sum(1))
 
-        def gain(direction: Tensor, change: Tensor) -> float:
+        def gain(direction: Tensor, change: Tensor) -> Tensor:
             squares, totals = sizes()
-            doubt = (direction[:, : len(mean)].square() @ squares).sqrt().dot(totals).item()
+            doubt = (direction[:, : len(mean)].square() @ squares).sqrt().dot(totals)
             return -self._derivative(point, direction, change) - self._precision * doubt
 
         return gain

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import narrow, widen
+from torch_alas.parameters import narrow, widen, work_size
 from torch_alas.rows import SparseRows, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
 _SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
+_CACHED = 2**18  # Numbers that stay in a CPU's cache.
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
@@ -28,13 +29,14 @@ def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
     """From all the rows, since a sample can miss a rare feature."""
     rows, width = features.shape
     if isinstance(features, SparseRows):
-        values, origin = widen(features.values), widen(features.values.new_zeros(width))
-        places = features.columns.to(values.device)
-        first, second = (origin.index_add(0, places, each) for each in (values, values.square()))
+        origin, places = widen(features.values.new_zeros(width)), features.columns.cpu()
+        values = features.values.cpu().double()  # On a GPU, these sums would not repeat exactly.
+        sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
+        first, second = (each.to(origin.device) for each in sums)
     else:  # Measured from one row, so that a large offset does not drown the spread.
         origin = widen(features[0])
         first = second = torch.zeros_like(origin)
-        for chunk in features.split(1 + 2**18 // width):
+        for chunk in features.split(1 + work_size(_CACHED, features.device) // width):
             moved = chunk - features[0]
             first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
     mean, variance = origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
@@ -68,14 +70,16 @@ def column_basis(
     Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
     """
     (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
+    device = (features.values if isinstance(features, SparseRows) else features).device
     count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
     if is_whole := rows <= count:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
     else:
         marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
-        marks = marks.to(sizes) / count
-        picks = torch.searchsorted(sizes.cumsum(0), marks * sizes.sum()).clamp(max=rows - 1)
-        sample, shares = take(features, picks), torch.full_like(marks, 1 / count)
+        masses = sizes.cpu()  # On a GPU, their running sum would not repeat exactly.
+        picks = torch.searchsorted(masses.cumsum(0), marks.double() / count * masses.sum())
+        sample = take(features, picks.clamp(max=rows - 1).to(device))
+        shares = sizes.new_full((count,), 1 / count)
     spread = columns.variance.sqrt()
     has_bias, weights = len(decay) > width, narrow(shares.sqrt(), sample)
     standard = (sample - narrow(columns.mean, sample)).mul_(weights[:, None])

@@ -1,12 +1,12 @@
 """The published choice of direction. Step numbers are those of the paper's algorithm boxes."""
 
-from math import isfinite, sqrt
+from math import sqrt
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.interface import Curvature, NonFiniteCurvature
+from torch_alas.curvature.interface import Curvature, require_finite
 from torch_alas.report import StepKind
 
 
@@ -26,8 +26,7 @@ def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: 
     if norm > 0:  # R is undefined at a zero gradient.
         unit = gradient / norm
         rayleigh = hessian.agree(unit.dot(hessian.multiply(unit))).item()  # Step 2
-        if not isfinite(rayleigh):
-            raise NonFiniteCurvature
+        require_finite(rayleigh)
         if rayleigh < -sqrt(norm):  # Step 3
             return Direction(StepKind.GRADIENT_CURVATURE, rayleigh * unit)
         if rayleigh < sqrt(norm) and norm >= eps:  # Step 4

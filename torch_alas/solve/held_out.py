@@ -52,4 +52,4 @@ class HeldOutPoints:
         return bool(counts.max() > HELD_OUT_POINTS / 2)
 
     def _loss(self, points: Tensor) -> float:
-        return self._problem.by_point(points).mean().item() + self._problem.of_conditions()
+        return (self._problem.by_point(points).mean() + self._problem.of_conditions()).item()

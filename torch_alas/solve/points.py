@@ -36,20 +36,20 @@ def steps(optimizer: ALAS, problem: Problem, points: Tensor, per_point: int) -> 
         renewed = round(_RENEWED * len(points))
         pool = problem.draw(_POOL * renewed + _LEAST_POOL)
         losses = problem.by_point(pool)
-        is_overfitted = losses.mean() > _OVERFITTED * (record.new_loss - problem.of_conditions())
+        numbers = losses.mean(), problem.of_conditions(), losses.isfinite().sum().to(losses)
+        pool_loss, of_conditions, usable = torch.stack(numbers).tolist()
+        is_overfitted = pool_loss > _OVERFITTED * (record.new_loss - of_conditions)
         least = max(least, len(points)) * _GROWTH if is_overfitted else least * _RELEASE
         dimension = sum(optimizer._state.memory.state(GaussNewtonState).sketch.dimensions)
         wanted = max(FIRST_POINTS, least, _ROWS_PER_DIMENSION * dimension / per_point)
         size = round(min(max(wanted, len(points) - renewed), MAX_POINTS))
         if not math.isfinite(record.loss):  # A point at which the residual is singular must go.
             points = points[problem.by_point(points).isfinite().to(points.device)]
-        points = torch.cat([points, _chosen(pool, losses, renewed)])[-size:]
+        points = torch.cat([points, _chosen(pool, losses, min(renewed, int(usable)))])[-size:]
 
 
 def _chosen(pool: Tensor, losses: Tensor, count: int) -> Tensor:
     """With probability in proportion to r² / mean r² + 1, so half are where the net is wrong."""
-    is_finite = losses.isfinite().cpu()
-    sizes = losses.cpu().nan_to_num(0, 0)
-    weights = (sizes / sizes.mean()).nan_to_num(0) + is_finite
-    count = min(count, int(is_finite.sum()))
+    sizes = losses.nan_to_num(0, 0)
+    weights = (sizes / sizes.mean()).nan_to_num(0) + losses.isfinite()
     return pool[torch.multinomial(weights, count).to(pool.device)] if count else pool[:0]

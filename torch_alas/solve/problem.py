@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph, Trace
 from torch_alas.closures.nodes import is_connected
+from torch_alas.closures.replay import probing
 from torch_alas.curvature.residuals import terms_if_any
 from torch_alas.parameters import FlatParameters, widen
 
@@ -31,7 +32,7 @@ class Problem(NamedTuple):
         drawn = self.sampler(count)
         if not (isinstance(drawn, Tensor) or hasattr(drawn, "__array__")):
             raise TypeError(f"draw must return a tensor or an array, not a {type(drawn).__name__}.")
-        points = torch.as_tensor(drawn).detach().to(self.like.real.dtype).to(self.like.device)
+        points = torch.as_tensor(drawn).detach().to(self.like.real.dtype)
         if points.shape[:1] != (count,):
             raise ValueError(
                 f"draw({count}) gave the shape {tuple(points.shape)}. It must give a row for each "
@@ -39,7 +40,7 @@ class Problem(NamedTuple):
             )
         if not points.isfinite().all():
             raise ValueError("draw gave a point that is not finite. Check the domain's bounds.")
-        return points
+        return points.to(self.like.device)
 
     @torch.enable_grad()
     def inside(self, points: Tensor) -> list[Tensor]:
@@ -68,18 +69,25 @@ class Problem(NamedTuple):
 
     def by_point(self, points: Tensor) -> Tensor:
         """The equations' loss at each of the ``points``, in float64."""
-        squares = (_squares(each.detach()).reshape(len(points), -1) for each in self.inside(points))
+        with probing(self.like.device):
+            found = self.inside(points)
+        squares = (_squares(each.detach()).reshape(len(points), -1) for each in found)
         return torch.stack([widen(each).mean(1) for each in squares]).sum(0)
 
-    def of_conditions(self) -> float:
-        return sum(_squares(each.detach()).mean().item() for each in self.outside())
+    def of_conditions(self) -> Tensor:
+        """Their loss, in float64."""
+        with probing(self.like.device):
+            losses = [widen(_squares(each.detach()).mean()) for each in self.outside()]
+        return sum(losses, widen(self.like.real.new_zeros(())))
 
     def check(self, points: Tensor, parameters: FlatParameters) -> int:
         """Refuse what cannot be trained. Gives the number of residuals at each point."""
-        inside = self.inside(points)
-        for name, found in ("equations", inside), ("conditions", self.outside()):
-            for index, residuals in enumerate(found):
-                _check(f"{name}' tensor {index}" if len(found) > 1 else name, residuals, parameters)
+        with probing(self.like.device):
+            inside = self.inside(points)
+            for name, found in ("equations", inside), ("conditions", self.outside()):
+                for index, residuals in enumerate(found):
+                    label = f"{name}' tensor {index}" if len(found) > 1 else name
+                    _check(label, residuals, parameters)
         if any(each.shape[1:2] == (len(points),) for each in inside):
             raise ValueError(
                 f"equations gave a residual for each pair of the {len(points)} points. A column of "

@@ -9,6 +9,7 @@ from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.newton import DampedNewton, NewtonState, Quadratic
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.curvature.interface import require_finite
 from torch_alas.objective.evaluation import Point
 from torch_alas.parameters import widen
 
@@ -87,7 +88,7 @@ def _diagonal(point: Point, absolute: Tensor, previous: Tensor | None) -> Tensor
 
 def _absolute_value(
     hessian: Tensor, point: Point, may_rescale: bool
-) -> tuple[Tensor, float | None]:
+) -> tuple[Tensor, Tensor | None]:
     """|H|, and the lowest curvature if that had to be found.
 
     A matrix that is semidefinite up to its rounding is its own absolute value, and Cholesky shows
@@ -95,7 +96,10 @@ def _absolute_value(
     """
     sizes = hessian.diagonal().abs()
     padded = hessian + torch.diag(4 * torch.finfo(point.x.dtype).eps * sizes + 1e-150)
-    if not torch.linalg.cholesky_ex(padded).info:
+    failure = torch.linalg.cholesky_ex(padded).info
+    is_indefinite, total = torch.stack([failure.to(hessian), hessian.sum()]).tolist()
+    require_finite(total)
+    if not is_indefinite:
         return padded, None
     sizes = sizes.sqrt()
     is_lopsided = sizes.max() > _WIDEST * torch.where(sizes > 0, sizes, sizes.max()).min()
@@ -105,4 +109,4 @@ def _absolute_value(
     # A parameter that a hook holds fixed has a row of zeros, which must not pick up rounding.
     vectors = vectors * (sizes * hessian.any(1))[:, None]
     absolute = (vectors * values.abs()) @ vectors.T
-    return absolute + torch.diag(1e-15 * absolute.diagonal()), lowest.item()
+    return absolute + torch.diag(1e-15 * absolute.diagonal()), lowest

@@ -16,7 +16,7 @@ from torch_alas.adaptive.models.interface import (
 from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
 from torch_alas.adaptive.plan import KRONECKER
 from torch_alas.batch import Trial
-from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.plane import curvature_between
 from torch_alas.parameters import widen
 
@@ -69,8 +69,7 @@ class KroneckerModel:
         matrix, wide = widen(batch.measure(curvature_between, self._vectors)), widen(self._vectors)
         table = torch.cat([matrix, wide @ wide.T, (wide @ widen(point.gradient))[None]])
         numbers = batch.agree(table).tolist()
-        if not math.isfinite(sum(map(sum, numbers))):
-            raise NonFiniteCurvature
+        require_finite(sum(map(sum, numbers)))
         if not last:
             numbers = [[*row, 0.0] for row in (numbers[0], [0.0], numbers[1], [0.0], numbers[2])]
         (a, b), (_, c), (aa, ab), (_, bb), (first, second) = numbers

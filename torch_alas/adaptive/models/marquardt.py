@@ -40,15 +40,19 @@ class Marquardt(GaussNewton):
         setting, whole = self._setting, step.length * self._whole
         vectors, misses = [whole], 0
         read, moved = self._problem.reader()
-        best, reached = setting.try_out(step, read), [moved]
+        first = best = setting.try_out(step, read)
+        reached = [moved]
         while len(vectors) <= _CORRECTIONS and misses < _MISSES and setting.falls_short(best, step):
             vector, mixed = self._best_mixture(vectors, reached)
             correction = self._system.correction(mixed, vector)
-            if not setting.batch.read(correction.norm() < whole.norm())[0]:
-                break
+            # One that is longer than the step is dropped. The trial then repeats the first, which
+            # shows that without another wait for the device.
+            corrected = torch.where(correction.norm() < whole.norm(), whole + correction, whole)
             read, moved = self._problem.reader()
-            vectors, reached = [*vectors, whole + correction], [*reached, moved]
-            trial = setting.try_out(step._replace(vector=self._move(vectors[-1])), read)
+            trial = setting.try_out(step._replace(vector=self._move(corrected)), read)
+            if trial.loss == first.loss:
+                break
+            vectors, reached = [*vectors, corrected], [*reached, moved]
             if not math.isfinite(trial.loss):
                 break
             best, misses = (trial, misses) if trial.loss < best.loss else (best, misses + 1)

@@ -15,7 +15,7 @@ from torch_alas.adaptive.models.interface import (
     noise_scale,
     whole_ratio,
 )
-from torch_alas.batch import Trial
+from torch_alas.batch import Batch, Trial
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.parameters import narrow, widen
 
@@ -80,20 +80,24 @@ class DampedNewton:
     name: str | None = None
 
     def __init__(
-        self, setting: Setting, state: NewtonState, model: Quadratic, min_eigenvalue: float | None
+        self, setting: Setting, state: NewtonState, model: Quadratic, lowest: Tensor | None
     ) -> None:
-        self.min_eigenvalue = min_eigenvalue
         self._setting, self._state, self._model = setting, state, model
         batch, damping = setting.batch, state.damping
-        self._gradient, self._norm = model.project(batch.point.gradient), batch.point.grad_norm
+        self._gradient = model.project(batch.point.gradient)
         self._weights = torch.ones_like(self._gradient) if model.weights is None else model.weights
-        if model.weights is not None:
-            (self._norm,) = batch.read((self._gradient / model.weights.sqrt()).norm())
-        if setting.noise_floor:
-            shift = setting.noise_floor * batch.read(model.absolute.diagonal().sum())[0]
+        norm, trace, self.min_eigenvalue = _read_some(
+            batch,
+            None if model.weights is None else (self._gradient / model.weights.sqrt()).norm(),
+            model.absolute.diagonal().sum() if setting.noise_floor else None,
+            lowest,
+        )
+        self._norm = batch.point.grad_norm if norm is None else norm
+        if trace is not None:
+            shift = setting.noise_floor * trace
             damping = max(damping, min(_MAX_DAMPING, shift * shift / self._norm))
-        self._damp(damping)
-        self._scale = 1.0 if setting.regime.is_repeated else self._noise_scale()
+        self._scale = 1.0 if setting.regime.is_repeated else state.scale
+        self._damp(damping, None if setting.regime.is_repeated else setting.memory.step)
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:
@@ -146,22 +150,32 @@ class DampedNewton:
         damping = self._state.damping if hit_rounding else self._damping
         return self._state._replace(damping=damping, good_run=0)
 
-    def _damp(self, damping: float) -> None:
-        """Find the whole step d at this damping, with gᵀd and dᵀHd."""
+    def _damp(self, damping: float, last_step: Tensor | None = None) -> None:
+        """Find the whole step d at this damping, with gᵀd and dᵀHd.
+
+        Given the ``last_step``, it also sets the noise scale, from numbers in the same transfer.
+        """
         shift = math.sqrt(damping * self._norm)
         self._metric = self._model.absolute + torch.diag(shift * self._weights)
         self._damping, self._whole = damping, -cholesky_solver(self._metric)(self._gradient)
-        both = self._gradient.dot(self._whole), self._whole.dot(self._model.hessian @ self._whole)
-        self._derivative, self._curvature = self._setting.batch.read(*both)
+        products = [
+            self._gradient.dot(self._whole),
+            self._whole.dot(self._model.hessian @ self._whole),
+        ]
+        if last_step is not None:
+            last = self._model.project(last_step)
+            products += [-self._gradient.dot(last), last.dot(self._metric @ last)]
+        self._derivative, self._curvature, *others = self._setting.batch.read(*products)
+        if others:
+            self._scale = noise_scale(self._scale, others[0], -self._derivative * others[1])
 
     def _step(self) -> Step:
         vector = self._model.lift(self._length * self._whole, self._setting.batch.point.x)
         return Step.along(vector, self._length, self._derivative, self._curvature)
 
-    def _noise_scale(self) -> float:
-        if self._setting.memory.step is None:
-            return self._state.scale
-        last = self._model.project(self._setting.memory.step)
-        products = -self._gradient.dot(last), last.dot(self._metric @ last)
-        inner, square = self._setting.batch.read(*products)
-        return noise_scale(self._state.scale, inner, -self._derivative * square)
+
+def _read_some(batch: Batch, *scalars: Tensor | None) -> list[float | None]:
+    """Those that are given, in one transfer."""
+    given = [each for each in scalars if each is not None]
+    numbers = iter(batch.read(*given) if given else ())
+    return [None if each is None else next(numbers) for each in scalars]

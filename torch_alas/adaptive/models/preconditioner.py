@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.batch import Batch
-from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.factors import Layer, find_layers, loose_places, measure_factors
 from torch_alas.curvature.products import times_transpose
 from torch_alas.parameters import cut, narrow, widen
@@ -79,8 +79,7 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
     sides = 2 * len(layers)
     products = [s * a for s, a in zip(traces[:sides:2], traces[1:sides:2], strict=True)]
     (trace,) = batch.read(torch.stack(products + traces[sides:]).sum())
-    if not math.isfinite(trace):
-        raise NonFiniteCurvature
+    require_finite(trace)
 
     values, bases = [], []
     for index, average in enumerate(averages):

@@ -50,9 +50,7 @@ def autograd_hessian(graph: Graph) -> Tensor:
         )
         return (matrix + matrix.T) / 2
 
-    # Other backends have no batching rules for this; the lazy one even returns a CPU tensor.
-    can_batch = flat.device.type in ("cpu", "cuda")
-    if can_batch and len(flat) * graph.elements() <= _VECTORISED_ELEMENTS:
+    if len(flat) * graph.elements() <= _VECTORISED_ELEMENTS:
         try:
             return hessian(vectorize=True)
         except RuntimeError:

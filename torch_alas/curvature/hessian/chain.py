@@ -15,6 +15,7 @@ from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
 from torch_alas.closures.internals import has_hooks, is_a
 from torch_alas.closures.nodes import inputs_of
+from torch_alas.parameters import work_size
 
 # From the activation's output, σ′ and σ″ / σ′.
 _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -120,7 +121,7 @@ def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:
 
 
 def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> bool:
-    if len(layers) < 2 or like.device.type not in ("cpu", "cuda"):
+    if len(layers) < 2:
         return False
     for index, (call, delta) in enumerate(layers):
         if call.weight is None or call.bias is None or call.bias.shape != delta.shape[1:]:
@@ -134,4 +135,5 @@ def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -
         if index and not (is_known and inputs_of(node)[0] is layers[index - 1][0].output.node):
             return False
     widest = max(delta.numel() for _, delta in layers)
-    return widest * max(call.weight.numel() for call, _ in layers) <= _MAX_ELEMENTS  # type: ignore[union-attr]
+    largest = max(call.weight.numel() for call, _ in layers)  # type: ignore[union-attr]
+    return widest * largest <= work_size(_MAX_ELEMENTS, like.device)

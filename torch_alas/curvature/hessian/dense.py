@@ -6,20 +6,23 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.interface import Agree, NonFiniteCurvature
+from torch_alas.curvature.interface import Agree, require_finite
 from torch_alas.parameters import narrow, widen
+
+_SURELY_DEFINITE = 1e-10  # At this ratio of the extreme eigenvalues, Cholesky cannot break down.
 
 
 class DenseCurvature:
-    """A `Curvature` backed by a symmetric matrix."""
+    """A `Curvature` backed by a symmetric matrix.
+
+    That may not be finite. Whoever first reads a number from it checks so in the same transfer.
+    """
 
     def __init__(self, matrix: Tensor, method: str, agree: Agree = Tensor.detach) -> None:
         self.method, self.agree = method, agree
         self.matrix = widen(matrix)
         self._like = matrix.new_empty(())
-        self._min_eigenvalue: float | None = None
-        if not math.isfinite(self.matrix.sum().item()):
-            raise NonFiniteCurvature
+        self._extremes: list[float] = []
 
     def multiply(self, vector: Tensor) -> Tensor:
         return narrow(self.matrix @ widen(vector), self._like)
@@ -32,9 +35,13 @@ class DenseCurvature:
 
     def min_eigenvalue(self) -> float:
         # Eigenvalues and a Cholesky factor together cost less than the eigenvectors.
-        if self._min_eigenvalue is None:
-            self._min_eigenvalue = self.agree(torch.linalg.eigvalsh(self.matrix)[0]).item()
-        return self._min_eigenvalue
+        if not self._extremes:
+            values = torch.linalg.eigvalsh(self.matrix.nan_to_num(0, 0, 0))
+            numbers = torch.stack([values[0], values[-1], self.matrix.sum()])
+            *extremes, total = self.agree(numbers).tolist()
+            require_finite(total)
+            self._extremes = extremes
+        return self._extremes[0]
 
     def min_eigenvector(self) -> Tensor:
         vector = torch.linalg.eigh(self.matrix).eigenvectors[:, 0]
@@ -43,7 +50,9 @@ class DenseCurvature:
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
         shifted = self.matrix + torch.diag(self.matrix.new_full(right_side.shape, shift))
         solution = cholesky_solver(shifted)(widen(right_side))
-        if math.isnan(solution[0].item()):  # Definite in theory, but not to working precision.
+        lowest, highest = (each + shift for each in self._extremes or (0.0, math.inf))
+        # It is definite in theory, but perhaps not to working precision.
+        if not lowest > _SURELY_DEFINITE * highest and math.isnan(solution[0].item()):
             solution = torch.linalg.pinv(shifted, hermitian=True) @ widen(right_side)
         return narrow(solution, self._like)
 

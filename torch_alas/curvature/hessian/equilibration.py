@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.curvature.interface import require_finite
 from torch_alas.objective.evaluation import Point
 from torch_alas.parameters import narrow, random_vector, widen
 
@@ -51,6 +52,7 @@ def equilibrated(
     flat = torch.where(gradient > 0, (abs(point.loss) or 1.0) ** 0.5 / gradient, 0.0)
     if isinstance(curvature, KrylovCurvature):
         return _by_products(curvature, point.x, diagonal, flat)
+    require_finite(curvature.matrix.sum().item())
     matrix = curvature.matrix + torch.diag(diagonal)
     scales = _divided(torch.ones_like(flat), matrix.diagonal().abs())
     for _ in range(_ROUNDS):  # These change nothing if the matrix is semidefinite.

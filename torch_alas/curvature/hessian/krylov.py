@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.curvature.hessian.dense import DenseCurvature
-from torch_alas.curvature.interface import Agree, NonFiniteCurvature
+from torch_alas.curvature.interface import Agree, require_finite
 from torch_alas.parameters import narrow, random_vector, widen
 
 Product = Callable[[Tensor], Tensor]
@@ -85,8 +85,7 @@ class KrylovCurvature:
             direction = torch.where(running, residual + square / previous * direction, 0.0)
             if count % _CHECK_EVERY == 0:
                 going_on, size = self.agree(torch.stack([running.to(square), square])).tolist()
-                if not math.isfinite(size):
-                    raise NonFiniteCurvature
+                require_finite(size)
                 if not going_on:
                     break
         return solution * scale
@@ -108,8 +107,7 @@ class KrylovCurvature:
                 basis[size] = rest / rest.norm()
                 size += 1
                 row = widen(basis[:size] @ self.multiply(basis[size - 1]))
-                if not row.sum().isfinite():
-                    raise NonFiniteCurvature
+                require_finite(row.sum().item())
                 projected = torch.cat([torch.nn.functional.pad(projected, (0, 1)), row[None]])
         return projected + projected.tril(-1).T, basis[:size]
 
@@ -152,8 +150,7 @@ def _lanczos(
             continue
         bands = widen(agree(torch.stack(diagonal + below))).view(2, -1)
         norms = bands[1].tolist()
-        if not math.isfinite(sum(norms)):
-            raise NonFiniteCurvature
+        require_finite(sum(norms))
         size = norms.index(0.0) + 1 if 0.0 in norms else count
         yield bands[0, :size].diag() + bands[1, : size - 1].diag(-1), norms[size - 1]
         if norms[size - 1] == 0:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import FlatParameters, cut, narrow, widen
+from torch_alas.parameters import FlatParameters, cut, narrow, widen, work_size
 
 DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
 _FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.
@@ -101,7 +101,8 @@ class Jacobian:
 
     def dense_rows(self) -> Iterator[Tensor]:
         """A few at a time."""
-        at_once = max(_FEWEST_ROWS, DENSE_ELEMENTS // self.parameters.size)
+        elements = work_size(DENSE_ELEMENTS, self.parameters.device)
+        at_once = max(_FEWEST_ROWS, elements // self.parameters.size)
         for block in self.blocks:
             for start in range(0, block.rows, at_once):
                 rows = slice(start, min(start + at_once, block.rows))

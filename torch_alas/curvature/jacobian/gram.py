@@ -8,9 +8,8 @@ from torch import Tensor
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.curvature.jacobian.factored import DENSE_ELEMENTS, Jacobian, Piece, written_out
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
-from torch_alas.parameters import cut, random_signs, widen
+from torch_alas.parameters import cut, widen, work_size
 
-_PROBES = 8  # They give the effective dimension to a few percent.
 _BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted entries.
 
 
@@ -41,9 +40,11 @@ class RowInverse:
         moved = self._jacobian.multiply(free)
         return free - self.solve(None, moved if residuals is None else moved - residuals)
 
-    def leverages(self, seed: int) -> Tensor:
-        """An estimate of the diagonal of J(JᵀJ + E)⁻¹Jᵀ, whose sum is the effective dimension."""
-        signs = _probes(self.trace, self._jacobian.rows, seed)
+    def leverages(self, signs: Tensor) -> Tensor:
+        """The diagonal of J(JᵀJ + E)⁻¹Jᵀ, estimated from its products with columns of ``signs``.
+
+        Its sum is the effective dimension.
+        """
         return 1 - (signs * self._solve(signs)).mean(1)
 
 
@@ -68,9 +69,8 @@ class ColumnInverse:
         assert vector is not None
         return self._solve(vector)
 
-    def leverages(self, seed: int) -> Tensor:
+    def leverages(self, signs: Tensor) -> Tensor:
         assert self._matrix is not None
-        signs = _probes(self.trace, len(self._matrix), seed)
         return (signs * (self._matrix @ self.solve(None, signs))).mean(1)
 
     def curvature(self, step: Tensor) -> Tensor:
@@ -78,21 +78,17 @@ class ColumnInverse:
         return step.dot(2 * (self._lower @ step) - self._lower.diagonal() * step)
 
 
-def _probes(like: Tensor, rows: int, seed: int) -> Tensor:
-    """Columns of random signs, for estimating a matrix's diagonal from its products."""
-    return random_signs(like, (rows, _PROBES), seed)
-
-
 def add_lower_gram(total: Tensor, matrix: Tensor) -> Tensor:
     """Add ``matrix`` ``matrix``ᵀ to the lower triangle of ``total``."""
-    for rows, columns in _lower_blocks(len(matrix)):
+    for rows, columns in _lower_blocks(total):
         total[rows, columns].addmm_(matrix[rows], matrix[columns].T)
     return total
 
 
-def _lower_blocks(size: int) -> Iterator[tuple[slice, slice]]:
-    for start in range(0, size, _BLOCK):
-        yield slice(start, start + _BLOCK), slice(start + _BLOCK)
+def _lower_blocks(gram: Tensor) -> Iterator[tuple[slice, slice]]:
+    block = work_size(_BLOCK, gram.device)
+    for start in range(0, len(gram), block):
+        yield slice(start, start + block), slice(start + block)
 
 
 def _row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
@@ -120,7 +116,7 @@ def _row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
             continue
         ones = left.new_ones(jacobian.rows, 1)
         right = torch.cat([ones if each is None else each for each in rights], 1)
-        for rows, others in _lower_blocks(jacobian.rows):
+        for rows, others in _lower_blocks(total):
             total[rows, others].addcmul_(left[rows] @ left[others].T, right[rows] @ right[others].T)
     return total
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.parts import Visit
-from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.jacobian.factored import Jacobian
 from torch_alas.curvature.jacobian.linearisation import Linearised, linearise
 from torch_alas.curvature.residuals import Term, find_squares, find_terms
@@ -178,8 +178,7 @@ class LeastSquares:
         decayed = self._scaled(self.decay * widen(self.point.x))
         error = (product + decayed - self.gradient).norm()
         difference, norm, size = self.ranks.read(error, self.gradient.norm(), trace)
-        if not math.isfinite(size):
-            raise NonFiniteCurvature
+        require_finite(size)
         precision = max(self.point.precision, self.is_single * torch.finfo(torch.float32).eps)
         if not difference <= 1e-3 * norm + precision**0.75 * math.sqrt(size * self.square):
             raise WrongGradient("the squares that it found do not give the loss's gradient")

@@ -14,9 +14,10 @@ from torch import Tensor
 from torch_alas.curvature.jacobian.factored import Piece
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
-from torch_alas.parameters import cut, narrow, random_signs, widen
+from torch_alas.parameters import cut, narrow, random_signs, widen, work_size
 
 _AT_ONCE = 2**19  # Entries of a sketch that one batched product makes, so that they stay in cache.
+_PROBES = 8  # They give the effective dimension to a few percent.
 
 
 class _Place(NamedTuple):
@@ -28,12 +29,18 @@ class _Place(NamedTuple):
 
 
 class Sketch:
-    """``counts`` has the buckets for each of the problem's terms."""
+    """``counts`` has the buckets for each of the problem's terms.
+
+    Attributes:
+        probes: Columns of random signs, with a row for each bucket.
+    """
 
     def __init__(self, problem: LeastSquares, counts: Sequence[int], seed: int) -> None:
         self.counts, self.size = counts, sum(counts)
         self._starts, self._like = list(accumulate(counts, initial=0)), problem.gradient
-        self._signs = cut(random_signs(self._like, (problem.rows,), seed), problem.term_rows)
+        draws = ((problem.rows,), seed), ((self.size, _PROBES), seed + 1)
+        signs, self.probes = random_signs(self._like, *draws)
+        self._signs = cut(signs, problem.term_rows)
         self._positions = list(problem.first_rows)
         self._places: list[list[_Place]] = []
 
@@ -69,7 +76,8 @@ def _add_pieces(pieces: Sequence[Piece], place: _Place, total: Tensor) -> None:
     if not rights:
         total += widen(left.sum(1))
         return
-    right, step = _folded(rights, place, False), max(1, _AT_ONCE // total.shape[1])
+    right = _folded(rights, place, False)
+    step = max(1, work_size(_AT_ONCE, total.device) // total.shape[1])
     for start in range(0, len(total), step):
         some = slice(start, start + step)
         total[some] += widen(torch.bmm(left[some].mT, right[some]).flatten(1))

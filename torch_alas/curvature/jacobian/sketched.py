@@ -49,7 +49,7 @@ class SketchedSystem:
     """A `System`. ``shift`` is roughly the one that it will be given."""
 
     def __init__(self, problem: LeastSquares, last: SketchSize, shift: float, seed: int) -> None:
-        self._problem, self._seed, rows = problem, seed, problem.term_rows
+        self._problem, rows = problem, problem.term_rows
         first = [max(_FEWEST_BUCKETS, _FIRST_BUCKETS * n / max(rows)) for n in rows]
         self._wanted = last.buckets if len(last.buckets) == len(rows) else first
         self._sketch = sketch = Sketch(problem, _counts(problem, self._wanted), seed)
@@ -103,7 +103,7 @@ class SketchedSystem:
 
     def next_size(self) -> SketchSize:
         """From each term's share of the effective dimension, at the present shift."""
-        leverages = self._inverse.leverages(self._seed + 1)
+        leverages = self._inverse.leverages(self._sketch.probes)
         shares = [part.sum() for part in cut(leverages, self._sketch.counts)]
         dimensions = self._problem.ranks.read(*shares)
         buckets = []

@@ -32,14 +32,14 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
         return torch.stack([each @ each.T for each in scaled]).sum(0)
     node = _last_layer(graph)
     if node is None:
-        return vectors @ torch.stack([graph.multiply(vector) for vector in _rows(vectors)]).T
+        return vectors @ torch.stack([graph.multiply(vector) for vector in vectors]).T
     edge = GradientEdge(node, 0)
     (adjoint,) = pull_back(graph.loss, [edge], None, create_graph=True)
     assert adjoint is not None
     if not adjoint.requires_grad:
         return vectors.new_zeros(len(vectors), len(vectors))
     (moves,) = _changes(graph, [edge], [adjoint], vectors)
-    columns = [pull_back(adjoint, [edge], move)[0] for move in _rows(moves)]
+    columns = [pull_back(adjoint, [edge], move)[0] for move in moves]
     products = torch.stack([torch.zeros_like(adjoint) if c is None else c for c in columns])
     return moves.reshape(len(products), -1) @ products.reshape(len(products), -1).T
 
@@ -61,7 +61,7 @@ def _changes(
     adjoints = zip([*edges, *map(id, loose)], pulled, strict=True)
     live = {key: each for key, each in adjoints if each is not None and each.requires_grad}
     changes = []
-    for vector in _rows(vectors):
+    for vector in vectors:
         steps = dict(zip(graph.parameters.tensors, graph.parameters.unflatten(vector), strict=True))
         seeds: dict[Any, Tensor] = {id(p): steps[p].to(p.dtype) for p in loose}
         for use in (use for use in uses if use.output in live):
@@ -70,7 +70,3 @@ def _changes(
         found = pull_back([*live.values()], dummies, [seeds[k] for k in live]) if live else dummies
         changes.append([zero if f is None else f for f, zero in zip(found, dummies, strict=True)])
     return [torch.stack(each).detach() for each in zip(*changes, strict=True)]
-
-
-def _rows(matrix: Tensor) -> list[Tensor]:
-    return [matrix[row] for row in range(len(matrix))]  # Iterating fails on the lazy device.
