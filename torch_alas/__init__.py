@@ -6,6 +6,7 @@ Second-Order Results". The names below are public; other modules are not, unless
 
 from torch_alas.covariance import covariance
 from torch_alas.fit import FitRecord, History, fit
+from torch_alas.messages import ALASWarning
 from torch_alas.optimizer import ALAS
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.sampling import PartitionSampler, UniformSampler
@@ -13,6 +14,7 @@ from torch_alas.solve import solve
 
 __all__ = [
     "ALAS",
+    "ALASWarning",
     "FitRecord",
     "History",
     "PartitionSampler",

@@ -33,6 +33,15 @@ SPREADS = (
     "it to ALAS itself if you mean that, or else leave it out: only weight_decay and "
     "bounds may differ."
 )
+SMALL_LR = (
+    "ALAS's lr is the share of a whole Newton step that it tries first, and not a learning rate as "
+    "in Adam or SGD. With lr={lr:g}, every step is needlessly short. Leave it at 1."
+)
+PLATEAU = (
+    "ALAS is on a plateau, which is no minimum: a {name} is saturated on nearly every row, so no "
+    "gradient passes through it. Standardise the inputs, or start from parameters that put its "
+    "input in the range where it responds, and train again."
+)
 NEVER_A_LOSS = (
     "ALAS has trained nothing, as the closure has never given a loss. Return the loss from it, or "
     "call backward() inside it."

@@ -85,9 +85,19 @@ class Batch:
             self.face = Face.at(box, point.x, self.agree(gradient), hidden)
         else:
             self.face = self.face.holding(blocked, point.x)
-        gradient = self.face.confine(gradient)
+        self._confine_gradient()
+
+    def hold(self, is_held: Tensor) -> None:
+        """Hold just these coordinates, and those whose bounds are equal."""
+        box = self._objective.box
+        assert box is not None
+        self.face = Face(box, box.low < box.high).holding(is_held, self.point.x)
+        self._confine_gradient()
+
+    def _confine_gradient(self) -> None:
+        gradient = self.confine(self._whole_gradient)
         (norm,) = self.read(widen(gradient).norm())
-        self.point = point._replace(gradient=gradient, grad_norm=norm)
+        self.point = self.point._replace(gradient=gradient, grad_norm=norm)
 
     def confine(self, vector: Tensor) -> Tensor:
         """With zeros for the coordinates that are held."""
@@ -153,7 +163,7 @@ class Batch:
             objective.notes["unrepeatable"] = complaint
         elif status is StepStatus.NONFINITE:
             objective.notes[status] = advice.NONFINITE
-        elif has_failed and "offset" not in objective.notes:
+        elif has_failed and objective.notes.keys().isdisjoint(("offset", "plateau")):
             objective.notes[status] = advice.no_decrease(self._options, outcome.backtracks)
         if self.fallback and status is not StepStatus.NONFINITE:
             objective.notes["fallback"] = advice.FALLBACK

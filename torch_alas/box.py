@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.messages import warn
 from torch_alas.parameters import FlatParameters
 
 End = float | Tensor | None
@@ -15,6 +16,7 @@ _FORM = (
     "bounds must be None or a pair (low, high), in which each end is None, a number, or a tensor "
     "that broadcasts to the parameter"
 )
+_INSTEAD_OF_PAIRS = "For a pair for each entry, as SciPy's minimize takes, write (lows, highs)."
 
 
 class Box(NamedTuple):
@@ -33,10 +35,15 @@ def read_bounds(group: Mapping[str, Any]) -> tuple[End, End] | None:
     if bounds is None:
         return None
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-        raise ValueError(f"{_FORM}, but is {bounds!r}.")
+        raise ValueError(f"{_FORM}, but is {bounds!r}. {_INSTEAD_OF_PAIRS}")
     ends = _read_end(bounds[0]), _read_end(bounds[1])
     if all(end is None for end in ends):
         return None
+    if _looks_like_pairs(bounds, ends):
+        warn(
+            f"ALAS reads bounds={bounds!r} as the lows {bounds[0]!r} and the highs {bounds[1]!r}. "
+            f"{_INSTEAD_OF_PAIRS} Give the two ends as tensors, and this warning goes."
+        )
     if group["variant"] != "adaptive":
         raise ValueError(
             f"variant={group['variant']!r} is the published algorithm, which has no bounds. Pass "
@@ -74,13 +81,25 @@ def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
         raise
 
 
+def _looks_like_pairs(bounds: Sequence[Any], ends: tuple[End, End]) -> bool:
+    """With two entries, [(low, high), (low, high)] is also a valid (lows, highs)."""
+    if not all(isinstance(each, tuple | list) and len(each) == 2 for each in bounds):
+        return False
+    first, second = (torch.as_tensor(end, device="cpu") for end in ends)
+    if not (first.dim() == second.dim() == 1 and first[0] < first[1] and second[0] < second[1]):
+        return False
+    # A tuple of two lists is how SciPy's curve_fit has its lows and highs.
+    is_usual = isinstance(bounds, tuple) and isinstance(bounds[0], list)
+    return not is_usual or bool((first == second).any())
+
+
 def _read_end(end: Any) -> End:
     if end is None or isinstance(end, Tensor):
         return end if end is None else end.detach()
     try:
         tensor = torch.as_tensor(end, dtype=torch.float64, device="cpu")
     except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{_FORM}, but one end is {end!r}.") from None
+        raise ValueError(f"{_FORM}, but one end is {end!r}. {_INSTEAD_OF_PAIRS}") from None
     return tensor if tensor.dim() else tensor.item()
 
 

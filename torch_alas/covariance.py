@@ -1,7 +1,6 @@
 """The covariance matrix of fitted parameters, from their residuals or their likelihood."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from torch_alas.closures.replay import probing
 from torch_alas.curvature.hessian.capacity import dense_fits
 from torch_alas.curvature.jacobian.linearisation import linearise
 from torch_alas.curvature.residuals import Term
+from torch_alas.messages import warn
 from torch_alas.parameters import FlatParameters, widen
 
 _ROUNDINGS = 20  # Derivatives are good to about this many roundings.
@@ -172,23 +172,19 @@ def _inverse(found: _Spectrum, parameters: FlatParameters, names: dict[Tensor, s
     size = (found.scales * widen(parameters.read())).norm().item()
     rounding = found.values.max().item() * (_ROUNDINGS * found.precision * size) ** 2
     if found.offset > max(_OFF_MINIMUM**2 * found.variance, rounding):
-        warnings.warn(
+        warn(
             "ALAS's covariance was asked for away from a minimum, so it may be wrong. Fit until "
             "convergence first, on the same loss with no weight decay. Leave out of params any "
-            "that rest on a bound.",
-            RuntimeWarning,
-            stacklevel=3,
+            "that rest on a bound."
         )
     is_unknown = found.vectors[:, found.is_lost].norm(dim=1) > math.sqrt(found.precision)
     if is_unknown.any():
         labels = [label for p in parameters.tensors for label in _labels(names[p], p)]
         listed = [labels[index] for index in is_unknown.nonzero()[:, 0].tolist()]
         more = f" and {len(listed) - _NAMED} more" if len(listed) > _NAMED else ""
-        warnings.warn(
+        warn(
             f"The data cannot determine {', '.join(listed[:_NAMED])}{more}, so their variances are "
-            "infinite. They have no effect, or can stand in for each other. Fix or remove some.",
-            RuntimeWarning,
-            stacklevel=3,
+            "infinite. They have no effect, or can stand in for each other. Fix or remove some."
         )
     matrix = (half @ half.T).masked_fill(is_unknown | is_unknown[:, None], math.nan)
     return matrix.masked_fill(torch.diag(is_unknown), math.inf)

@@ -3,9 +3,11 @@
 import math
 from contextlib import suppress
 
+from torch_alas import advice
 from torch_alas.adaptive.iteration import adaptive_iteration
 from torch_alas.batch import Batch, Outcome
 from torch_alas.curvature.interface import NonFiniteCurvature
+from torch_alas.curvature.saturation import find_saturation
 from torch_alas.options import Options
 from torch_alas.published.iteration import published_iteration
 from torch_alas.report import StepKind, StepStatus
@@ -36,7 +38,10 @@ def _run(batch: Batch, options: Options, state: State) -> tuple[Outcome, State]:
     if options.variant != "adaptive":
         outcome = published_iteration(batch, options, state.streak)
         if outcome.status is StepStatus.STATIONARY and not state.streak:
-            batch.has_unused_input()  # The status is the paper's to define, but the user is told.
+            # The status is the paper's to define, but the user is told.
+            batch.has_unused_input()
+            if blocker := batch.measure(find_saturation).blocker:
+                batch.warn("plateau", advice.PLATEAU.format(name=blocker))
         return outcome, state
     outcome, memory = adaptive_iteration(batch, options, state.memory)
     return outcome, state._replace(memory=memory)

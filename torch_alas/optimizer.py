@@ -1,6 +1,5 @@
 """The `torch.optim` contract."""
 
-import warnings
 from collections.abc import Collection
 from typing import Any, NoReturn
 
@@ -15,6 +14,7 @@ from torch_alas.clamping import Clamping
 from torch_alas.closures.internals import run_eagerly
 from torch_alas.closures.runner import Closure
 from torch_alas.iteration import iterate
+from torch_alas.messages import warn
 from torch_alas.objective import groups
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
@@ -24,6 +24,7 @@ from torch_alas.report import StepRecord
 from torch_alas.state import KEY, State, find, pack, under_parameters, unpack
 
 _PATIENCE_WITH_NO_LOSS = 10  # Steps
+_FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shortenings above it.
 
 
 class ALAS(Optimizer):
@@ -90,6 +91,8 @@ class ALAS(Optimizer):
         super().__init__(params, defaults)
         if self.param_groups[0]["lr"] == 0:
             raise ValueError("lr must be above 0, or no step can move. Leave it at 1.")
+        if self.param_groups[0]["lr"] < _FIRST_ORDER_LR:
+            warn(advice.SMALL_LR.format(lr=self.param_groups[0]["lr"]))
         self._process_group = process_group
         self._state = State()
         self._warned: set[str] = set()
@@ -161,7 +164,7 @@ class ALAS(Optimizer):
                 is_default = current[name] == self.defaults[name]
                 if not (is_default or (name, current[name]) == ("eps", eps) or is_built):
                     message = advice.SPREADS.format(name=name, value=current[name])
-                    warnings.warn(message, RuntimeWarning, stacklevel=4)
+                    warn(message)
             read_options([*self.param_groups, {**self.defaults, **param_group}])
         super().add_param_group(param_group)
         group = self.param_groups.pop()  # It goes back once it is known to be sound.
@@ -220,4 +223,4 @@ class ALAS(Optimizer):
         for cause, message in notes.items():
             if cause not in self._warned and cause not in self._muted:
                 self._warned.add(cause)
-                warnings.warn(message, RuntimeWarning, stacklevel=6)
+                warn(message)

@@ -18,6 +18,7 @@ from torch_alas.adaptive.plan import (
     first_plan,
     next_plan,
 )
+from torch_alas.adaptive.plateaus import look_again
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity
@@ -44,7 +45,11 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
         memory = memory._replace(layers=batch.measure(find_outer_layers))
     if memory.trend.has_just_stalled:
         batch.has_unused_input()  # Steps that crawl are accepted, so nothing else would look.
-    outcome, memory = _decide(batch, options, memory)
+    regime, memory = regime_of(batch, memory)
+    outcome, memory = _decide(Setting(batch, regime, memory, options.lr), options)
+    if outcome.trial is None and not batch.is_solving:
+        outcome = look_again(Setting(batch, regime, memory, options.lr), outcome)
+        memory = memory._replace(model=None) if outcome.trial else memory
     if _began_badly(memory, is_stopped=outcome.trial is None):
         batch.warn("saturated", advice.SATURATED)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
@@ -70,13 +75,13 @@ def _began_badly(memory: Memory, is_stopped: bool) -> bool:
     return is_fitting and is_stalled and memory.trend.remaining > _FAR_FROM_ZERO
 
 
-def _decide(batch: Batch, options: Options, memory: Memory) -> tuple[Outcome, Memory]:
+def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
+    batch, memory = setting.batch, setting.memory
     if options.eps is not None:
         early, memory = _test_small_gradient(batch, options, memory)
         if early is not None:
             return early, memory
-    regime, memory = regime_of(batch, memory)
-    setting = Setting(batch, regime, memory, options.lr)
+        setting = setting._replace(memory=memory)
     if batch.point.grad_norm == 0:
         return Stationarity(setting).escape() or stopping.hold(batch, _STATIONARY), memory
     plan, exact = _plan(setting, options.hessian), None

@@ -19,7 +19,7 @@ from torch_alas.report import StepKind, StepStatus
 
 # Where no step can gain it, this share of the loss counts as nothing. At a ReLU's kink, or in a
 # curved valley, the Hessian promises more than there is.
-_UNREACHABLE = 1e-3
+UNREACHABLE = 1e-3
 _CLEAR_OF_ROUNDING = 10  # The estimate of the rounding error is good to about this factor.
 _MOST_IDLE = 8  # More than this are a net's dead units, and too many to try one at a time.
 _HALVINGS = 20  # Of a parameter on a plateau: it may be a million times too large.
@@ -42,16 +42,35 @@ class Stationarity:
 
     def escape(self) -> Outcome | None:
         """A step away from a saddle or a plateau, if this point is one."""
-        return self._leave_saddle() or self._leave_plateau()
+        return self.leave_saddle() or self._leave_plateau()
 
-    def _leave_saddle(self) -> Outcome | None:
-        """A step along negative curvature, if there is any and the loss confirms it."""
+    def is_steep(self) -> Tensor:
+        """The coordinates whose own gradient and curvature promise a gain that counts."""
+        point = self._batch.point
+        gains = (widen(point.gradient) * self._scaled.scales).square()
+        is_steep = gains > max(UNREACHABLE * abs(point.loss), self._setting.least_gain)
+        return is_steep.to(point.x.device)
+
+    def idle(self) -> Tensor:
+        """The coordinates that could change by their own size, with no effect to second order."""
+        point, x = self._batch.point, widen(self._batch.point.x)
+        effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
+        is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
+        return self._batch.confine(is_idle.to(point.x)) > 0
+
+    def down_the_saddle(self) -> Tensor | None:
+        """The direction of the most negative curvature, if that is clear of rounding."""
         point, (curvature, scales, _) = self._batch.point, self._scaled
         lowest = curvature.min_eigenvalue()
         if not lowest < -(point.precision**0.75):
             return None
         step = scales * widen(curvature.min_eigenvector()) * math.sqrt(2 * self._reach / -lowest)
-        step = torch.where(step.dot(widen(point.gradient)) > 0, -step, step)
+        return torch.where(step.dot(widen(point.gradient)) > 0, -step, step)
+
+    def leave_saddle(self) -> Outcome | None:
+        """A step along negative curvature, if there is any and the loss confirms it."""
+        if (step := self.down_the_saddle()) is None:
+            return None
         signs = (1,) if self._batch.face is None else (1, -1)  # A bound may block one way.
         for sign in signs:
             if found := self._backtrack(StepKind.NEGATIVE_CURVATURE, sign * step, -2 * self._reach):
@@ -71,14 +90,11 @@ class Stationarity:
 
         No derivative tells such a plateau from a minimum.
         """
-        point, x = self._batch.point, widen(self._batch.point.x)
-        effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
-        is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
-        is_idle = self._batch.confine(is_idle.to(x.dtype)) > 0
+        is_idle = self.idle()
         (count,) = self._batch.read(is_idle.sum())
         if not 0 < count <= _MOST_IDLE:
             return None
-        places = self._batch.agree(is_idle.to(x.dtype)).nonzero()[:, 0].tolist()
+        places = self._batch.agree(is_idle.float()).nonzero()[:, 0].tolist()
         return next(filter(None, map(self._shrink, places)), None)
 
     def _shrink(self, place: int) -> Outcome | None:
@@ -112,7 +128,7 @@ class Stationarity:
         _, left = self._newton(equilibrated(batch.curvature(own=True), point, bounds))
         # The loss of separable classes ends as rounding inside a kernel.
         inside = point.precision * self._setting.memory.peak_loss
-        least = max(_UNREACHABLE * abs(point.loss), inside)
+        least = max(UNREACHABLE * abs(point.loss), inside)
         return left <= least or left <= _CLEAR_OF_ROUNDING * batch.rounding_error()
 
     def _newton(self, scaled: Equilibrated) -> tuple[Tensor, float]:

@@ -39,6 +39,10 @@ SATURATING = _named("BinaryCrossEntropyWithLogits LogSoftmax")  # Curved, though
 ROW_LOSSES = _named("BinaryCrossEntropyWithLogits HuberLoss MseLoss NllLoss SmoothL1Loss")
 ENTRY_LOSSES = ROW_LOSSES - NLL
 SQUASHING = TANH | SIGMOID
+# These are flat towards both ends of their range, towards its floor, or towards its ceiling.
+BOUNDED = _named("Clamp Erf Hardsigmoid Hardtanh Sigmoid Softmax Tanh")
+FLOORED = _named("Celu ClampMin Elu Exp Gelu Hardswish Mish Relu Silu Softplus")
+CAPPED = _named("ClampMax")
 # These keep their input's entries in order, if they keep them all.
 VIEWS = _named("Alias Clone Reshape ReshapeAlias Select Slice Squeeze UnsafeView Unsqueeze View")
 # These are linear in all their inputs together.
@@ -92,6 +96,15 @@ def saved_input(node: Any, slot: int = 0) -> Tensor | None:
 
 def saved_result(node: Any) -> Tensor | None:
     return _saved(node, "result")
+
+
+def off_centre(node: Any) -> Tensor | None:
+    """For one of the `BOUNDED`, a tensor that is positive in the upper half of its range."""
+    if (result := saved_result(node)) is not None:
+        return result if is_a(node, TANH) else result - 0.5
+    ends = [_saved(node, name) for name in ("min", "max", "min_val", "max_val")]
+    limits, source = [end for end in ends if end is not None], saved_input(node)
+    return None if source is None else source - sum(limits) / max(1, len(limits))
 
 
 def saved_axis(node: Any) -> int:
@@ -165,6 +178,11 @@ def named_arguments(
 def version(tensor: Any) -> int:
     """A number that changes whenever ``tensor`` is written in place."""
     return int(tensor._version)
+
+
+def base_of(tensor: Tensor) -> Tensor:
+    """The tensor of which this is a view, or else itself."""
+    return tensor if tensor._base is None else tensor._base
 
 
 def has_hooks(owner: Tensor | nn.Module) -> bool:

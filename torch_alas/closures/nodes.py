@@ -88,6 +88,10 @@ def reaches(root: Any, parameters: FlatParameters) -> bool:
     return False
 
 
+def leaves_below(root: Any) -> set[Tensor]:
+    return {leaf for node in _below(root) if (leaf := leaf_of(node)) is not None}
+
+
 def count_edges(tensor: Tensor) -> Counter[Any]:
     return _below(tensor.grad_fn) if tensor.grad_fn is not None else Counter()
 

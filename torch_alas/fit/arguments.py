@@ -1,12 +1,13 @@
 """Checks of `fit`'s arguments, with what to write instead."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
+
+from torch_alas.messages import warn
 
 _OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
 _BUDGET = "fit stops by itself. To stop it sooner, pass max_steps, max_seconds or validation."
@@ -22,6 +23,11 @@ _INSTEAD = {
 
 
 def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> None:
+    if not hasattr(model, "modules"):
+        raise TypeError(
+            f"fit's model must be a torch.nn.Module, not a {type(model).__name__}. Wrap it in one "
+            f"that holds its tensors as nn.Parameter, {_OWN_LOOP}"
+        )
     for name in options.keys() & _INSTEAD.keys():
         raise TypeError(f"fit got an unexpected keyword argument {name!r}. {_INSTEAD[name]}")
     if isinstance(X, DataLoader | Dataset) and (y is None or isinstance(X, DataLoader)):
@@ -35,6 +41,16 @@ def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> 
         raise ValueError(
             "fit runs in one process, as ranks would disagree on batch sizes and time. Call "
             "ALAS.step in a loop of your own for data-parallel training."
+        )
+
+
+def warn_of_patience(options: Mapping[str, Any]) -> None:
+    """For a run that stops by a held-out loss."""
+    if options.get("patience") is not None:
+        warn(
+            "ALAS's patience counts stationary steps, as in the paper, and does nothing to early "
+            "stopping, which chooses its own wait. For a rule of your own, return True from a "
+            "callback that reads record.validation_loss."
         )
 
 
@@ -66,9 +82,7 @@ def warn_of_untrained(loss_fn: object, trained: Sequence[Tensor]) -> None:
         known = set(trained)
         names = [n for n, p in loss_fn.named_parameters() if p.requires_grad and p not in known]
         if names:
-            warnings.warn(
+            warn(
                 f"fit leaves the loss's own parameters as they are: {', '.join(names)}. To train "
-                "them, pass params=[*model.parameters(), *loss_fn.parameters()].",
-                RuntimeWarning,
-                stacklevel=3,
+                "them, pass params=[*model.parameters(), *loss_fn.parameters()]."
             )

@@ -1,6 +1,5 @@
 """`fit`: from its arguments to a run of the loop."""
 
-import warnings
 from typing import Any
 
 from torch import nn
@@ -15,6 +14,7 @@ from torch_alas.fit.records import History
 from torch_alas.fit.steps import STALL_SHARE, steps
 from torch_alas.fit.task import LossFunction
 from torch_alas.fit.validation import Validation, check_validation, split
+from torch_alas.messages import warn
 from torch_alas.optimizer import ALAS
 from torch_alas.parameters import FlatParameters
 
@@ -44,7 +44,7 @@ def fit(
         history = fit(model, nn.MSELoss(), X, y, validation=0.2, max_seconds=60)
 
     It stops at convergence on the whole set, when a held-out loss no longer improves, or at a
-    budget. Ctrl-C propagates, and leaves the last accepted weights.
+    budget. Ctrl-C propagates, and leaves the last accepted weights, or the best on held-out rows.
 
     Args:
         model: Trained in the mode, on the device and in the dtype that it has.
@@ -70,6 +70,8 @@ def fit(
     Budget(max_seconds, max_steps).check()
     check_validation(validation)
     arguments.check_columns(X, y, validation)
+    if validation is not None:
+        arguments.warn_of_patience(options)
     has_budget = max_seconds is not None or max_steps is not None
     budget = Budget(max_seconds, max_steps if has_budget else DEFAULT_STEPS)
     patience = None if options.get("eps") is None else 0
@@ -89,21 +91,25 @@ def fit(
         arguments.warn_of_untrained(loss_fn, trained)
 
     if search is not None:
-        history = run(search.steps(), budget, search, progress, callback)
-        search.finish()
+        try:
+            history = run(search.steps(), budget, search, progress, callback)
+        finally:
+            search.finish()
         history.weight_decay = search.decay
     else:
         held_out = None if held_out_task is None else Validation(held_out_task, optimizer)
         on_start = held_out.best.notice_unfrozen if held_out else lambda: None
-        history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
-        if held_out:
-            held_out.finish()
+        try:
+            history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
+            if held_out:
+                held_out.finish()
+        finally:
+            if held_out:
+                held_out.best.restore()
     if history.reason == "max_steps" and not has_budget and _is_improving(history):
-        warnings.warn(
+        warn(
             f"ALAS's fit reached its default budget of {DEFAULT_STEPS:,} steps with the loss still "
-            "falling. Pass a larger max_steps, or max_seconds, or validation.",
-            RuntimeWarning,
-            stacklevel=2,
+            "falling. Pass a larger max_steps, or max_seconds, or validation."
         )
     return history
 

@@ -1,6 +1,5 @@
 """`fit`'s steps on a linear head: the solver's, with the user's model kept in step and checked."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from itertools import count
 
@@ -14,19 +13,16 @@ from torch_alas.fit.cuts import is_check_due
 from torch_alas.fit.head import Head, links_in
 from torch_alas.fit.hints import Hints
 from torch_alas.fit.records import Progress
+from torch_alas.fit.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
 from torch_alas.fit.task import Task
 from torch_alas.heads.design import Design
 from torch_alas.heads.solver import HeadSolver
+from torch_alas.messages import warn
 from torch_alas.optimizer import ALAS
 from torch_alas.options import read_options
 from torch_alas.parameters import FlatParameters, narrow, widen
 from torch_alas.report import StepStatus
 
-_SEPARATED = (
-    "ALAS's fit has stopped because the head separates the training rows, or nearly all of them. "
-    "Without a weight decay the loss then has no minimiser, and further steps would only make the "
-    'weights larger. Pass weight_decay="auto", or a number.'
-)
 _SPOT_ROWS = 8  # Rows of a spot check, beside the two with extreme logits.
 
 
@@ -56,6 +52,8 @@ class HeadSteps:
         decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
         if box := box_of(self._optimizer.param_groups, parameters):
             solver.box = Box(*(self._joined(parameters.unflatten(end), parameters) for end in box))
+        is_free, path = not (decays[head.layer.weight] or box), list[Tensor]()
+        precision = torch.finfo(parameters.dtype).eps
         for number in count(1):
             weights = self._joined(parameters.tensors, parameters)
             with plain_kernels(parameters.device):
@@ -67,11 +65,14 @@ class HeadSteps:
             if step.status is StepStatus.STATIONARY:
                 # The optimizer itself counts the stationary steps that a patience asks for.
                 if (solver.is_separated or not self._options.patience) and self._holds(parameters):
-                    if solver.is_separated:
-                        warnings.warn(_SEPARATED, RuntimeWarning, stacklevel=6)
+                    if solver.is_separated or (
+                        is_free and runs_off(solver.loss_at, path, precision)
+                    ):
+                        warn(NO_MINIMISER)
                     yield Progress(step, head.task.size, "converged")
                 return
             self._write(weights)
+            path = [*path, weights][-KEPT_POINTS:]
             yield Progress(step, head.task.size)
             # A branch in the forward pass is likeliest to show at the extreme outputs.
             if is_check_due(number) and not self._holds(parameters, _extreme_rows(solver.logits)):

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, Protocol
 
 from torch_alas.fit.records import FitRecord, History, Progress
+from torch_alas.messages import warn
 from torch_alas.options import is_count, is_number
 
 Callback = Callable[[FitRecord], object]
@@ -64,7 +65,7 @@ def run(
             shown = shown if loss is None else f", validation={loss:.6g}"
             bar.set_postfix_str(f"loss={step.new_loss:.6g}{shown}, rows={rows}", refresh=False)
             bar.update()
-            if callback is not None and callback(record):
+            if callback is not None and _asks_to_stop(callback(record)):
                 reason = stop = "callback"
             if not stop and held_out and held_out.has_ended:
                 stop = "validation"
@@ -73,3 +74,14 @@ def run(
             if stop:
                 break
     return history
+
+
+def _asks_to_stop(answer: object) -> bool:
+    """Anything true stops the run, though it may be a metric that was returned by the way."""
+    is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
+    if answer and not is_boolean:
+        warn(
+            f"The callback returned a {type(answer).__name__} that counts as True, which stops the "
+            "run. Return None or False to go on, and True to stop."
+        )
+    return bool(answer)

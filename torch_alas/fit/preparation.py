@@ -4,36 +4,33 @@ A few rows are tried first, since that is cheap. If they fail, all the rows are,
 failure is an error.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
-from itertools import islice, product
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
-from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.indices import IndexGuard
-from torch_alas.closures.internals import version
 from torch_alas.closures.nodes import elements
+from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, read_dense, read_inputs, read_weights
+from torch_alas.fit.forms import run_model
 from torch_alas.fit.inputs import Inputs
 from torch_alas.fit.targets import Refusal, adapt_target, fresh
 from torch_alas.fit.task import MIN_ROWS, LossFunction, Task
 from torch_alas.fit.weights import matching_reductions
+from torch_alas.messages import warn
 from torch_alas.parameters import work_size
 from torch_alas.rows import Rows, SparseRows, take
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
-_MAX_FORMS = 64  # Several inputs' forms multiply, and the likeliest come first.
 _CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.
 _MAX_CHUNK_ROWS = 2**16  # Longer chunks are no faster.
-
-_Form = tuple[torch.dtype, bool]  # A table's dtype, and whether a vector is made a column.
 
 
 def prepare(
@@ -57,12 +54,15 @@ def prepare(
                 probing(like.device),
                 nullcontext() if like.is_cpu else guard,
             ):
-                task = _adapted(task._replace(probe=probe, has_graph=has_graph), like.real.dtype)
+                tried = task._replace(probe=probe, has_graph=has_graph)
+                task, is_paired = _adapted(tried, like.real.dtype)
         except Refusal as refusal:
             raise ValueError(str(refusal)) from None
         except Exception as error:
             errors.append(error)
         else:
+            if is_paired and trains:
+                warn(PAIRED.format(name="ALAS's fit has a model or a loss that", rows=len(y)))
             # An axis of rows may have been flattened with another, as one of tokens is.
             indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
             return _with_checked_weights(task._replace(indexes_rows=indexes_rows)).subset(None)
@@ -75,20 +75,30 @@ def prepare(
     raise cause
 
 
-def _adapted(task: Task, dtype: torch.dtype) -> Task:
+def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
+    """With the data in its form, and whether the model or the loss still pairs the rows."""
     rows = slice(None) if task.probe is None else task.probe
-    x, output = _run_model(task.model, task.x, rows, dtype)
+    with Pairing() as pairing:
+        x, output = run_model(task.model, task.x, rows, dtype)
     y, is_convex = adapt_target(task.loss_fn, output, task.y, rows, task.weights)
     task = task._replace(x=x, y=y, is_convex=is_convex)
+    target = take(y, rows, copy=True)
+    with pairing:
+        loss = task.loss_fn(fresh(output), target)
+    is_paired = pairing.rows_in(loss) == len(target)
     if task.probe is None:
-        return task
-    loss = task.loss_fn(fresh(output), take(y, rows, copy=True))
+        return task, is_paired
+    if is_paired:  # A layer may be as wide as the probe is long, but not at two lengths.
+        fewer = task.probe[1:]
+        with pairing:
+            again = task.loss_fn(task.output(fewer), take(y, fewer, copy=True))
+        is_paired = pairing.rows_in(again) == len(fewer)
     inputs = sum(torch.Size(table.shape[1:]).numel() for table in x.tables)
     # Frozen layers make activations that no graph shows, so the inputs' share is never relaxed.
     per_row = elements(loss) / len(task.probe) / work_size(1, y.device) + inputs / 4
     fitting = min(_MAX_CHUNK_ROWS, int(_CHUNK_ELEMENTS / per_row))
     is_small = task.size <= MIN_ROWS and not any(isinstance(t, SparseRows) for t in x.tables)
-    return task._replace(chunk_rows=max(fitting, task.size if is_small else _PROBE_ROWS))
+    return task._replace(chunk_rows=max(fitting, task.size if is_small else _PROBE_ROWS)), is_paired
 
 
 def _probe_rows(x: Inputs, y: Tensor, weights: Tensor | None) -> Tensor:
@@ -100,71 +110,6 @@ def _probe_rows(x: Inputs, y: Tensor, weights: Tensor | None) -> Tensor:
             rows += [int(place) // data[0].numel() for place in (data.argmin(), data.argmax())]
     others = _PROBE_ROWS - len(rows)
     return torch.tensor([i * len(y) // others for i in range(others)] + rows, device=y.device)
-
-
-def _run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tuple[Inputs, Any]:
-    """Find the form of each table that the model takes, trying the likeliest first."""
-    errors = []
-    for forms in islice(product(*(_forms(table, dtype) for table in x.tables)), _MAX_FORMS):
-        sample = _recast(x.take(rows), forms).copied()
-        versions = [version(table) for table in sample.tables]
-        try:
-            with _IndexCheck():
-                output = sample.feed(model)
-        except Exception as error:
-            if is_out_of_memory(error):
-                raise
-            errors.append(error)
-        else:
-            is_written = versions != [version(table) for table in sample.tables]
-            return _recast(x, forms)._replace(is_written=is_written), output
-    raise next((error for error in errors if isinstance(error, Refusal)), errors[0])
-
-
-def _forms(table: Tensor | SparseRows, real: torch.dtype) -> Iterator[_Form]:
-    """The likeliest first.
-
-    A mask stays boolean if the model takes it so. Whole numbers are measurements, unless the model
-    takes them only as indices, or they have more digits than ``real`` holds. A vector is one
-    feature, unless the model takes it as it is.
-    """
-    if isinstance(table, SparseRows):
-        yield real, False
-        return
-    dtypes = [real, torch.long]
-    if is_inexact(table):
-        dtypes = [table.dtype]
-    elif table.dtype == torch.bool:
-        dtypes.insert(0, torch.bool)
-    elif table.numel() and max(-int(table.min()), int(table.max())) > 2 / torch.finfo(real).eps:
-        dtypes.reverse()
-    for as_column in (False, True) if table.dim() == 1 else (False,):
-        yield from ((dtype, as_column) for dtype in dtypes)
-
-
-def _recast(x: Inputs, forms: Sequence[_Form]) -> Inputs:
-    tables: list[Tensor | SparseRows] = []
-    for table, (dtype, as_column) in zip(x.tables, forms, strict=True):
-        if isinstance(table, Tensor):
-            table = (table[:, None] if as_column else table).to(dtype)
-        tables.append(table)
-    return x._replace(tables=tuple(tables))
-
-
-class _IndexCheck(TorchFunctionMode):
-    """On a GPU, an embedding's own check is an assert that nothing can catch."""
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        if func is functional.embedding and args[0].dtype in (torch.long, torch.int):
-            wrong = args[0][(args[0] < 0) | (args[0] >= len(args[1]))]
-            if len(wrong):
-                raise Refusal(
-                    f"An embedding of {len(args[1])} rows is asked for {int(wrong[0])}, so the "
-                    "model cannot index this data. Always number classes and embedding rows from 0."
-                )
-        return func(*args, **(kwargs or {}))
 
 
 def _with_checked_weights(task: Task) -> Task:

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
+from torch import Tensor
 
 from torch_alas.box import Box, box_of
 from torch_alas.closures.trials import error_of
@@ -13,7 +15,9 @@ from torch_alas.fit.head import find_head
 from torch_alas.fit.head_steps import HeadSteps, is_for_head_solver
 from torch_alas.fit.hints import Hints, find_hints, is_one_layer
 from torch_alas.fit.records import Progress
-from torch_alas.fit.task import Chunk, Task
+from torch_alas.fit.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
+from torch_alas.fit.task import Chunk, Cut, Task
+from torch_alas.messages import warn
 from torch_alas.optimizer import ALAS
 from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepStatus
@@ -52,10 +56,13 @@ def batch_steps(
     optimizer: ALAS, task: Task, parameters: FlatParameters, hints: Hints, is_whole: bool
 ) -> Iterator[Progress]:
     group = optimizer.param_groups[0]
+    box = box_of(optimizer.param_groups, parameters)
     if hints.is_linear or is_one_layer(parameters.tensors):
-        _start_where_finite(task, parameters, box_of(optimizer.param_groups, parameters))
+        _start_where_finite(task, parameters, box)
     cutter, losses = Cutter(task, parameters), []
     batches = GrowingBatches(optimizer, task, cutter, hints, parameters, is_whole)
+    # A net's weights may grow without end while its function settles.
+    path, may_run_off = list[Tensor](), hints.is_linear or not parameters.is_net
     while True:
         (step, rows), reason = batches.step(), ""
         if rows == task.size:
@@ -63,10 +70,17 @@ def batch_steps(
             if step.status is not StepStatus.STATIONARY:
                 reason = "" if step.status is StepStatus.ACCEPTED else "stalled"
             elif optimizer.converged or group["patience"] is None:
-                reason = "converged"
+                # The published variants call a plateau stationary.
+                is_plateau = group["variant"] != "adaptive" and "plateau" in optimizer._warned
+                reason = "stalled" if is_plateau else "converged"
             if (reason or is_check_due(len(losses))) and not cutter.confirm():
                 optimizer._restart()
                 reason = ""
+        path = [*path, parameters.read()][-KEPT_POINTS:] if step.step_size else path
+        if reason == "converged" and may_run_off and not any(parameters.decays):
+            loss_at = partial(_loss_at, task, cutter.whole(), parameters, box)
+            if runs_off(loss_at, path, torch.finfo(parameters.dtype).eps):
+                warn(NO_MINIMISER)
         yield Progress(step, rows, reason)
         # ‖g‖ < ε alone would stop a small loss that is still falling fast.
         if group["eps"] and group["patience"] is None and len(losses) >= _STALL_STEPS:
@@ -74,6 +88,18 @@ def batch_steps(
             if earlier - step.new_loss < STALL_SHARE * abs(earlier):
                 for each in optimizer.param_groups:
                     each["patience"] = 0
+
+
+def _loss_at(task: Task, cut: Cut, parameters: FlatParameters, box: Box | None, x: Tensor) -> float:
+    """It is NaN outside the ``box``, and where the loss raises."""
+    start, found = parameters.read(), [math.nan]
+    if box is None or torch.equal(x, box.clip(x)):
+        try:
+            parameters.write(x)
+            error_of(lambda: found.append(task.value(cut)))
+        finally:
+            parameters.write(start)
+    return found[-1]
 
 
 def _start_where_finite(task: Task, parameters: FlatParameters, box: Box | None) -> None:

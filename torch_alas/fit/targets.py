@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.interception import scalar
 from torch_alas.closures.internals import has_hooks, tree_map_only, version
+from torch_alas.closures.pairing import Pairing
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.fit.data import is_inexact, row_of
 from torch_alas.fit.weights import CLASS_LOSSES, LossFunction
@@ -90,8 +91,9 @@ def _converted(
     for _ in range(_MAX_CONVERSIONS):
         watch = _Watch(fresh(output), y, take(y, rows, copy=True), _is_torchs(loss_fn), weights)
         try:
-            with watch:
+            with Pairing() as pairing, watch:
                 watch.conclude(loss_fn(watch.output, watch.target))
+            watch.pairs_rows = len(watch.target) in pairing.sizes
         except _Convert as request:
             y = request.args[0]
         else:
@@ -141,11 +143,6 @@ class _Watch(TorchFunctionMode):
         is_direct = func in _BUILT_IN_LOSSES - _NOT_CONVEX and args[0] is self.output
         if is_direct and version(self.output) == self._versions[1] and not args[1].requires_grad:
             self._convex, self._convex_version = result, version(result)
-        rows = len(self.target)
-        known = max(t.shape.count(rows) for t in (self.output, self.target) if torch.is_tensor(t))
-        for each in result if isinstance(result, tuple | list) else [result]:
-            if isinstance(each, Tensor) and rows > 1 and each.shape.count(rows) > known:
-                self.pairs_rows = True
         return result
 
     def _check_reals(self, func: Any, output: Tensor, target: Tensor, has_weight: bool) -> None:

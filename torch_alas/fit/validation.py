@@ -1,7 +1,6 @@
 """Held-out rows: when to measure them, when to stop, and the best weights so far."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -15,6 +14,7 @@ from torch_alas.fit.best import BestWeights
 from torch_alas.fit.cuts import Cutter, is_check_due
 from torch_alas.fit.preparation import prepare
 from torch_alas.fit.task import Chunk, Task
+from torch_alas.messages import warn
 from torch_alas.options import is_number
 
 _SPACING = 1.25  # Rows trained between measurements, for each held-out row. A step costs far more.
@@ -100,10 +100,9 @@ class Validation:
         return self.measure() if is_last or self._rows >= _SPACING * self._task.size else None
 
     def finish(self) -> None:
-        """Put the best weights and buffers back."""
+        """Give the last weights their chance to be the best."""
         if self._rows:
             self.measure()
-        self.best.restore()
 
     def measure(self) -> float:
         with _evaluating(self._task.model):
@@ -118,7 +117,7 @@ class Validation:
             self._misses += 1
         if self._steps and not (math.isfinite(loss) or self._has_warned):
             self._has_warned = True
-            warnings.warn(_NOT_FINITE.format(loss=loss), RuntimeWarning, stacklevel=5)
+            warn(_NOT_FINITE.format(loss=loss))
         return loss
 
 

@@ -113,6 +113,9 @@ class HeadSolver:
         numbers = start.loss, end.loss, norm, None, length, trials, self._calls
         return StepRecord(kind, status, *numbers, self._directions.method), end.weights
 
+    def loss_at(self, weights: Tensor) -> float:
+        return self._exact(weights).loss
+
     def _begin(self, weights: Tensor, decays: Sequence[float]) -> _Point:
         """The point at ``weights``. The search may start from zero instead."""
         is_same, is_stale = self._compare(weights) if self._steps else (False, False)

@@ -1,6 +1,5 @@
 """`solve`: from its arguments to a run of the loop that it shares with `fit`."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +8,11 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from torch_alas.box import moved_into_box
+from torch_alas.fit.arguments import warn_of_patience
 from torch_alas.fit.best import BestWeights
 from torch_alas.fit.loop import Budget, Callback, run
 from torch_alas.fit.records import History
+from torch_alas.messages import warn
 from torch_alas.optimizer import ALAS
 from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepStatus
@@ -81,6 +82,7 @@ def solve(
     budget = Budget(max_seconds, max_steps)
     budget.check()
     _check_call(model, equations, draw, conditions, options)
+    warn_of_patience(options)
     groups = model.parameters() if params is None else params
     optimizer = ALAS(groups, **{"variant": "adaptive", **options})
     # A step that fails only calls for other points, and the held-out loss judges a stall.
@@ -100,7 +102,7 @@ def solve(
     layers = optimizer._state.memory.layers
     is_saturated = layers is not None and layers.is_saturated
     if held_out.has_levelled_off and (doubt := _doubt(held_out, is_saturated)):
-        warnings.warn(doubt, RuntimeWarning, stacklevel=2)
+        warn(doubt)
         history.reason = "stalled" if history.reason == "validation" else history.reason
     return history
 

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph, Trace
 from torch_alas.closures.nodes import is_connected
+from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.replay import probing
 from torch_alas.curvature.residuals import terms_if_any
+from torch_alas.messages import warn
 from torch_alas.parameters import FlatParameters, widen
 
 Residuals = Tensor | Sequence[Tensor]
@@ -83,16 +85,20 @@ class Problem(NamedTuple):
     def check(self, points: Tensor, parameters: FlatParameters) -> int:
         """Refuse what cannot be trained. Gives the number of residuals at each point."""
         with probing(self.like.device):
-            inside = self.inside(points)
-            for name, found in ("equations", inside), ("conditions", self.outside()):
+            with Pairing() as pairing:
+                inside, outside = self.inside(points), self.outside()
+            for name, found in ("equations", inside), ("conditions", outside):
                 for index, residuals in enumerate(found):
                     label = f"{name}' tensor {index}" if len(found) > 1 else name
                     _check(label, residuals, parameters)
-        if any(each.shape[1:2] == (len(points),) for each in inside):
-            raise ValueError(
-                f"equations gave a residual for each pair of the {len(points)} points. A column of "
-                "shape (n, 1) has probably met a vector of shape (n,): give both the same shape."
-            )
+            # A system may have as many equations as there are points, but not at two counts.
+            if pairing.rows_in(*inside) == len(points):
+                with pairing:
+                    fewer = self.inside(points[1:])
+                if pairing.rows_in(*fewer) == len(points) - 1:
+                    raise ValueError(PAIRED.format(name="equations", rows=len(points)))
+        if rows := pairing.rows_in(*outside):
+            warn(PAIRED.format(name="ALAS's solve has a condition that", rows=rows))
         return sum(each.numel() for each in inside) // len(points)
 
 
