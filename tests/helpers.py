@@ -4,8 +4,10 @@ import sys
 import warnings
 from contextlib import contextmanager
 
+import numpy as np
 import torch
 from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_alas.options import VARIANTS as VARIANTS
 
@@ -86,6 +88,35 @@ class Function(nn.Module):
 
     def forward(self, *inputs):
         return self.function(self.module, *inputs)
+
+
+class NumpyExp(torch.autograd.Function):
+    """It has a correct first derivative, and silently no second."""
+
+    @staticmethod
+    def forward(context, x):
+        context.value = np.exp(x.detach().numpy())
+        return torch.tensor(context.value)
+
+    @staticmethod
+    def backward(context, adjoint):
+        return torch.tensor(adjoint.detach().numpy() * context.value)
+
+
+class Counted(TorchDispatchMode):
+    """Notes each operation on floats, and counts the numbers that all of them write."""
+
+    def __init__(self):
+        super().__init__()
+        self.numbers, self.operations = 0, set()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, torch.Tensor) and not func.is_view:
+            self.numbers += result.numel()
+            if result.is_floating_point():
+                self.operations.add((func.overloadpacket.__name__.rstrip("_"), result.device.type))
+        return result
 
 
 def minimised(model, objective):

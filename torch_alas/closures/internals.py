@@ -28,6 +28,8 @@ ABS, ADD, DIV, MUL, POW, STACK = map(_named, ("Abs", "Add", "Div", "Mul", "Pow",
 TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
 MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
 WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
+JOINS = _named("Cat Stack")
+MEAN, SUM = map(_named, ("Mean", "Sum"))
 FUSED_LINEAR = _named("Linear")  # Apple's MPS has it in place of a product.
 NLL = _named("NllLoss NllLoss2D")
 TRANSPOSES = _named("Permute T Transpose")
@@ -112,9 +114,19 @@ def saved_axis(node: Any) -> int:
     return axis - 2**64 if axis >= 2**63 else axis  # It is kept unsigned.
 
 
+def slice_start(view: Tensor) -> int | None:
+    """Where ``view`` begins on the axis that it was sliced from, if it is a slice."""
+    return _saved(view.grad_fn, "start")
+
+
 def is_square(node: Any) -> bool:
     exponent = _saved(node, "exponent") if is_a(node, POW) else None
     return isinstance(exponent, int | float) and exponent == 2
+
+
+def is_sum(loss: Any) -> bool:
+    """Whether a built-in loss's node has ``reduction="sum"``."""
+    return bool(_saved(loss, "reduction") == 2)
 
 
 def is_mean(loss: Any) -> bool:

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import Use, find_uses
@@ -197,29 +198,8 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
     """The columns of ``parameters``, by a pass for each residual or else for each entry."""
     if not parameters:
         return {}
-    flat, count = graph.parameters, term.values.numel()
-    sizes = [p.numel() for p in parameters]
-
-    def joined(adjoints: Sequence[Tensor | None]) -> Tensor:
-        pairs = zip(adjoints, sizes, strict=True)
-        return torch.cat([flat.zeros(n) if s is None else s.reshape(-1) for s, n in pairs])
-
     if any(p.is_complex() for p in parameters):
         raise NotApplicable("a parameter is complex")
-    if count <= sum(sizes):
-        seeds = (unit.view_as(term.scale) * term.scale for unit in _units(term.scale.flatten()))
-        matrix = torch.stack([joined(pull_back(term.values, parameters, seed)) for seed in seeds])
-    else:  # Jᵀu is linear in u, so its derivative by u is J.
-        dummy = torch.zeros_like(term.values, requires_grad=True)
-        with torch.enable_grad():
-            linear = joined(pull_back(term.values, parameters, dummy, create_graph=True))
-        if not linear.requires_grad:
-            return {}
-        columns = [pull_back(linear, [dummy], unit)[0] for unit in _units(linear.detach())]
-        matrix = torch.stack([(term.scale * column).reshape(-1) for column in columns], 1)  # type: ignore[operator]
-    return dict(zip(parameters, cut(matrix.to(flat.dtype), sizes), strict=True))
-
-
-def _units(like: Tensor) -> Iterator[Tensor]:
-    positions = torch.arange(len(like), device=like.device)
-    return ((positions == index).to(like.dtype) for index in range(len(like)))
+    sizes = [p.numel() for p in parameters]
+    matrix = (by_rows if term.values.numel() <= sum(sizes) else by_columns)(term, parameters)
+    return dict(zip(parameters, cut(matrix.to(graph.parameters.dtype), sizes), strict=True))

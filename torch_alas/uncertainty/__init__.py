@@ -1,0 +1,1 @@
+"""The information that data hold about fitted parameters, and its inverse."""
