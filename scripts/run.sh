@@ -10,12 +10,27 @@ install() {
   "$python" -m pip install --quiet --editable "${root}[$1]"
 }
 
+# With "--device sim", a program runs on the tests' simulated accelerator.
+launch() {
+  case " $* " in
+    *" --device sim "* | *" --device=sim "*)
+      install test
+      PYTHONPATH="$root" "$python" "$root/tests/simulator/simulated.py" "$@"
+      ;;
+    *) PYTHONPATH="$root" "$python" "$@" ;;
+  esac
+}
+
 task=${1:-}
 shift || true
 case "$task" in
   example)
     install examples
-    "$python" "$root/examples/mnist_transfer.py" "$@"
+    launch "$root/examples/mnist_transfer.py" "$@"
+    ;;
+  device)
+    install examples
+    launch "$root/scripts/device.py" "$@"
     ;;
   tests)
     install test
@@ -30,7 +45,7 @@ case "$task" in
     "$python" -m mypy
     ;;
   *)
-    echo "usage: $0 example|tests|lint [arguments]" >&2
+    echo "usage: $0 example|device|tests|lint [arguments]" >&2
     exit 2
     ;;
 esac

@@ -3,9 +3,27 @@ from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
+import simulated
 import torch
 
 DATA = Path(os.environ.get("TORCH_ALAS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_addoption(parser):
+    text = "run only the tests on the simulated device"
+    parser.addoption("--simulated", action="store_true", help=text)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Loading the simulator changes torch for a whole process, so its tests have their own."""
+    is_wanted = config.getoption("simulated")
+    items[:] = [item for item in items if ("sim" in item.fixturenames) == is_wanted]
+
+
+@pytest.fixture
+def sim():
+    yield simulated.load()
+    simulated.load()  # With float64 again.
 
 
 @pytest.fixture(autouse=True)

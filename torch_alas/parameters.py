@@ -102,6 +102,11 @@ class FlatParameters:
     def has_hooks(self) -> bool:
         return any(map(has_hooks, self.tensors))
 
+    def without_hooks(self, mask: Tensor) -> Tensor:
+        """``mask``, less the parameters whose gradient hooks may be holding some entries fixed."""
+        pairs = zip(self.tensors, cut(mask, self.sizes), strict=True)
+        return torch.cat([piece & (not has_hooks(p)) for p, piece in pairs])
+
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 

@@ -44,7 +44,7 @@ def burgers_solution(points: Tensor) -> Tensor:
     return -(shares * angles.sin()).sum(1)
 
 
-def _burgers() -> Equation:
+def burgers() -> Equation:
     def residuals(model: nn.Module, x: Tensor) -> list[Tensor]:
         u = model(x)[:, 0]
         u_x, u_t = gradient(u, x).unbind(1)
@@ -87,8 +87,8 @@ def _inverse_heat() -> Equation:
 SMALL = {
     "poisson-1d": _poisson_1d(),
     "poisson-2d": _poisson_2d(),
-    "burgers": _burgers(),
-    "burgers-resampled": _burgers()._replace(
+    "burgers": burgers(),
+    "burgers-resampled": burgers()._replace(
         title="Resampled Burgers", points=500, is_resampled=True
     ),
     "inverse": _inverse_heat(),

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from scripts.harness.dense_marquardt import DenseMarquardt
 from scripts.harness.equation import Equation
 from scripts.harness.ssbroyden import SSBroyden
-from scripts.harness.timing import Run
+from scripts.harness.timing import Run, finish_work
 from scripts.harness.trainers import LBFGS_SETTINGS, make_soap
 from torch_alas import ALAS, FitRecord, solve
 
@@ -118,6 +118,7 @@ def loop_run(method: Method, equation: Equation, seed: int, seconds: float) -> R
             if equation.is_resampled:
                 points = equation.draw(equation.points)
             step(points, gone / seconds)
+            finish_work(model)
             gone, taken = gone + time.perf_counter() - start, taken + 1
             if gone >= min(seconds, times[-1] + seconds / _MEASUREMENTS):
                 times.append(gone)

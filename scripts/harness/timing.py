@@ -35,6 +35,13 @@ class Run(NamedTuple):
     backtracks: dict[str, int]
 
 
+def finish_work(model: nn.Module) -> None:
+    """Wait for the model's device, so that the clock counts the work that is queued on it."""
+    parameter = next(model.parameters())
+    if not parameter.is_cpu:
+        parameter.sum().item()
+
+
 class _TimeUp(Exception):
     pass
 
@@ -61,6 +68,7 @@ class _Stopwatch:
         return now / self._seconds if self._seconds else 1.0
 
     def snapshot(self) -> None:
+        finish_work(self._model)
         now = time.perf_counter() - self._start
         weights = parameters_to_vector(self._model.parameters()).detach()
         self.snapshots.append((now, self._steps, weights))

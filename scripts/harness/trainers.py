@@ -32,7 +32,7 @@ def batches(data: Data, fraction: float) -> Iterator[tuple[Tensor, Tensor]]:
         if fraction == 1 and data.redraw is None:
             yield data.x, data.y
             continue
-        for rows in torch.randperm(len(data.x)).tensor_split(count):
+        for rows in torch.randperm(len(data.x), device=data.x.device).tensor_split(count):
             x = data.redraw(rows) if data.redraw else data.x.index_select(0, rows)
             yield x, data.y.index_select(0, rows)
 

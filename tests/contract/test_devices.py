@@ -1,117 +1,254 @@
-"""Nothing assumes the CPU: the lazy device computes real values, and rejects CPU tensors."""
+"""The library on an accelerator. Tests that take ``sim`` run in the first test's process."""
 
-import copy
+import os
+import runpy
+import statistics
+import subprocess
+import sys
+import threading
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
 
 import pytest
+import simulated
 import torch
-from helpers import PATHS, flat, mlp, mse, regression, train
-from torch._lazy import mark_step, ts_backend
-from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from helpers import Counted, Function, flat, mlp, regression
+from torch import nn
+from torch.nn import functional
 
-from torch_alas import ALAS, parameters
-from torch_alas.adaptive.models import gauss_newton
+from scripts.harness import parity
+from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, fit, parameters, solve
+from torch_alas.closures import kernels
+from torch_alas.closures.indices import IndexGuard
+from torch_alas.closures.trials import error_of
+from torch_alas.curvature.kronecker.seeds import Noise
+from torch_alas.fit.preparation import prepare
+from torch_alas.heads import newton
+from torch_alas.heads.design import Design
+from torch_alas.rows import SparseRows
 
-
-@pytest.fixture(scope="module")
-def lazy():
-    ts_backend.init()
-    return torch.device("lazy")
-
-
-def compare_with_cpu(device, variant, hessian, width=2, bounds=None):
-    model, (x, y) = mlp(3, width, 1, dtype=torch.float32), regression(dtype=torch.float32)
-    moved = copy.deepcopy(model).to(device)
-    options = dict(variant=variant, hessian=hessian, weight_decay=0.01, bounds=bounds)
-    train(ALAS(model.parameters(), **options), mse(model, x, y), 2)
-    optimizer = ALAS(moved.parameters(), **options)
-    for _ in range(2):
-        loss = optimizer.step(mse(moved, x.to(device), y.to(device)))
-        mark_step()
-    assert loss.device.type == device.type and optimizer.last_step.hessian == hessian
-    torch.testing.assert_close(flat(moved).cpu(), flat(model), rtol=0, atol=2e-3)
+ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
 
 
-@pytest.mark.parametrize("variant, hessian", PATHS)
-def test_the_lazy_device_takes_the_cpus_steps(lazy, variant, hessian):
-    is_subspace = (variant, hessian) == ("adaptive", "matrix-free")
-    compare_with_cpu(lazy, variant, hessian, width=7 if is_subspace else 2)
+def test_on_the_simulated_device():
+    if missing := simulated.missing_tools():
+        pytest.skip(f"the simulated device needs {' and '.join(missing)} to be built")
+    command = [sys.executable, "-m", "pytest", __file__, "--simulated", "-p", "no:cacheprovider"]
+    variables = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")}
+    run = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
 
 
-@pytest.mark.parametrize("hessian", ["layered", "gauss-newton", "kronecker"])
-def test_bounds_on_the_lazy_device(lazy, hessian):
-    compare_with_cpu(lazy, "adaptive", hessian, bounds=(torch.tensor(-0.3), 0.3))
+def test_the_device_has_a_backward_thread_and_rejects_the_hosts_tensors(sim):
+    x, threads = torch.ones(3, device=sim, requires_grad=True), []
+    x.register_hook(lambda _: threads.append(threading.get_ident()))
+    x.sum().backward()
+    assert threads != [threading.get_ident()]
+    with pytest.raises(RuntimeError, match="same device"):
+        x + torch.ones(3)
 
 
-@pytest.mark.parametrize("has_float64", [False, True])
-def test_a_sketch_on_the_lazy_device(lazy, has_float64, monkeypatch):
-    monkeypatch.setattr(gauss_newton, "exact_system", lambda problem: None)
-    monkeypatch.setattr(parameters, "has_float64", lambda d: has_float64 or d.type == "cpu")
-    compare_with_cpu(lazy, "adaptive", "gauss-newton", width=9)
+@pytest.mark.filterwarnings("error::torch_alas.ALASWarning")
+@pytest.mark.parametrize("dtype", parity.TOLERANCES)
+@pytest.mark.parametrize("name", parity.CASES)
+def test_it_gives_the_cpus_results(name, dtype, sim):
+    """In float32 the device has no float64 at all, as Apple's has none."""
+    simulated.load(has_float64=dtype == torch.float64)
+    parameters.has_float64.cache_clear()
+    try:
+        assert parity.gap(parity.CASES[name], sim, dtype) <= parity.TOLERANCES[dtype]
+    finally:
+        parameters.has_float64.cache_clear()
 
 
-class Watch(TorchFunctionMode):
-    def __init__(self, see):
-        super().__init__()
-        self.see = see
+def test_a_pinns_first_layer_is_found_whichever_thread_is_ahead(sim):
+    def run(device, dtype):
+        model, x = mlp(1, 12, 12, 1).to(device), (100 * torch.rand(100, 1).double()).to(device)
+        optimizer = ALAS(model.parameters(), variant="adaptive")
 
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        result = func(*args, **(kwargs or {}))
-        self.see(getattr(func, "__name__", ""), result)
-        return result
+        def closure():
+            u = model(x.requires_grad_())
+            return (torch.autograd.grad(u.sum(), x, create_graph=True)[0] + u - 1).square().mean()
 
+        for _ in range(3):
+            optimizer.step(closure)
+        return flat(model)
 
-@pytest.mark.parametrize(
-    "variant, hessian", [p for p in PATHS if p[0] != "practical" and p[1] != "autograd"]
-)
-def test_a_device_without_float64_never_gets_any(lazy, variant, hessian, monkeypatch):
-    width = 2 if hessian == "layered" else 7
-
-    def see(name, result):
-        if isinstance(result, torch.Tensor):
-            assert (result.device.type, result.dtype) != ("lazy", torch.float64), name
-
-    monkeypatch.setattr(parameters, "has_float64", lambda device: device.type == "cpu")
-    with Watch(see):
-        compare_with_cpu(lazy, variant, hessian, width)
-
-
-class Waits(TorchDispatchMode):
-    """Counts the operations that would wait for a GPU, wherever they are called from."""
-
-    # Reading a value, a shape that depends on values, and checking a factorisation's status.
-    NAMES = {"_local_scalar_dense", "equal", "nonzero", "_linalg_check_errors", "_linalg_eigh"}
-    NAMES |= {"linalg_eigvalsh", "cholesky_solve", "linalg_pinv", "repeat_interleave"}
-    # Numbers made on the host, which are then copied over.
-    NAMES |= {"lift_fresh", "randn", "randint"}
-    count = 0
-
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.count += func.overloadpacket.__name__ in self.NAMES
-        return func(*args, **(kwargs or {}))
-
-    def see(self, name, _):
-        self.count += name == "tolist"
+    assert parity.gap(run, sim, torch.float64) < 1e-6
 
 
 @pytest.mark.parametrize(
-    "variant, hessian, most",
+    "run, most",
     [
-        ("practical", "layered", 8),
-        ("theory", "layered", 7),
-        ("adaptive", "layered", 9),
-        ("adaptive", "matrix-free", 14),
-        ("adaptive", "gauss-newton", 7),
-        ("adaptive", "kronecker", 10),
+        (partial(parity.loop, steps=30), 6),
+        (partial(parity.loop, steps=30, variant="adaptive", hessian="layered"), 6),
+        (partial(parity.loop, steps=30, variant="adaptive", hessian="matrix-free"), 11),
+        (partial(parity.loop, steps=30, variant="adaptive", hessian="gauss-newton"), 6),
+        (partial(parity.loop, steps=30, variant="adaptive", hessian="kronecker"), 6),
+        (parity.head, 8),
+        (parity.pinn, 14),
     ],
 )
-def test_host_synchronisations_are_as_documented(variant, hessian, most):
-    model, counts = mlp(3, 8, 1), []
-    optimizer = ALAS(model.parameters(), variant=variant, hessian=hessian)
-    for _ in range(34):
-        closure = mse(model, *regression(200))
-        with Waits() as waits, Watch(waits.see):
-            optimizer.step(closure)
-        if optimizer.last_step.backtracks == 0:
-            counts.append(waits.count)
-    assert max(counts[1:]) == most
+def test_the_median_waits_in_a_step(run, most, sim):
+    totals = []
+    run(sim, torch.float64, callback=lambda _: totals.append(simulated.waits()))
+    assert statistics.median_low(b - a for a, b in pairwise(totals)) <= most
+
+
+EDGES = torch.randint(200, (2, 600), generator=torch.Generator().manual_seed(0))
+ACROSS_ROWS = {
+    "subscript": lambda x, source, target: x.index_add(0, target, x[source]),
+    "index_select": lambda x, source, target: x.index_select(0, source)[:200],
+    "gather": lambda x, source, target: x.gather(0, source.view(200, 3)),
+    "scatter": lambda x, source, target: x.scatter_add(0, target.view(200, 3)[: len(x)], x),
+    "assignment": lambda x, source, target: x.index_put((target,), x[:1, :1], accumulate=True),
+    "take": lambda x, source, target: x.take(3 * source).view(200, 3),
+    "embedding": lambda x, source, target: torch.embedding(x, source[:200]),
+    "second axis": lambda x, source, target: x.T[:, source[:200]].T,
+}
+
+
+@pytest.mark.parametrize("name", ACROSS_ROWS)
+def test_a_model_that_holds_indices_of_all_its_rows(name, sim):
+    def run(device, dtype):
+        edges = EDGES.to(device)
+        model = Function(lambda layer, x: layer(ACROSS_ROWS[name](x, *edges)), mlp(3, 1))
+        fit(model.to(device), functional.mse_loss, *regression(200), max_steps=3, progress=False)
+        return flat(model)
+
+    assert parity.gap(run, sim, torch.float64) < 1e-8
+
+
+def test_an_index_that_only_a_rare_row_holds(sim):
+    def run(device, dtype):
+        x, y = regression(30_000)
+        x[:, 0], x[12_345, 0] = 0, 29_000
+
+        def forward(net, x):
+            return net(x[:, 1:]) + 1e-3 * x[x[:, 0].long(), 1:2] * (x[:, :1] > 0)
+
+        model = Function(forward, mlp(2, 2, 1)).to(device)
+        history = fit(model, nn.HuberLoss(), x, y, max_steps=40, progress=False)
+        assert (history[0].batch_size, history[-1].batch_size) == (1500, 30_000)
+        return flat(model)
+
+    assert parity.gap(run, sim, torch.float64) < 1e-3
+
+
+def test_the_guard_lets_valid_indices_pass():
+    x, rows = torch.arange(24.0).view(2, 3, 4), torch.tensor([-1, 3])
+    with IndexGuard() as guard:
+        assert x[x[:, :, 0] < 1, rows].tolist() == [3, 3]
+        assert functional.nll_loss(x[0], torch.tensor([0, -100, 3])) == -5.5
+        assert isinstance(error_of(lambda: x.index_select(2, rows)), IndexError)
+    assert guard.lengths == {4}
+
+
+@pytest.mark.parametrize("kind", [PartitionSampler, UniformSampler])
+@pytest.mark.parametrize("seed", [0, None])
+def test_samplers_ignore_the_default_device(kind, seed, sim):
+    right = list(kind(20, 0.25, seed=seed))
+    torch.manual_seed(0)
+    with sim:
+        assert list(kind(20, 0.25, seed=seed)) == right
+
+
+def test_chunks_are_longer_on_an_accelerator(sim):
+    model = nn.Sequential(nn.Conv2d(1, 64, 3), nn.ReLU(), nn.Flatten(), nn.Linear(64 * 26**2, 1))
+    data, sizes = (torch.randn(1100, 1, 28, 28), torch.randn(1100, 1)), []
+    for device in CPU, sim:
+        like = next(model.to(device).parameters())
+        sizes.append(prepare(model, nn.MSELoss(), data, like).chunk_rows)
+    assert sizes[1] > 15 * sizes[0]
+
+
+def test_a_head_without_sparse_kernels_or_sums_that_cuda_cannot_repeat(sim, monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
+    methods = []
+    for device in CPU, sim:
+        with Counted() as seen:
+            parity.head(device, torch.float64, 400, callback=lambda r: methods.append(r.hessian))
+    assert (methods[0], methods[-1]) == ("sampled", "matrix-free")
+    assert seen.operations.isdisjoint({("cumsum", "sim"), ("index_add", "sim")})
+
+
+def test_a_device_with_a_linear_node_of_its_own(sim):
+    """Autograd makes one where a backend has its own kernel for the layer, as MPS does."""
+
+    def linear(x, weight, bias=None):
+        return torch.addmm(bias, x, weight.T)
+
+    with torch.library._scoped_library("aten", "IMPL") as library:
+        library.impl("linear", linear, "PrivateUse1")
+        assert (
+            mlp(1, 1).to(sim)(torch.ones(1, 1).double().to(sim)).grad_fn.name() == "LinearBackward0"
+        )
+        for name in "adaptive, kronecker", "one batch, gauss-newton", "practical, layered":
+            assert parity.gap(parity.CASES[name], sim, torch.float64) < 1e-8
+
+
+def test_the_example_and_the_command_run_there(sim, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    monkeypatch.setattr(parity, "CASES", {"a head": parity.head})
+    for program, *arguments in (
+        ("examples/mnist_transfer.py", "--quick"),
+        ("scripts/device.py", "--problems", "breast-cancer", "--seconds=0.03", "--seeds=1"),
+    ):
+        options = "--device=sim", f"--output={tmp_path}"
+        monkeypatch.setattr(sys, "argv", [program, *arguments, *options])
+        runpy.run_path(str(ROOT / program), run_name="__main__")
+    printed = capsys.readouterr().out
+    assert all(text in printed for text in ("In equal time", "| yes", "Breast cancer", "Burgers"))
+
+
+@pytest.mark.parametrize("call", ["fit", "solve", "covariance"])
+def test_every_call_of_the_users_code_has_plain_kernels(call, request):
+    torch.set_float32_matmul_precision("high")
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    gru, seen = nn.GRU(1, 2, batch_first=True).double(), set()
+
+    def forward(gru, x):
+        output, backends = gru(x[:, None])[0][:, 0, :1], torch.backends
+        flags = backends.cuda.matmul.allow_tf32, backends.cudnn.allow_tf32, backends.cudnn.enabled
+        seen.update([*flags, backends.cuda.flash_sdp_enabled()])
+        return output
+
+    model, (x, y), options = Function(forward, gru), regression(1100, 1), dict(max_steps=2)
+    if call == "fit":
+        fit(model, nn.MSELoss(), x, y, validation=(x, y), **options)
+    elif call == "solve":
+        solve(model, model, lambda n: torch.rand(n, 1), conditions=lambda: model(x), **options)
+    else:
+        with pytest.warns(RuntimeWarning):
+            covariance([gru.bias_ih_l0], nll=lambda: (model(x) - y).square().sum())
+    assert seen == {False} and torch.backends.cudnn.enabled
+
+
+def test_the_flags_are_read_without_cudnns_rnn_attribute(monkeypatch):
+    """On torch 2.9 and 2.10, moving an LSTM to CUDA puts a plain module in its place."""
+    monkeypatch.setattr(type(torch.backends.cudnn), "rnn", sys, raising=False)
+    monkeypatch.setitem(vars(torch.backends.cudnn), "rnn", sys)
+    with runpy.run_path(kernels.__file__)["plain_flags"]():
+        assert not torch.backends.cudnn.allow_tf32
+
+
+@pytest.mark.parametrize("library", ["CUBLAS", "CUSOLVER", "CUDNN"])
+def test_a_librarys_failed_allocation_is_out_of_memory(library):
+    def allocate():
+        raise RuntimeError(f"CUDA error: {library}_STATUS_ALLOC_FAILED")
+
+    with pytest.raises(RuntimeError):
+        error_of(allocate)
+
+
+def test_ranks_draw_noise_of_their_own():
+    draws = {tuple(Noise(s, r).like(torch.empty(64)).tolist()) for s in range(8) for r in range(8)}
+    assert len(draws) == 64
+
+
+def test_sparse_features_are_sorted_once_for_both_products():
+    x = torch.randn(30, 5) * (torch.rand(30, 5) < 0.3)
+    design = Design.of(SparseRows.of(*x.nonzero().T, x[x != 0], x.shape), has_bias=False)
+    assert design.matrix.is_coalesced() and design.transposed.is_coalesced()
+    torch.testing.assert_close(design.pulled(torch.ones(1, 30))[0].float(), x.sum(0))

@@ -29,8 +29,8 @@ def look_again(setting: Setting, outcome: Outcome) -> Outcome:
     if batch.face is not None and (escape := _leave_bounds(setting)):
         return escape
     is_upstream, blocker = batch.measure(find_saturation)
-    # A hook may hold some weights fixed.
-    if is_upstream is not None and not batch.parameters.has_hooks:
+    if is_upstream is not None:
+        is_upstream = batch.parameters.without_hooks(is_upstream)
         is_idle = Stationarity(setting).idle()
         if escape := _shrink(setting, is_upstream) or _shrink(setting, is_upstream & is_idle):
             return escape

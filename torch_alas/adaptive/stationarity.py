@@ -56,7 +56,7 @@ class Stationarity:
         point, x = self._batch.point, widen(self._batch.point.x)
         effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
         is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
-        return self._batch.confine(is_idle.to(point.x)) > 0
+        return self._batch.parameters.without_hooks(self._batch.confine(is_idle.to(point.x)) > 0)
 
     def down_the_saddle(self) -> Tensor | None:
         """The direction of the most negative curvature, if that is clear of rounding."""

@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 from torch_alas.closures.internals import base_of
 
 PAIRED = (
-    "{name} pairs each of {rows} rows with every other. A column of shape ({rows}, 1) has met a "
+    "{name} gives a value for each pair of {rows} rows. A column of shape ({rows}, 1) has met a "
     "vector of shape ({rows},): give both the same shape. If the pairs are meant, index the vector "
     "with [None, :]."
 )
@@ -24,12 +24,15 @@ _MOST_OPERANDS = 4  # An operation on more tensors joins them, and does not broa
 class Pairing(TorchFunctionMode):
     """Follows such tables through the code that runs within it.
 
+    If that is given only some of the ``total`` rows, a vector with all of them counts too.
+
     Attributes:
         sizes: Each n for which a column has met a vector, whatever became of the table.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, total: int = 0) -> None:
         super().__init__()
+        self._total = total
         self.sizes: set[int] = set()
         self._tables: dict[int, tuple[Tensor, int]] = {}  # Kept, so that no id is used again.
 
@@ -44,7 +47,7 @@ class Pairing(TorchFunctionMode):
         outputs = _tensors([result])
         inputs = _tensors([*args, *(kwargs or {}).values()]) if outputs else []
         for output in outputs:
-            rows = _paired_size(inputs, output)
+            rows = _paired_size(inputs, output, self._total)
             self.sizes.add(rows)
             if rows := rows or self._inherited(inputs, output):
                 self._tables[id(output)] = output, rows
@@ -65,15 +68,19 @@ def _tensors(values: Sequence[Any]) -> list[Tensor]:
     return [each for members in lists for each in members if isinstance(each, Tensor)]
 
 
-def _paired_size(inputs: Sequence[Tensor], output: Tensor) -> int:
+def _paired_size(inputs: Sequence[Tensor], output: Tensor, total: int) -> int:
     """The n, if broadcasting has set two inputs' first axes, both of that size, side by side."""
     if not 1 < len(inputs) <= _MOST_OPERANDS or output.dim() < 2 or output.is_nested:
         return 0
     rows = len(output)
-    for column, vector in permutations([t for t in inputs if t.shape[:1] == (rows,)], 2):
+    for column, vector in permutations(
+        [t for t in inputs if t.dim() and len(t) in (rows, total)], 2
+    ):
         axis = column.dim() - vector.dim()
-        is_stretched = axis > 0 and column.shape[axis] == 1 and output.shape[axis:][:1] == (rows,)
+        is_stretched = (
+            axis > 0 and column.shape[axis] == 1 and output.shape[axis:][:1] == (len(vector),)
+        )
         # A tensor that meets a view of itself, as in s[:, None] − s, does so on purpose.
-        if rows > 1 and is_stretched and base_of(column) is not base_of(vector):
+        if len(column) == rows > 1 and is_stretched and base_of(column) is not base_of(vector):
             return rows
     return 0

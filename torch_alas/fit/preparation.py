@@ -78,7 +78,7 @@ def prepare(
 def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
     """With the data in its form, and whether the model or the loss still pairs the rows."""
     rows = slice(None) if task.probe is None else task.probe
-    with Pairing() as pairing:
+    with Pairing(task.size) as pairing:
         x, output = run_model(task.model, task.x, rows, dtype)
     y, is_convex = adapt_target(task.loss_fn, output, task.y, rows, task.weights)
     task = task._replace(x=x, y=y, is_convex=is_convex)

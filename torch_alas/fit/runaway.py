@@ -11,6 +11,9 @@ from itertools import pairwise
 
 from torch import Tensor
 
+from torch_alas.objective.rounding import MARGIN
+from torch_alas.parameters import random_vector
+
 NO_MINIMISER = (
     "ALAS's fit has stopped because the model separates the training rows, or some of them, as "
     "when a category has only one label or only zero counts. Without a weight decay the loss then "
@@ -28,7 +31,9 @@ def runs_off(loss_at: Callable[[Tensor], float], path: Sequence[Tensor], precisi
     if len(path) < 2:
         return False
     x, loss = path[-1], loss_at(path[-1])
-    rounding, level = precision * abs(loss), precision**0.5 * abs(loss)
+    # At an exact fit, the loss is all rounding, which moving the weights a little shows.
+    nudged = loss_at(x + x * random_vector(x, seed=0) * (MARGIN * precision))
+    rounding, level = max(precision * abs(loss), abs(nudged - loss)), precision**0.5 * abs(loss)
     for start, end in pairwise(path):
         nearer = math.inf
         for reach in _REACHES:

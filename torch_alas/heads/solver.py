@@ -43,6 +43,7 @@ class _Point(NamedTuple):
     logits: Tensor
     loss: float
     adjoint: Tensor
+    derivative: float = math.nan  # Along the search that found it.
 
 
 class HeadSolver:
@@ -145,7 +146,7 @@ class HeadSolver:
 
         A callback can change either.
         """
-        ours, logits, known, _ = self._point
+        ours, logits, known, *_ = self._point
         if self._softmax is None:
             return torch.equal(weights, ours), False
         loss = widen(self._loss(logits).detach()) + self._penalty(ours)
@@ -204,7 +205,8 @@ class HeadSolver:
             weights = widen(narrow(start.weights + length * direction, change))
             if self.box is not None:
                 return self._exact(self._clipped(weights))
-            return self._evaluated(weights, start.logits.add(change, alpha=length))
+            logits = start.logits.add(change, alpha=length)
+            return self._evaluated(weights, logits, (direction, change))
 
         for trials in range(_MAX_TRIALS):
             trial = along(length)
@@ -216,7 +218,7 @@ class HeadSolver:
                 return 0.0, trials
         before, slope, is_undamped = 0.0, -gain, not self._separation.damping
         for _ in range(0 if self.box else _SECANTS):  # A trial costs less than a product.
-            derivative = self._derivative(trial, direction, change).item()
+            derivative = trial.derivative
             is_steep = is_undamped and -derivative * length > _STEEP * trial.loss > 0
             if not (is_steep or abs(derivative) > _FLAT_ENOUGH * gain):
                 break
@@ -252,7 +254,7 @@ class HeadSolver:
 
     def _differentiate(self) -> Tensor:
         """Find the present point's gradient, and the weights that it holds at a bound."""
-        weights, _, loss, adjoint = self._point
+        weights, _, loss, adjoint, _ = self._point
         if self._softmax is not None and len(weights) == 2:
             gradient = self._design.pulled_apart((adjoint[:1] - adjoint[1:]).div_(2))
         else:
@@ -272,7 +274,8 @@ class HeadSolver:
         logits = self._design.logits(weights) if weights.any() else self._design.zeros(len(weights))
         return self._evaluated(weights, logits)
 
-    def _evaluated(self, weights: Tensor, logits: Tensor) -> _Point:
+    def _evaluated(self, weights: Tensor, logits: Tensor, along: Sequence[Tensor] = ()) -> _Point:
+        """Given a direction and its logits to be ``along``, it reads that derivative too."""
         self._calls += 1
 
         def evaluate(logits: Tensor) -> tuple[Tensor, Tensor]:
@@ -290,7 +293,11 @@ class HeadSolver:
             found = evaluate(logits)
         if found is None:
             return _Point(weights, logits, math.nan, logits)
-        return _Point(weights, logits, (found[0] + self._penalty(weights)).item(), found[1])
+        point, loss = _Point(weights, logits, math.nan, found[1]), found[0] + self._penalty(weights)
+        if not along:
+            return point._replace(loss=loss.item())
+        value, derivative = torch.stack([loss, self._derivative(point, *along)]).tolist()
+        return point._replace(loss=value, derivative=derivative)
 
     def _penalty(self, weights: Tensor) -> Tensor:
         return (self._decay * weights.square()).sum() / 2
