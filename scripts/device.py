@@ -59,12 +59,10 @@ def print_race(device: torch.device, arguments: argparse.Namespace) -> None:
 
 def print_pinn(device: torch.device, seconds: float) -> None:
     with device:
-        equation = burgers()
-        ours = pinn_trainers.solve_run(equation, 0, seconds).losses[-1]
-        methods = (pinn_trainers.adam_then("L-BFGS", share) for share in (0.1, 0.4))
-        peer = min(
-            pinn_trainers.loop_run(each, equation, 0, seconds).losses[-1] for each in methods
-        )
+        equation = burgers()._replace(device=device)
+    ours = pinn_trainers.solve_run(equation, 0, seconds).losses[-1]
+    methods = (pinn_trainers.adam_then("L-BFGS", share) for share in (0.1, 0.4))
+    peer = min(pinn_trainers.loop_run(each, equation, 0, seconds).losses[-1] for each in methods)
     header = [f"Error after {seconds:g} s", "ALAS solve", "Adam, then L-BFGS", "Ratio"]
     print(
         markdown_table(

@@ -31,6 +31,7 @@ class Equation(NamedTuple):
     solution: Callable[[nn.Module, Tensor], Tensor] = lambda model, x: model(x)
     is_resampled: bool = False
     has_coefficient: bool = False
+    device: torch.device | None = None
 
     @property
     def name(self) -> str:
@@ -43,11 +44,13 @@ class Equation(NamedTuple):
             (nn.init.xavier_normal_ if parameter.dim() > 1 else nn.init.zeros_)(parameter)
         if self.has_coefficient:
             model.coefficient = nn.Parameter(torch.ones(()))
-        return model.double()
+        return model.double().to(self.device)
 
     def draw(self, count: int) -> Tensor:
         low, high = torch.tensor(self.box, dtype=torch.float64).T
-        return torch.lerp(low, high, torch.rand(count, len(low), dtype=torch.float64))
+        return torch.lerp(low, high, torch.rand(count, len(low), dtype=torch.float64)).to(
+            self.device
+        )
 
     def loss(self, model: nn.Module, points: Tensor) -> Tensor:
         inside = self.residuals(model, points.detach().requires_grad_())

@@ -38,7 +38,7 @@ def _poisson_2d() -> Equation:
 
 def burgers_solution(points: Tensor) -> Tensor:
     """The Cole-Hopf solution, by Gauss-Hermite quadrature."""
-    nodes, weights = map(torch.tensor, np.polynomial.hermite.hermgauss(200))
+    nodes, weights = map(points.new_tensor, np.polynomial.hermite.hermgauss(200))
     angles = pi * (points[:, :1] - (4 * VISCOSITY * points[:, 1:]).sqrt() * nodes)
     shares = torch.softmax(weights.log() - angles.cos() / (2 * pi * VISCOSITY), 1)
     return -(shares * angles.sin()).sum(1)
