@@ -18,8 +18,8 @@ from torch_alas import ALAS
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.interception import Interceptor
 from torch_alas.closures.parts import Parts
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.layered import layered_hessian
-from torch_alas.parameters import FlatParameters
 
 SMALL_SHAPES = (((2, 4, 2, 1), 500), ((8, 4, 1), 600), ((22, 4, 1), 1000), ((22, 4, 4, 1), 2000))
 SHAPES = [

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_alas.options import VARIANTS as VARIANTS
+from torch_alas.core.options import VARIANTS as VARIANTS
 
 METHODS = ("autograd", "layered", "matrix-free")
 STRUCTURED = ("gauss-newton", "kronecker")

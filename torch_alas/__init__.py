@@ -4,11 +4,11 @@ After Bergou, Diouane, Kunc, Kungurtsev and Royer, "A Subsampling Line-Search Me
 Second-Order Results". The names below are public; other modules are not, unless the docs say so.
 """
 
+from torch_alas.core.messages import ALASWarning
 from torch_alas.covariance import covariance
-from torch_alas.fit import FitRecord, History, fit
-from torch_alas.messages import ALASWarning
+from torch_alas.fit import fit
 from torch_alas.optimizer import ALAS
-from torch_alas.report import StepKind, StepRecord, StepStatus
+from torch_alas.report import FitRecord, History, StepKind, StepRecord, StepStatus
 from torch_alas.sampling import PartitionSampler, UniformSampler
 from torch_alas.solve import solve
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.box import box_of
 from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
 from torch_alas.closures.interception import Interceptor, scalar
 from torch_alas.closures.kernels import plain_kernels
@@ -16,10 +15,11 @@ from torch_alas.closures.nodes import is_connected
 from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.parts import Parts
 from torch_alas.closures.replay import probing
+from torch_alas.core.active_set import ActiveSet
+from torch_alas.core.box import box_of
+from torch_alas.core.messages import warn
+from torch_alas.core.parameters import FlatParameters, widen
 from torch_alas.curvature.hessian.capacity import dense_fits
-from torch_alas.messages import warn
-from torch_alas.objective.face import Face
-from torch_alas.parameters import FlatParameters, widen
 from torch_alas.uncertainty.likelihood import of_likelihood
 from torch_alas.uncertainty.residuals import of_residuals, require_rows
 from torch_alas.uncertainty.spectrum import Spectrum
@@ -146,7 +146,7 @@ def _free_entries(graph: Graph, groups: Sequence[dict[str, Any]]) -> Tensor:
     if (box := box_of(groups, graph.parameters)) is None:
         return torch.arange(len(x), device=widen(x).device)
     rounding = torch.finfo(x.dtype).eps * abs(graph.loss.item())
-    return widen(Face.at(box, x, graph.gradient(False), rounding).is_free).nonzero()[:, 0]
+    return widen(ActiveSet.at(box, x, graph.gradient(False), rounding).is_free).nonzero()[:, 0]
 
 
 def _warn_of_doubts(

@@ -7,21 +7,22 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_alas import advice, hosts
-from torch_alas.batch import sampled_batch
-from torch_alas.box import box_of, read_bounds
-from torch_alas.clamping import Clamping
-from torch_alas.closures.internals import run_eagerly
+from torch_alas.batch.sampled import sampled_batch
 from torch_alas.closures.runner import Closure
-from torch_alas.iteration import iterate
-from torch_alas.messages import warn
+from torch_alas.core import advice
+from torch_alas.core.box import box_of, read_bounds
+from torch_alas.core.clamping import Clamping
+from torch_alas.core.internals import run_eagerly
+from torch_alas.core.messages import warn
+from torch_alas.core.options import Options, default_eps, read_options
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
 from torch_alas.objective.evaluation import Objective
 from torch_alas.objective.ranks import Ranks
-from torch_alas.options import Options, default_eps, read_options
-from torch_alas.parameters import FlatParameters
 from torch_alas.report import StepRecord
-from torch_alas.state import KEY, State, find, pack, under_parameters, unpack
+from torch_alas.step import hosts
+from torch_alas.step.iteration import iterate
+from torch_alas.step.state import KEY, State, find, pack, under_parameters, unpack
 
 _PATIENCE_WITH_NO_LOSS = 10  # Steps
 _FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shortenings above it.

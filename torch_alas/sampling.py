@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sized
 import torch
 from torch.utils.data import BatchSampler, RandomSampler, Sampler
 
-from torch_alas.options import is_count, is_number
+from torch_alas.core.options import is_count, is_number
 
 
 class PartitionSampler(Sampler[list[int]]):

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
-from torch_alas.options import is_count, is_number
+from torch_alas.core.options import is_count, is_number
 
 __all__ = [
     "Constants",

@@ -7,8 +7,8 @@ from helpers import mlp
 from torch_alas.adaptive import plan
 from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT, Event, Plan, Situation
 from torch_alas.adaptive.trend import Trend
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.structure import Structure
-from torch_alas.parameters import FlatParameters
 
 
 def parameters(*widths, hooked=False):

@@ -20,9 +20,8 @@ def test_private_names_stay_in_one_place():
     for path in root.rglob("*.py"):
         text = path.read_text(encoding="utf-8")
         assert path.name == "internals.py" or not re.search(nodes, text), path
-        assert path.parent.name == "closures" or not re.search(r"torch(\.\w+)*\._[a-zA-Z]", text), (
-            path
-        )
+        is_allowed = path.parent.name == "closures" or path.name == "internals.py"
+        assert is_allowed or not re.search(r"torch(\.\w+)*\._[a-zA-Z]", text), path
 
 
 @pytest.mark.parametrize("has_bias", [False, True])

@@ -101,7 +101,8 @@ def released(version):
 @pytest.mark.parametrize(
     "version, name",
     [(1, "practical"), (1, "adaptive")]
-    + [(2, name) for name in ("practical", "exact", "gauss-newton", "kronecker", "secant")],
+    + [(2, name) for name in ("practical", "exact", "gauss-newton", "kronecker", "secant")]
+    + [(3, name) for name in ("practical", "exact", "gauss-newton", "kronecker")],
 )
 @pytest.mark.parametrize("route", ["pickle", "state_dict"])
 def test_released_optimizers_resume(version, name, route):
@@ -115,17 +116,18 @@ def test_released_optimizers_resume(version, name, route):
         optimizer = ALAS(model.parameters())
         optimizer.load_state_dict(saved["state_dict"])
     loss = (lambda: (model(x) - y).abs().mean()) if name == "secant" else mse(model, x, y)
-    if name == "gauss-newton":  # Its state carries over, though its corrections now differ.
+    has_changed = (version, name) == (2, "gauss-newton")
+    if has_changed:  # Its state carries over, though its corrections now differ.
         old = saved["state_dict"]["state"]["alas"]["memory"]["carried"][name]
         new = optimizer.state_dict()["state"]["alas"]["memory"]["model"]
         assert new["damping"] == old["damping"] and torch.equal(new["momentum"], old["momentum"])
     optimizer.step(loss)
     assert optimizer.last_step.status == "accepted"
-    if name != "gauss-newton":
+    if not has_changed:
         torch.testing.assert_close(flat(model), saved["next"])
 
 
-@pytest.mark.parametrize("version, rows", [(1, 12), (2, 9)])
+@pytest.mark.parametrize("version, rows", [(1, 12), (2, 9), (3, 9)])
 def test_a_released_history_opens(version, rows):
     history = released(version)["history"]
     found = [(type(r), r.batch_size, r.status) for r in history]

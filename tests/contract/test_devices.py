@@ -18,15 +18,16 @@ from torch import nn
 from torch.nn import functional
 
 from scripts.harness import parity
-from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, fit, parameters, solve
+from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, fit, solve
 from torch_alas.closures import kernels
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.trials import error_of
+from torch_alas.core import parameters
 from torch_alas.curvature.kronecker.seeds import Noise
-from torch_alas.fit.preparation import prepare
+from torch_alas.data.preparation import prepare
+from torch_alas.data.rows import SparseRows
 from torch_alas.heads import newton
 from torch_alas.heads.design import Design
-from torch_alas.rows import SparseRows
 
 ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import sys
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,7 @@ from torch.nn import functional
 import torch_alas
 from scripts.harness.timing import peak_growth
 from torch_alas import plots
-from torch_alas.fit import call, preparation
+from torch_alas.data import preparation
 from torch_alas.heads import whitening
 
 fit = partial(torch_alas.fit, progress=False)
@@ -183,8 +184,8 @@ def test_the_reason(reason, options):
 
 def test_the_default_budget_warns_if_the_loss_is_still_falling(monkeypatch):
 
-    monkeypatch.setattr(call, "DEFAULT_STEPS", 6)
-    monkeypatch.setattr(call, "_RECENT_STEPS", 3)
+    monkeypatch.setattr(sys.modules["torch_alas.fit"], "DEFAULT_STEPS", 6)
+    monkeypatch.setattr(sys.modules["torch_alas.fit"], "_RECENT_STEPS", 3)
     with pytest.warns(RuntimeWarning, match="default budget.*max_steps"):
         fit(mlp(3, 9, 1), nn.MSELoss(), *regression())
 

@@ -6,12 +6,12 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS, fit
-from torch_alas.fit.head import find_head
-from torch_alas.fit.preparation import prepare
+from torch_alas.core.parameters import FlatParameters
+from torch_alas.data.preparation import prepare
 from torch_alas.heads.design import Design
+from torch_alas.heads.detection import find_head
 from torch_alas.heads.hessians import SoftmaxHessian, TwoClassHessian
 from torch_alas.heads.softmax import Softmax, find_softmax
-from torch_alas.parameters import FlatParameters
 
 LOSSES = {
     "plain": lambda z, y, w: functional.cross_entropy(z.T, y),

@@ -2,7 +2,6 @@
 
 import math
 
-from torch_alas import advice
 from torch_alas.adaptive import models
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models.interface import LocalModel, Setting
@@ -22,11 +21,12 @@ from torch_alas.adaptive.plateaus import look_again
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity
-from torch_alas.batch import Batch, Outcome
+from torch_alas.batch.sampled import Batch, Outcome
+from torch_alas.core import advice
+from torch_alas.core.options import Options
 from torch_alas.curvature.layers import find_outer_layers
 from torch_alas.curvature.structure import Structure, find_structure
 from torch_alas.objective.ranks import NotApplicable
-from torch_alas.options import Options
 from torch_alas.published import stopping
 from torch_alas.published.directions import negative_curvature_direction
 from torch_alas.published.line_search import backtrack
@@ -54,7 +54,7 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
         batch.warn("saturated", advice.SATURATED)
     if outcome.status is StepStatus.STATIONARY and batch.has_unused_input():
         outcome = outcome._replace(status=StepStatus.NO_DECREASE)
-    if outcome.trial is not None and batch.face is not None:
+    if outcome.trial is not None and batch.active_set is not None:
         inside = outcome.trial._replace(x=batch.trial_point(outcome.trial.x))
         outcome = outcome._replace(trial=inside)
     memory = memory._replace(steps=memory.steps + 1, loss=point.loss, gradient=None)
@@ -143,12 +143,14 @@ def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalMode
     """
     batch, memory = setting.batch, setting.memory
     for _ in range(_REBUILDS):
-        if batch.face is not None and memory.step is not None:
+        if batch.active_set is not None and memory.step is not None:
             setting = setting._replace(memory=memory._replace(step=batch.confine(memory.step)))
         model, built = _build(setting, plan, hessian)
-        if batch.face is None or plan.method == KRONECKER:  # Its direction is too rough to tell.
+        if (
+            batch.active_set is None or plan.method == KRONECKER
+        ):  # Its direction is too rough to tell.
             break
-        blocked = batch.face.blocked(batch.point.x, batch.agree(model.propose().vector))
+        blocked = batch.active_set.blocked(batch.point.x, batch.agree(model.propose().vector))
         pressed = batch.point.gradient * ~blocked
         if not batch.read(blocked.sum() * pressed.count_nonzero())[0]:
             break

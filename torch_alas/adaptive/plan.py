@@ -8,10 +8,10 @@ from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
 
+from torch_alas.core.options import Options
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.selection import is_small
 from torch_alas.curvature.structure import Structure
-from torch_alas.options import Options
-from torch_alas.parameters import FlatParameters
 
 # The exact Hessian is dense or matrix-free, as `curvature.hessian.selection` finds cheaper.
 EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", "gauss-newton", "kronecker", "secant"

@@ -10,10 +10,10 @@ from collections import deque
 import torch
 from torch import Tensor
 
-from torch_alas import advice
 from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.stationarity import UNREACHABLE, Stationarity
-from torch_alas.batch import Outcome, Trial
+from torch_alas.batch.sampled import Outcome, Trial
+from torch_alas.core import advice
 from torch_alas.curvature.saturation import find_saturation
 from torch_alas.report import StepKind, StepStatus
 
@@ -26,7 +26,7 @@ _MOST_SETS = 16  # Of coordinates that may leave their bounds. Trying all would 
 def look_again(setting: Setting, outcome: Outcome) -> Outcome:
     """For an ``outcome`` that has not moved: a step to a lower loss, or else the verdict."""
     batch = setting.batch
-    if batch.face is not None and (escape := _leave_bounds(setting)):
+    if batch.active_set is not None and (escape := _leave_bounds(setting)):
         return escape
     is_upstream, blocker = batch.measure(find_saturation)
     if is_upstream is not None:
@@ -63,10 +63,10 @@ def _leave_bounds(setting: Setting) -> Outcome | None:
     then held, and the eigenvector of the others is tried.
     """
     batch, x = setting.batch, setting.batch.point.x
-    assert batch.face is not None
-    is_held = ~batch.face.is_free
+    assert batch.active_set is not None
+    is_held = ~batch.active_set.is_free
     batch.hold(torch.zeros_like(is_held))
-    face = batch.face
+    face = batch.active_set
     if batch.read(((is_held & face.is_free) | (x == face.box.low) | (x == face.box.high)).sum())[0]:
         pending = deque([is_held & Stationarity(setting).is_steep()])
         for _ in range(_MOST_SETS):
@@ -78,7 +78,7 @@ def _leave_bounds(setting: Setting) -> Outcome | None:
                 continue
             if escape := exact.leave_saddle():
                 return escape
-            for blocked in (batch.face.blocked(x, sign * step.to(x)) for sign in (1, -1)):
+            for blocked in (batch.active_set.blocked(x, sign * step.to(x)) for sign in (1, -1)):
                 pending += [is_held | blocked] if batch.read(blocked.sum())[0] else []
     batch.hold_at_bounds()
     return None

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
-from torch_alas.batch import Batch
+from torch_alas.batch.sampled import Batch
 from torch_alas.objective.rounding import MARGIN
 
 _EXACT = 1e-14  # A match as close as this does not happen by chance.

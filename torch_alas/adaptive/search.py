@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models.interface import POOR, LocalModel, Setting, Step
-from torch_alas.batch import Outcome
+from torch_alas.batch.sampled import Outcome
 from torch_alas.report import StepKind, StepStatus
 
 ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.
@@ -58,9 +58,9 @@ def _up_to_a_bound(setting: Setting, step: Step) -> Step | None:
     Without this, the retreats would creep up on a bound and never reach it.
     """
     batch = setting.batch
-    if batch.face is None:
+    if batch.active_set is None:
         return None
-    share = _PAST * batch.read(batch.face.room(batch.point.x, step.vector))[0]
+    share = _PAST * batch.read(batch.active_set.room(batch.point.x, step.vector))[0]
     if not (share < 1 and share * step.gain >= setting.resolution):
         return None
     curvature = 2 * (step.gain - step.predicted)

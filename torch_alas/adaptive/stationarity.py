@@ -12,9 +12,9 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.search import ACCEPTABLE
-from torch_alas.batch import Outcome, Trial
+from torch_alas.batch.sampled import Outcome, Trial
+from torch_alas.core.parameters import narrow, widen
 from torch_alas.curvature.hessian.equilibration import Equilibrated, equilibrated
-from torch_alas.parameters import narrow, widen
 from torch_alas.report import StepKind, StepStatus
 
 # Where no step can gain it, this share of the loss counts as nothing. At a ReLU's kink, or in a
@@ -71,7 +71,7 @@ class Stationarity:
         """A step along negative curvature, if there is any and the loss confirms it."""
         if (step := self.down_the_saddle()) is None:
             return None
-        signs = (1,) if self._batch.face is None else (1, -1)  # A bound may block one way.
+        signs = (1,) if self._batch.active_set is None else (1, -1)  # A bound may block one way.
         for sign in signs:
             if found := self._backtrack(StepKind.NEGATIVE_CURVATURE, sign * step, -2 * self._reach):
                 return found

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import way_out
-from torch_alas.parameters import random_vector
+from torch_alas.core.parameters import random_vector
 
 NO_CLOSURE = (
     "ALAS.step needs a closure that computes the loss, because it evaluates the loss several "
     "times: optimizer.step(lambda: loss_fn(model(x), y)). GradScaler, Lightning's "
     "precision='16-mixed' and ignite's create_supervised_trainer call step() without one: use "
     "bfloat16 or float32 with no scaler, or write the training step yourself. So does Hugging "
-    "Face's Trainer: docs/closures.md has a recipe for it."
+    "ActiveSet's Trainer: docs/closures.md has a recipe for it."
 )
 STALE_LOSS = (
     "The loss, or a forward pass that it uses, was computed outside the closure, so no trial can "

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.kernels import mend_weight_norm
 from torch_alas.closures.nodes import count_edges, elements, inputs_of, reaches, untransposed
-from torch_alas.parameters import FlatParameters
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
+from torch_alas.core.parameters import FlatParameters
 
 DISCONNECTED = (
     "The loss is not connected to the optimizer's parameters. Compute it inside the closure, from "

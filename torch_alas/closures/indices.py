@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures.internals import TorchDispatchMode, named_arguments
+from torch_alas.core.internals import TorchDispatchMode, named_arguments
 
 # These count a negative index from the end.
 _WRAPPING = {"index", "index_put", "index_put_impl", "index_fill", "put", "take"}

@@ -10,10 +10,11 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.closures import internals, kernels
+from torch_alas.closures import kernels
 from torch_alas.closures.graph import LinearCall
 from torch_alas.closures.parts import Part, Parts
-from torch_alas.parameters import FlatParameters
+from torch_alas.core import internals
+from torch_alas.core.parameters import FlatParameters
 
 # Older releases of torch do not show ``torch.autograd.backward`` to a mode.
 _HIDES_BACKWARD = "handle_torch_function" not in torch.autograd.backward.__code__.co_names

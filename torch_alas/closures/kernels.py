@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.backends import cuda, cudnn, mha
 
-from torch_alas.closures.internals import saved_axis, saved_input
+from torch_alas.core.internals import saved_axis, saved_input
 
 _Switch = tuple[Callable[[], Any], Callable[[Any], Any], Any]
 

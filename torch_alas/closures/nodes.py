@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
-from torch_alas.closures.internals import is_a, leaf_of, results_of
-from torch_alas.parameters import FlatParameters
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a, leaf_of, results_of
+from torch_alas.core.parameters import FlatParameters
 
 
 def coarsest_precision(tensor: Tensor) -> float:

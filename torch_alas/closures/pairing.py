@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.closures.internals import base_of
+from torch_alas.core.internals import base_of
 
 PAIRED = (
     "{name} gives a value for each pair of {rows} rows. A column of shape ({rows}, 1) has met a "

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_alas.closures import kernels
 from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
 from torch_alas.closures.nodes import elements, is_connected
-from torch_alas.parameters import FlatParameters, widen
+from torch_alas.core.parameters import FlatParameters, widen
 
 Visit = Callable[[Graph], object]
 

@@ -14,7 +14,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_alas.closures import kernels, wrappers
-from torch_alas.closures.internals import TorchDispatchMode
+from torch_alas.core.internals import TorchDispatchMode
 
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)

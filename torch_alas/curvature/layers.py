@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.nodes import is_connected
+from torch_alas.core import internals
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 

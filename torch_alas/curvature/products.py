@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_alas.closures.internals import onednn_linear
+from torch_alas.core.internals import onednn_linear
 
 _LARGE = 2**24  # Multiplications, from which oneDNN's set-up is worth its cost.
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import first_nodes, is_linear
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
 from torch_alas.objective.ranks import NotApplicable
 
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import leaves_below
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
 from torch_alas.objective.evaluation import Objective, Point
 
 # An activation counts as flat where it passes on under this share of the gradient. It is the share

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import untransposed
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
 from torch_alas.curvature.products import times_transpose
 
 

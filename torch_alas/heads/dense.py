@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torch_alas.core.parameters import narrow, widen, work_size
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import EntryHessian, Hessian
 from torch_alas.heads.sampled import draw_rows
 from torch_alas.heads.softmax import Odds
-from torch_alas.parameters import narrow, widen, work_size
 
 # A step by conjugate gradients takes as long as this many multiplications, and so many more for
 # each of the features' numbers. Writing a number to memory counts as `_WRITE` of them.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import narrow, widen
 from torch_alas.curvature.products import times_transpose
+from torch_alas.data.rows import SparseRows
 from torch_alas.heads.whitening import Columns, describe
-from torch_alas.parameters import narrow, widen
-from torch_alas.rows import SparseRows
 
 Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
 # A column's offset magnifies the products' rounding. Past this many standard deviations, that

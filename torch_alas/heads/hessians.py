@@ -6,13 +6,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.nodes import only_curved_node
+from torch_alas.core import internals
+from torch_alas.core.parameters import random_signs, widen
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.softmax import Odds, summed_curvature
 from torch_alas.heads.whitening import MAX_SIDE
-from torch_alas.parameters import random_signs, widen
 
 
 class Hessian(Protocol):

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import work_size
 from torch_alas.heads.dense import DenseNewton
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
 from torch_alas.heads.sampled import SampledSoftmax, has_kernels
 from torch_alas.heads.softmax import Odds, Softmax
 from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
-from torch_alas.parameters import work_size
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]

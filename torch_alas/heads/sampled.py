@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_alas.closures.trials import error_of
+from torch_alas.core.parameters import narrow, widen
 from torch_alas.heads.design import Design
 from torch_alas.heads.softmax import Odds, summed_curvature
-from torch_alas.parameters import narrow, widen
 
 _CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
 _ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.

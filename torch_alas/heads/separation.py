@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.trials import error_of
+from torch_alas.core.parameters import random_signs
 from torch_alas.heads.design import Design, Loss
-from torch_alas.parameters import random_signs
 
 _ROWS_PER_WEIGHT = 20  # With more rows than this, the path makes no difference.
 _FAR = 8  # At logits of this size, a classifier's loss already grows in proportion to them.

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import only_curved_node
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
+from torch_alas.core.parameters import widen
 from torch_alas.curvature.products import times_transpose
 from torch_alas.heads.design import Loss
 from torch_alas.heads.whitening import MAX_SIDE
-from torch_alas.parameters import widen
 
 
 class Softmax(NamedTuple):

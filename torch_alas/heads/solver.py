@@ -12,15 +12,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.box import Box
 from torch_alas.closures.trials import TrialErrors
+from torch_alas.core.active_set import ActiveSet
+from torch_alas.core.box import Box
+from torch_alas.core.options import Options
+from torch_alas.core.parameters import narrow, widen
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.newton import DENSE, NewtonDirections
 from torch_alas.heads.separation import Separation
 from torch_alas.heads.softmax import Softmax, find_softmax
-from torch_alas.objective.face import Face
-from torch_alas.options import Options
-from torch_alas.parameters import narrow, widen
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _ARMIJO = 1e-4  # The usual share of the first-order gain that a step must achieve.
@@ -260,7 +260,9 @@ class HeadSolver:
         else:
             gradient = self._design.pulled(adjoint)
         gradient = gradient.addcmul_(self._decay, weights)
-        self._face = self.box and Face.at(self.box, weights, gradient, self._precision * abs(loss))
+        self._face = self.box and ActiveSet.at(
+            self.box, weights, gradient, self._precision * abs(loss)
+        )
         self._gradient = self._face.confine(gradient) if self._face else gradient
         return self._gradient
 

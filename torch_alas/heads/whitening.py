@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import narrow, widen, work_size
-from torch_alas.rows import SparseRows, take
+from torch_alas.core.parameters import narrow, widen, work_size
+from torch_alas.data.rows import SparseRows, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.

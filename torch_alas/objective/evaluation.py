@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.box import Box
-from torch_alas.clamping import undone
 from torch_alas.closures import diagnostics, wrappers
 from torch_alas.closures.graph import Graph
-from torch_alas.closures.internals import moment_of
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.parts import Visit
 from torch_alas.closures.runner import Closure, Runner
 from torch_alas.closures.trials import TrialErrors
+from torch_alas.core.box import Box
+from torch_alas.core.clamping import undone
+from torch_alas.core.internals import moment_of
+from torch_alas.core.parameters import FlatParameters, narrow, widen
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks, Shape
 from torch_alas.objective.transaction import Transaction
-from torch_alas.parameters import FlatParameters, narrow, widen
 
 Measure = Callable[[Graph], Sequence[Tensor]]
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch.distributed as dist
 from torch.nn.parallel import DistributedDataParallel
 
-from torch_alas.parameters import FlatParameters
+from torch_alas.core.parameters import FlatParameters
 
 
 def check_group(group: object) -> None:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.core import internals
+from torch_alas.core.parameters import widen
 from torch_alas.objective.evaluation import Objective
-from torch_alas.parameters import widen
 
 _MIN_ROWS = 4  # Fewer have no spread to speak of.
 _FAR = 100  # An input whose mean is beyond this saturates a layer at ordinary weights.

@@ -8,8 +8,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_alas.options import is_number
-from torch_alas.parameters import FlatParameters, narrow, widen
+from torch_alas.core.options import is_number
+from torch_alas.core.parameters import FlatParameters, narrow, widen
 
 Shape = tuple[int, ...]
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from torch import Tensor
 
 from torch_alas.closures.replay import Replay
-from torch_alas.parameters import FlatParameters
+from torch_alas.core.parameters import FlatParameters
 
 
 class Transaction:

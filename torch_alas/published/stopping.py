@@ -2,8 +2,8 @@
 
 from math import sqrt
 
-from torch_alas.batch import Batch, Outcome
-from torch_alas.parameters import widen
+from torch_alas.batch.sampled import Batch, Outcome
+from torch_alas.core.parameters import widen
 from torch_alas.report import StepStatus
 
 

@@ -11,12 +11,12 @@ from torch import Tensor
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.trials import is_out_of_memory
+from torch_alas.core.parameters import random_vector, widen
 from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.linearisation import linearise
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.ranks import NotApplicable
-from torch_alas.parameters import random_vector, widen
 from torch_alas.uncertainty.spectrum import ROUNDINGS, Spectrum, nonzero, require_finite
 
 _WRITTEN_OUT = 2**24  # A Jacobian of more entries is worth holding as factors.

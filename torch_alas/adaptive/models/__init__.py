@@ -9,13 +9,13 @@ from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.kronecker import KroneckerModel, KroneckerState
 from torch_alas.adaptive.models.marquardt import Marquardt
 from torch_alas.adaptive.models.newton import NewtonState
-from torch_alas.adaptive.models.projection import Projection
 from torch_alas.adaptive.models.secant import SecantModel, SecantState
+from torch_alas.adaptive.models.stochastic import StochasticGaussNewton
 from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT
 
 BUILDERS: dict[str, Callable[[Setting], LocalModel]] = {
     EXACT: exact_model,
-    GAUSS_NEWTON: lambda s: Marquardt(s) if s.regime.is_repeated else Projection(s),
+    GAUSS_NEWTON: lambda s: Marquardt(s) if s.regime.is_repeated else StochasticGaussNewton(s),
     KRONECKER: KroneckerModel,
     SECANT: SecantModel,
 }

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.newton import DampedNewton, NewtonState, Quadratic
+from torch_alas.core.parameters import widen
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.curvature.interface import require_finite
 from torch_alas.objective.evaluation import Point
-from torch_alas.parameters import widen
 
 # On new batches the Hessian is reused, which makes the loop 1.2 times as fast.
 _WARM_UP = 20  # Steps with a fresh Hessian each, while it still changes fast.
@@ -33,7 +33,7 @@ def exact_model(setting: Setting) -> LocalModel:
     batch, regime, steps = setting.batch, setting.regime, setting.memory.steps
     old, fresh = setting.memory.state(NewtonState), None
     is_due = steps < _WARM_UP or steps % _REFRESH_EVERY == 0 or regime.is_repeated
-    if is_due or regime.is_sampled or batch.fallback or batch.face or old.hessian is None:
+    if is_due or regime.is_sampled or batch.fallback or batch.active_set or old.hessian is None:
         curvature = batch.curvature()
         if isinstance(curvature, KrylovCurvature) and len(batch.point.x) > _MOST_VECTORS:
             return _subspace_model(setting, curvature)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import BOLDER, Setting, Step
 from torch_alas.adaptive.plan import GAUSS_NEWTON
+from torch_alas.core.parameters import narrow
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.sketched import SketchedSystem, SketchSize
 from torch_alas.curvature.jacobian.systems import System, exact_system
 from torch_alas.curvature.layers import OuterLayers
-from torch_alas.parameters import narrow
 
 _PASSES = 64  # Backward passes for one term's Jacobian, past which it costs more than it gains.
 _PINN_PASSES = 512  # Nothing else trains a PINN as well.
@@ -52,7 +52,7 @@ class GaussNewton(ABC):
         passes = _PINN_PASSES if plan.structure.has_derivatives else _PASSES
         passes = _NAMED_PASSES if plan.is_named else passes
         units = layers.bold_units if setting.regime.is_repeated else layers.units
-        if (face := setting.batch.face) is not None:
+        if (face := setting.batch.active_set) is not None:
             units = face.confine(torch.ones_like(setting.batch.point.x) if units is None else units)
         self._setting, self._state = setting, setting.memory.state(GaussNewtonState)
         self._problem = setting.batch.measure(LeastSquares, passes, units)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.regime import Regime
-from torch_alas.batch import Batch, Trial
+from torch_alas.batch.sampled import Batch, Trial
 from torch_alas.closures.parts import Visit
 
 # ρ is the actual decrease over the model's. These are a trust region's usual thresholds:

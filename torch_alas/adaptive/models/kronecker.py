@@ -15,10 +15,10 @@ from torch_alas.adaptive.models.interface import (
 )
 from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
 from torch_alas.adaptive.plan import KRONECKER
-from torch_alas.batch import Trial
+from torch_alas.batch.sampled import Trial
+from torch_alas.core.parameters import widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.plane import curvature_between
-from torch_alas.parameters import widen
 
 _FIRST_DAMPING = 1e-4  # Of the trace.
 # The factors are noisy and old, so the damping moves slowly.

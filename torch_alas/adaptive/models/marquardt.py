@@ -8,10 +8,10 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.gauss_newton import GaussNewton, GaussNewtonState
 from torch_alas.adaptive.models.interface import GOOD, Step
-from torch_alas.batch import Trial
+from torch_alas.batch.sampled import Trial
+from torch_alas.core.parameters import widen
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.objective.ranks import Ranks
-from torch_alas.parameters import widen
 
 _MOMENTUM = 0.7  # The damping pulls towards this share of the last step, and so along the valley.
 _CORRECTIONS = 10  # Each costs one closure call, which is little beside the factorisation.

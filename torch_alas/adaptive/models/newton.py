@@ -15,9 +15,9 @@ from torch_alas.adaptive.models.interface import (
     noise_scale,
     whole_ratio,
 )
-from torch_alas.batch import Batch, Trial
+from torch_alas.batch.sampled import Batch, Trial
+from torch_alas.core.parameters import narrow, widen
 from torch_alas.curvature.hessian.dense import cholesky_solver
-from torch_alas.parameters import narrow, widen
 
 _MIN_DAMPING = 1e-60  # Low enough for a loss in any units.
 _MAX_DAMPING = 1e100  # Its square is still finite.

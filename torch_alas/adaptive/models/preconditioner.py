@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.batch import Batch
+from torch_alas.batch.sampled import Batch
+from torch_alas.core.parameters import cut, narrow, widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.factors import Layer, find_layers, loose_places, measure_factors
 from torch_alas.curvature.products import times_transpose
-from torch_alas.parameters import cut, narrow, widen
 
 # The most steps between updates. A young run, whose curvature changes fast, has them sooner.
 _MEASURE_EVERY = 10  # A measurement costs about one step.

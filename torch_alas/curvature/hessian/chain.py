@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
-from torch_alas.closures.internals import has_hooks, is_a
 from torch_alas.closures.nodes import inputs_of
-from torch_alas.parameters import work_size
+from torch_alas.core import internals
+from torch_alas.core.internals import has_hooks, is_a
+from torch_alas.core.parameters import work_size
 
 # From the activation's output, σ′ and σ″ / σ′.
 _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import narrow, random_vector, widen
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.curvature.interface import require_finite
 from torch_alas.objective.evaluation import Point
-from torch_alas.parameters import narrow, random_vector, widen
 
 _ROUNDS = 8  # Each halves the logarithm of a row's error, so these settle a factor of 1e100.
 _PROBES = 2  # One random product is too often near zero in some row.

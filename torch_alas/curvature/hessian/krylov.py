@@ -7,9 +7,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import narrow, random_vector, widen
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.interface import Agree, require_finite
-from torch_alas.parameters import narrow, random_vector, widen
 
 Product = Callable[[Tensor], Tensor]
 

@@ -20,9 +20,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
+from torch_alas.core.parameters import random_vector
 from torch_alas.curvature.hessian.chain import chain_hessian, is_whole_graph
 from torch_alas.curvature.hessian.contraction import Factor, triple_product, weighted_gram
-from torch_alas.parameters import random_vector
 
 _STORED_ELEMENTS = 2**23  # Per-sample derivatives held at once; more units wait for their turn.
 

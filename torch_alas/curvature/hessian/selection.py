@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph
+from torch_alas.core.options import STRUCTURED
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.autograd import autograd_hessian
 from torch_alas.curvature.hessian.capacity import dense_fits
 from torch_alas.curvature.hessian.dense import DenseCurvature
@@ -14,8 +16,6 @@ from torch_alas.curvature.hessian.differences import difference_product
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.curvature.hessian.layered import NotLayered, layered_hessian
 from torch_alas.objective.evaluation import Objective, Point
-from torch_alas.options import STRUCTURED
-from torch_alas.parameters import FlatParameters
 
 _RETRY_EVERY = 50  # Steps. A failed try at the layered Hessian costs about one.
 

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import pull_back
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import count_edges
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
 from torch_alas.curvature.residuals import Term
 
 

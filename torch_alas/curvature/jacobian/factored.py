@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.parameters import FlatParameters, cut, narrow, widen, work_size
+from torch_alas.core.parameters import FlatParameters, cut, narrow, widen, work_size
 
 DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
 _FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import cut, widen, work_size
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.curvature.jacobian.factored import DENSE_ELEMENTS, Jacobian, Piece, written_out
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
-from torch_alas.parameters import cut, widen, work_size
 
 _BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted entries.
 

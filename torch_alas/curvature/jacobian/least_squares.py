@@ -15,13 +15,13 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.parts import Visit
+from torch_alas.core.parameters import widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.jacobian.factored import Jacobian
 from torch_alas.curvature.jacobian.linearisation import Linearised, linearise
 from torch_alas.curvature.residuals import Term, find_squares, find_terms
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
-from torch_alas.parameters import widen
 
 _Result = TypeVar("_Result")
 # Sees a chunk's number, its Jacobian, and its residuals.

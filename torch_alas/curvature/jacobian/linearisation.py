@@ -17,12 +17,12 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
+from torch_alas.core.parameters import cut, random_vector, widen
 from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.ranks import NotApplicable
-from torch_alas.parameters import cut, random_vector, widen
 
 _MOST_PADDING = 16  # Times the rows, when some residuals are fed by many more than others.
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import cut, narrow, random_signs, widen, work_size
 from torch_alas.curvature.jacobian.factored import Piece
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
-from torch_alas.parameters import cut, narrow, random_signs, widen, work_size
 
 _AT_ONCE = 2**19  # Entries of a sketch that one batched product makes, so that they stay in cache.
 _PROBES = 8  # They give the effective dimension to a few percent.

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.core.parameters import cut
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.curvature.jacobian.factored import Jacobian
 from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse, add_lower_gram
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
 from torch_alas.curvature.jacobian.sketch import Sketch
-from torch_alas.parameters import cut
 
 MAX_ELEMENTS = 2**26  # In B, which is 512 MiB.
 _MAX_BUCKETS = 4096  # The Gram matrix and its factor then take 384 MiB.

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph
-from torch_alas.closures.internals import is_a
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
+from torch_alas.core.parameters import FlatParameters, cut
 from torch_alas.curvature.kronecker.seeds import Noise, noisy_adjoints
 from torch_alas.curvature.products import times_transpose
 from torch_alas.curvature.uses import Use, find_uses
 from torch_alas.objective.evaluation import Objective, Point
 from torch_alas.objective.ranks import NotApplicable, Shape
-from torch_alas.parameters import FlatParameters, cut
 
 MAX_SIDE = 1100  # A wider side keeps only its diagonal.
 

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from torch_alas.closures import internals
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.internals import is_a
 from torch_alas.closures.nodes import first_nodes
+from torch_alas.core import internals
+from torch_alas.core.internals import is_a
 from torch_alas.curvature.residuals import terms_if_any
 
 # The generator reads only a seed's low 32 bits. This is 2³² over the golden ratio, whose multiples

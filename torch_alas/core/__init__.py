@@ -1,0 +1,1 @@
+"""What every layer uses: the flat parameters, the box, the decay, options and messages."""

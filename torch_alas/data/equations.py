@@ -1,0 +1,143 @@
+"""The user's equations, conditions and domain, with the checks of what they give."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.closures.graph import Graph
+from torch_alas.closures.graph import Trace
+from torch_alas.closures.nodes import is_connected
+from torch_alas.closures.pairing import PAIRED
+from torch_alas.closures.pairing import Pairing
+from torch_alas.closures.replay import probing
+from torch_alas.curvature.residuals import terms_if_any
+from torch_alas.core.messages import warn
+from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.parameters import widen
+
+Residuals = Tensor | Sequence[Tensor]
+_SCALAR_LOSS = (
+    "{name} gave a scalar loss in place of residuals. Return the residuals themselves, without "
+    "square() or mean(): solve takes their mean squares."
+)
+
+
+class Problem(NamedTuple):
+    """The loss is the sum of the mean squares of the equations' and the conditions' tensors."""
+
+    equations: Callable[[Tensor], Residuals]
+    conditions: Callable[[], Residuals] | None
+    sampler: Callable[[int], Any]
+    like: Tensor
+
+    def draw(self, count: int) -> Tensor:
+        """Inside points, in the model's dtype and on its device."""
+        drawn = self.sampler(count)
+        if not (isinstance(drawn, Tensor) or hasattr(drawn, "__array__")):
+            raise TypeError(f"draw must return a tensor or an array, not a {type(drawn).__name__}.")
+        points = torch.as_tensor(drawn).detach().to(self.like.real.dtype)
+        if points.shape[:1] != (count,):
+            raise ValueError(
+                f"draw({count}) gave the shape {tuple(points.shape)}. It must give a row for each "
+                f"of the {count} points that it is asked for."
+            )
+        if not points.isfinite().all():
+            raise ValueError("draw gave a point that is not finite. Check the domain's bounds.")
+        return points.to(self.like.device)
+
+    @torch.enable_grad()
+    def inside(self, points: Tensor) -> list[Tensor]:
+        found = _listed(self.equations(points.detach().requires_grad_()), "equations")
+        if not found:
+            raise ValueError("equations gave no residuals. Return a tensor, or a list of them.")
+        for residuals in found:
+            if residuals.numel() == 1:
+                raise ValueError(_SCALAR_LOSS.format(name="equations"))
+            if len(residuals) != len(points):
+                raise ValueError(
+                    f"equations gave residuals of shape {tuple(residuals.shape)} for {len(points)} "
+                    "points. They need a row for each point: return several equations as a list, "
+                    "and put boundary terms in conditions."
+                )
+        return found
+
+    @torch.enable_grad()
+    def outside(self) -> list[Tensor]:
+        found = [] if self.conditions is None else _listed(self.conditions(), "conditions")
+        return [residuals for residuals in found if residuals.numel()]
+
+    def loss(self, points: Tensor) -> Tensor:
+        terms = [_squares(each).mean() for each in self.inside(points) + self.outside()]
+        return sum(terms[1:], terms[0])
+
+    def by_point(self, points: Tensor) -> Tensor:
+        """The equations' loss at each of the ``points``, in float64."""
+        with probing(self.like.device):
+            found = self.inside(points)
+        squares = (_squares(each.detach()).reshape(len(points), -1) for each in found)
+        return torch.stack([widen(each).mean(1) for each in squares]).sum(0)
+
+    def of_conditions(self) -> Tensor:
+        """Their loss, in float64."""
+        with probing(self.like.device):
+            losses = [widen(_squares(each.detach()).mean()) for each in self.outside()]
+        return sum(losses, widen(self.like.real.new_zeros(())))
+
+    def check(self, points: Tensor, parameters: FlatParameters) -> int:
+        """Refuse what cannot be trained. Gives the number of residuals at each point."""
+        with probing(self.like.device):
+            with Pairing() as pairing:
+                inside, outside = self.inside(points), self.outside()
+            for name, found in ("equations", inside), ("conditions", outside):
+                for index, residuals in enumerate(found):
+                    label = f"{name}' tensor {index}" if len(found) > 1 else name
+                    _check(label, residuals, parameters)
+            # A system may have as many equations as there are points, but not at two counts.
+            if pairing.rows_in(*inside) == len(points):
+                with pairing:
+                    fewer = self.inside(points[1:])
+                if pairing.rows_in(*fewer) == len(points) - 1:
+                    raise ValueError(PAIRED.format(name="equations", rows=len(points)))
+        if rows := pairing.rows_in(*outside):
+            warn(PAIRED.format(name="ALAS's solve has a condition that", rows=rows))
+        return sum(each.numel() for each in inside) // len(points)
+
+
+def _listed(found: object, name: str) -> list[Tensor]:
+    tensors: list[Any] = list(found) if isinstance(found, list | tuple) else [found]
+    for each in tensors:
+        if not isinstance(each, Tensor):
+            raise TypeError(
+                f"{name} must return a tensor of residuals or a list of them, but gave a "
+                f"{type(each).__name__}."
+            )
+    return tensors
+
+
+def _squares(residuals: Tensor) -> Tensor:
+    if residuals.is_complex():
+        return residuals.real.square() + residuals.imag.square()
+    return residuals.square()
+
+
+def _check(name: str, residuals: Tensor, parameters: FlatParameters) -> None:
+    if not is_connected(residuals, parameters):
+        raise ValueError(
+            f"The residuals of {name} do not depend on the trained parameters. Compute them from "
+            "the model on each call, and pass create_graph=True to torch.autograd.grad."
+        )
+    if not residuals.isfinite().all():
+        raise ValueError(
+            f"The residuals of {name} are not finite at the first weights. Look for log, sqrt or "
+            "division at zero, and for NaN among the measurements."
+        )
+    if residuals.numel() == 1 and not residuals.is_complex():
+        # A condition at one point is a scalar too, but it is not a bare sum of squares.
+        with torch.enable_grad():
+            terms = terms_if_any(Graph(residuals.reshape(()), parameters, Trace([], [])))
+        total = sum((term.scale * term.values).square().sum().item() / 2 for term in terms)
+        tolerance = torch.finfo(residuals.dtype).eps ** 0.5 * total
+        if terms and abs(total - residuals.item()) <= tolerance:
+            raise ValueError(_SCALAR_LOSS.format(name=name))

@@ -1,0 +1,55 @@
+"""A model's inputs, from which any rows can be taken as dense tensors."""
+
+import inspect
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from torch_alas.data.rows import Rows
+from torch_alas.data.rows import SparseRows
+from torch_alas.data.rows import take
+
+
+class Inputs(NamedTuple):
+    """One table for each of the model's inputs.
+
+    Attributes:
+        container: How they came: alone (None), or as a tuple, list or dict.
+        names: The dict's keys.
+        is_spread: Whether they are separate arguments, or one container.
+        is_written: Whether the model changes them in place, so that it must be given copies.
+    """
+
+    tables: tuple[Tensor | SparseRows, ...]
+    container: type | None = None
+    names: tuple[Any, ...] = ()
+    is_spread: bool = True
+    is_written: bool = False
+
+    def take(self, rows: Rows) -> "Inputs":
+        return self._replace(tables=tuple(take(table, rows) for table in self.tables))
+
+    def copied(self) -> "Inputs":
+        return self._replace(tables=tuple(take(table, slice(None), True) for table in self.tables))
+
+    def fitted_to(self, model: nn.Module) -> "Inputs":
+        """Spread over the arguments of ``model``, if its ``forward`` can take them so."""
+        try:
+            args, kwargs = self._replace(is_spread=True)._arguments()
+            inspect.signature(model.forward).bind(*args, **kwargs)
+        except TypeError:
+            return self._replace(is_spread=self.container is None)
+        except ValueError:  # It has no signature to read.
+            pass
+        return self
+
+    def feed(self, model: nn.Module) -> Any:
+        args, kwargs = (self.copied() if self.is_written else self)._arguments()
+        return model(*args, **kwargs)
+
+    def _arguments(self) -> tuple[tuple[Any, ...], dict[Any, Any]]:
+        if self.container is dict:
+            named = dict(zip(self.names, self.tables, strict=True))
+            return ((), named) if self.is_spread else ((named,), {})
+        is_whole = self.container is not None and not self.is_spread
+        return ((self.container(self.tables),) if is_whole else self.tables), {}  # type: ignore[misc]

@@ -1,0 +1,138 @@
+"""From the user's data to a `Task`: the form that the model and the loss take it in.
+
+A few rows are tried first, since that is cheap. If they fail, all the rows are, and only that
+failure is an error.
+"""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from functools import partial
+from itertools import product
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_alas.closures.indices import IndexGuard
+from torch_alas.closures.nodes import elements
+from torch_alas.closures.pairing import PAIRED
+from torch_alas.closures.pairing import Pairing
+from torch_alas.closures.replay import probing
+from torch_alas.closures.trials import is_out_of_memory
+from torch_alas.data.tables import is_inexact
+from torch_alas.data.tables import read_dense
+from torch_alas.data.tables import read_inputs
+from torch_alas.data.tables import read_weights
+from torch_alas.data.forms import run_model
+from torch_alas.data.inputs import Inputs
+from torch_alas.data.targets import Refusal
+from torch_alas.data.targets import adapt_target
+from torch_alas.data.targets import fresh
+from torch_alas.data.task import MIN_ROWS
+from torch_alas.data.task import LossFunction
+from torch_alas.data.task import Task
+from torch_alas.data.weights import matching_reductions
+from torch_alas.core.messages import warn
+from torch_alas.core.parameters import work_size
+from torch_alas.data.rows import Rows
+from torch_alas.data.rows import SparseRows
+from torch_alas.data.rows import take
+
+_PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
+_CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.
+_MAX_CHUNK_ROWS = 2**16  # Longer chunks are no faster.
+
+
+def prepare(
+    model: nn.Module, loss_fn: LossFunction, data: Sequence[Any], like: Tensor, trains: bool = True
+) -> Task:
+    """Move X, y and any weights beside ``like``, and refuse what would train wrongly.
+
+    Unless it ``trains``, the model runs with no graph if it can.
+    """
+    X, y, weights = (*data, None)[:3]
+    y = read_dense("y", y, like)
+    x = read_inputs(X, len(y), like).fitted_to(model)
+    weights = weights if weights is None else read_weights(weights, len(y), like)
+    task = Task(model, loss_fn, x, y, weights, _probe_rows(x, y, weights), len(y), trains, False)
+    errors: list[Exception] = []
+    for probe, has_graph in product((task.probe, None), (True,) if trains else (False, True)):
+        guard = IndexGuard()
+        try:
+            with (
+                torch.set_grad_enabled(has_graph),
+                probing(like.device),
+                nullcontext() if like.is_cpu else guard,
+            ):
+                tried = task._replace(probe=probe, has_graph=has_graph)
+                task, is_paired = _adapted(tried, like.real.dtype)
+        except Refusal as refusal:
+            raise ValueError(str(refusal)) from None
+        except Exception as error:
+            errors.append(error)
+        else:
+            if is_paired and trains:
+                warn(PAIRED.format(name="ALAS's fit has a model or a loss that", rows=len(y)))
+            # An axis of rows may have been flattened with another, as one of tokens is.
+            indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
+            return _with_checked_weights(task._replace(indexes_rows=indexes_rows)).subset(None)
+    cause = errors[0] if is_out_of_memory(errors[-1]) else errors[-1]
+    if isinstance(cause, IndexError):
+        raise ValueError(
+            f"The model or the loss cannot index this data ({cause}). Check the shapes, and "
+            "number classes and embedding rows from 0 to one less than the model has."
+        ) from cause
+    raise cause
+
+
+def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
+    """With the data in its form, and whether the model or the loss still pairs the rows."""
+    rows = slice(None) if task.probe is None else task.probe
+    with Pairing(task.size) as pairing:
+        x, output = run_model(task.model, task.x, rows, dtype)
+    y, is_convex = adapt_target(task.loss_fn, output, task.y, rows, task.weights)
+    task = task._replace(x=x, y=y, is_convex=is_convex)
+    target = take(y, rows, copy=True)
+    with pairing:
+        loss = task.loss_fn(fresh(output), target)
+    is_paired = pairing.rows_in(loss) == len(target)
+    if task.probe is None:
+        return task, is_paired
+    if is_paired:  # A layer may be as wide as the probe is long, but not at two lengths.
+        fewer = task.probe[1:]
+        with pairing:
+            again = task.loss_fn(task.output(fewer), take(y, fewer, copy=True))
+        is_paired = pairing.rows_in(again) == len(fewer)
+    inputs = sum(torch.Size(table.shape[1:]).numel() for table in x.tables)
+    # Frozen layers make activations that no graph shows, so the inputs' share is never relaxed.
+    per_row = elements(loss) / len(task.probe) / work_size(1, y.device) + inputs / 4
+    fitting = min(_MAX_CHUNK_ROWS, int(_CHUNK_ELEMENTS / per_row))
+    is_small = task.size <= MIN_ROWS and not any(isinstance(t, SparseRows) for t in x.tables)
+    return task._replace(chunk_rows=max(fitting, task.size if is_small else _PROBE_ROWS)), is_paired
+
+
+def _probe_rows(x: Inputs, y: Tensor, weights: Tensor | None) -> Tensor:
+    """With the extreme targets and indices, so that one out of range fails before any step."""
+    rows = [] if weights is None else [int(weights.argmax())]
+    for data in (y, *(t for t in x.tables if isinstance(t, Tensor) and not is_inexact(t))):
+        if data.numel() and not data.is_complex():
+            data = data.view(torch.uint8) if data.dtype == torch.bool else data
+            rows += [int(place) // data[0].numel() for place in (data.argmin(), data.argmax())]
+    others = _PROBE_ROWS - len(rows)
+    return torch.tensor([i * len(y) // others for i in range(others)] + rows, device=y.device)
+
+
+def _with_checked_weights(task: Task) -> Task:
+    """Every row is checked, since a loss may treat only some of them in another way."""
+    is_summed = getattr(task.loss_fn, "reduction", "") == "sum"
+    if task.weights is None:
+        return task._replace(is_summed=is_summed)
+    options = [is_summed, not is_summed]
+
+    def check(rows: Rows) -> None:
+        output, target = task.output(rows), take(task.y, rows)
+        options[:] = matching_reductions(task.loss_fn, output, target, options)
+
+    for rows in [slice(None)] if task.probe is None else [task.probe, *task.pieces()]:
+        task.quietly(partial(check, rows))
+    return task._replace(is_summed=options[0])

@@ -1,0 +1,143 @@
+"""A model, a loss and checked data, as closures on any of the rows."""
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from torch_alas.closures.indices import IndexGuard
+from torch_alas.closures.parts import Part
+from torch_alas.closures.replay import probing
+from torch_alas.closures.runner import Chunks
+from torch_alas.closures.runner import Closure
+from torch_alas.data.inputs import Inputs
+from torch_alas.data.weights import LossFunction
+from torch_alas.data.weights import weighted_loss
+from torch_alas.data.rows import Rows
+from torch_alas.data.rows import take
+
+_Result = TypeVar("_Result")
+MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
+
+
+class Chunk(NamedTuple):
+    """Some rows of the tables, and what their loss is multiplied by in a sum of chunks."""
+
+    rows: Rows
+    share: float = 1.0
+
+
+Cut = Sequence[Chunk]
+
+
+class Task(NamedTuple):
+    """The objective is ``loss_fn(model(x), y)`` on all of ``rows`` at once.
+
+    Attributes:
+        probe: A few rows on which the model and the loss ran, or None if they need all.
+        chunk_rows: How many rows fit in the memory bound.
+        has_graph: Whether the model runs with autograd on.
+        is_convex: The loss is one of torch's convex ones, applied to the output as it is.
+        is_summed: The loss adds its rows up, as far as the weights' scale is concerned.
+        rows: The rows of the tables that belong to it, or None for all of them.
+        indexes_rows: On an accelerator, the model or the loss picks rows by index, which may be
+            out of range for some of them.
+    """
+
+    model: nn.Module
+    loss_fn: LossFunction
+    x: Inputs
+    y: Tensor
+    weights: Tensor | None
+    probe: Tensor | None
+    chunk_rows: int
+    has_graph: bool
+    is_convex: bool
+    is_summed: bool = False
+    rows: Tensor | None = None
+    indexes_rows: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.y if self.rows is None else self.rows)
+
+    @property
+    def all_rows(self) -> Rows:
+        return slice(None) if self.rows is None else self.rows
+
+    def subset(self, rows: Tensor | None) -> "Task":
+        """On ``rows`` of the tables alone. For a mean, their weights are scaled to average 1."""
+        weights = self.weights
+        if weights is not None and not self.is_summed:
+            mean = (weights if rows is None else weights[rows]).mean()
+            if not mean > 0:
+                raise ValueError("sample_weight is 0 in all the training or validation rows.")
+            weights = weights / mean
+        return self._replace(weights=weights, rows=rows)
+
+    def rows_at(self, places: Tensor) -> Tensor:
+        """The tables' rows at ``places`` among this task's."""
+        places = places.to(self.y.device)
+        return places if self.rows is None else self.rows[places]
+
+    def shuffled(self, generator: torch.Generator) -> Tensor:
+        return self.rows_at(torch.randperm(self.size, generator=generator, device="cpu"))
+
+    def pieces(self, rows: Tensor | None = None, spare: int = 0) -> Sequence[Rows]:
+        """``rows``, or all of this task's, in ``spare`` more pieces than the memory bound needs."""
+        rows = self.rows if rows is None else rows
+        size = self.size if rows is None else len(rows)
+        count = -(-size // self.chunk_rows) + spare
+        if rows is not None:
+            return rows.tensor_split(count)
+        return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+
+    def indices(self, rows: Rows) -> Tensor:
+        if isinstance(rows, slice):
+            return torch.arange(*rows.indices(len(self.y)), device=self.y.device)
+        return rows
+
+    def output(self, rows: Rows) -> Any:
+        return self.feed(self.x.take(rows))
+
+    def feed(self, x: Inputs) -> Any:
+        with self._guarded():
+            return x.feed(self.model)
+
+    def loss(self, output: Any, rows: Rows) -> Tensor:
+        """The user's loss of the ``output`` for ``rows``. It may change its arguments in place."""
+        target = take(self.y, rows, copy=True)
+        with self._guarded():
+            if self.weights is None:
+                return self.loss_fn(output, target)
+            return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
+
+    def closure(self, cut: Cut, with_output: bool = False) -> Closure:
+        """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""
+
+        def part(chunk: Chunk, x: Inputs | None = None) -> Part:
+            output = self.feed(x or self.x.take(chunk.rows))
+            loss = self.loss(output, chunk.rows)
+            loss = loss if chunk.share == 1 else loss * chunk.share
+            return Part(loss, output if with_output else None)
+
+        if len(cut) > 1:
+            return partial(Chunks, [partial(part, chunk) for chunk in cut])
+        return partial(part, cut[0], self.x.take(cut[0].rows))
+
+    def value(self, cut: Cut) -> float:
+        """The loss, leaving no trace."""
+        losses = (self.loss(self.output(rows), rows).detach().reshape(()) for rows, _ in cut)
+        numbers = self.quietly(lambda: torch.stack(list(losses)).tolist())
+        return sum(chunk.share * loss for chunk, loss in zip(cut, numbers, strict=True))
+
+    def quietly(self, run: Callable[[], _Result]) -> _Result:
+        """Call ``run`` on a step's kernels, and put the buffers and random streams back."""
+        with probing(self.y.device), torch.set_grad_enabled(self.has_graph):
+            return run()
+
+    def _guarded(self) -> AbstractContextManager[object]:
+        return IndexGuard() if self.indexes_rows else nullcontext()

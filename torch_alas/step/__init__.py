@@ -1,0 +1,1 @@
+"""One step for any caller, the state that it carries, and that state's saved formats."""

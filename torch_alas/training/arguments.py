@@ -1,0 +1,88 @@
+"""Checks of `fit`'s arguments, with what to write instead."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, Dataset
+
+from torch_alas.core.messages import warn
+
+_OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
+_BUDGET = "fit stops by itself. To stop it sooner, pass max_steps, max_seconds or validation."
+_INSTEAD = {
+    "batch_size": f"fit chooses its batches, and bounds its memory. Leave it out, {_OWN_LOOP}",
+    "epochs": _BUDGET,
+    "max_epochs": _BUDGET,
+    "max_iter": _BUDGET,
+    "verbose": "Pass progress.",
+    "validation_split": "Pass validation.",
+    "validation_data": "Pass validation.",
+}
+
+
+def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> None:
+    if not hasattr(model, "modules"):
+        raise TypeError(
+            f"fit's model must be a torch.nn.Module, not a {type(model).__name__}. Wrap it in one "
+            f"that holds its tensors as nn.Parameter, {_OWN_LOOP}"
+        )
+    for name in options.keys() & _INSTEAD.keys():
+        raise TypeError(f"fit got an unexpected keyword argument {name!r}. {_INSTEAD[name]}")
+    if isinstance(X, DataLoader | Dataset) and (y is None or isinstance(X, DataLoader)):
+        raise TypeError(
+            f"fit draws its own batches, so it takes no {type(X).__name__}. Pass all the rows as "
+            f"X and y, as in fit(model, loss_fn, *dataset.tensors), {_OWN_LOOP}"
+        )
+    if y is None:
+        raise TypeError("fit needs the targets too: fit(model, loss_fn, X, y).")
+    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
+        raise ValueError(
+            "fit runs in one process, as ranks would disagree on batch sizes and time. Call "
+            "ALAS.step in a loop of your own for data-parallel training."
+        )
+
+
+def warn_of_patience(options: Mapping[str, Any]) -> None:
+    """For a run that stops by a held-out loss."""
+    if options.get("patience") is not None:
+        warn(
+            "ALAS's patience counts stationary steps, as in the paper, and does nothing to early "
+            "stopping, which chooses its own wait. For a rule of your own, return True from a "
+            "callback that reads record.validation_loss."
+        )
+
+
+def check_columns(X: Any, y: Any, validation: Any) -> None:
+    """Columns are read by position, so each validation frame must have its training frame's."""
+    if isinstance(validation, tuple | list):
+        _compare_columns("X", X, validation[0])
+        _compare_columns("y", y, validation[1])
+
+
+def _compare_columns(name: str, data: Any, other: Any) -> None:
+    if hasattr(data, "columns") and hasattr(other, "columns"):
+        if list(data.columns) != list(other.columns):
+            raise ValueError(
+                f"The validation frame has the columns {list(other.columns)}, but {name} has "
+                f"{list(data.columns)}. Use frame.reindex(columns={name}.columns, fill_value=0)."
+            )
+    elif isinstance(data, Mapping) and isinstance(other, Mapping):
+        for key in data.keys() & other.keys():
+            _compare_columns(f"{name}[{key!r}]", data[key], other[key])
+    elif isinstance(data, tuple | list) and isinstance(other, tuple | list):
+        for index, (mine, theirs) in enumerate(zip(data, other, strict=False)):
+            if hasattr(mine, "columns"):
+                _compare_columns(f"{name}[{index}]", mine, theirs)
+
+
+def warn_of_untrained(loss_fn: object, trained: Sequence[Tensor]) -> None:
+    if isinstance(loss_fn, nn.Module):
+        known = set(trained)
+        names = [n for n, p in loss_fn.named_parameters() if p.requires_grad and p not in known]
+        if names:
+            warn(
+                f"fit leaves the loss's own parameters as they are: {', '.join(names)}. To train "
+                "them, pass params=[*model.parameters(), *loss_fn.parameters()]."
+            )
