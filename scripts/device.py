@@ -15,7 +15,7 @@ from scripts.harness.contest import contest, speed_table
 from scripts.harness.equations import burgers
 from scripts.harness.problems import Data, Problem
 from scripts.harness.reporting import markdown_table
-from torch_alas.core.parameters import has_float64
+from torch_alas.core.devices import has_float64
 
 PROBLEMS = HEADS | RACE | NETS
 GRIDS = {

@@ -44,7 +44,7 @@ def each_direction(request, monkeypatch):
     """Also runs a small head as large ones are run. Gives the method that its records name."""
     if request.param == "any direction":
         return "dense"
-    monkeypatch.setattr("torch_alas.heads.dense.DenseNewton.find", lambda *_: None)
+    monkeypatch.setattr("torch_alas.heads.dense.is_affordable", lambda *_: False)
     return "matrix-free"
 
 

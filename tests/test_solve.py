@@ -1,6 +1,7 @@
 """`solve`, against closed-form solutions."""
 
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -112,17 +113,21 @@ def test_runs_repeat_exactly():
 
 
 def test_ctrl_c_leaves_the_best_weights():
-    net, records = mlp(1, 6, 6, 1), []
+    net, weights, losses = mlp(1, 6, 6, 1), [], []
     arguments = decay(net)
 
+    def callback(record):
+        weights.append(flat(net)), losses.append(record.validation_loss)
+        net[-1].bias.data.add_(len(weights) == 12)  # So the last weights are far from the best.
+
     def equations(t):
-        if len(records) == 12:
+        if len(weights) == 12:
             raise KeyboardInterrupt
         return arguments["equations"](t)
 
     with pytest.raises(KeyboardInterrupt):
-        solve(**arguments | {"equations": equations}, callback=records.append)
-    assert error_of(net) < 1e-3
+        solve(**arguments | {"equations": equations}, callback=callback)
+    assert torch.equal(flat(net), weights[np.argmin(losses)]) and error_of(net) < 1e-3
 
 
 @pytest.mark.parametrize("span", [1e5, 1e9])
@@ -133,10 +138,18 @@ def test_a_saturated_start_is_not_reported_as_a_success(span):
     assert history.reason == "stalled" and error_of(net, span) > 0.01
 
 
-@pytest.mark.filterwarnings("error")
-def test_a_saturated_start_that_recovers_is_a_success():
-    net = mlp(1, 6, 6, 1, dtype=torch.float32)
-    assert solve(**decay(net, span=100)).reason == "validation" and error_of(net, 100) < 1e-3
+def test_a_saturated_start_is_a_success_just_when_it_recovers():
+    """Whether it does depends on the first weights, but the verdict must be right either way."""
+    recoveries = []
+    for seed in range(3, 6):
+        torch.manual_seed(seed)
+        net = mlp(1, 6, 6, 1, dtype=torch.float32)
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            reason = solve(**decay(net, span=100)).reason
+        recoveries.append(error_of(net, 100) < 1e-3)
+        assert (reason, len(heard)) == (("validation", 0) if recoveries[-1] else ("stalled", 1))
+    assert any(recoveries)
 
 
 def test_conflicting_conditions_are_reported():

@@ -17,8 +17,9 @@ from torch_alas.closures.parts import Parts
 from torch_alas.closures.replay import probing
 from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.box import box_of
+from torch_alas.core.devices import widen
 from torch_alas.core.messages import warn
-from torch_alas.core.parameters import FlatParameters, widen
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.capacity import dense_fits
 from torch_alas.uncertainty.likelihood import of_likelihood
 from torch_alas.uncertainty.residuals import of_residuals, require_rows

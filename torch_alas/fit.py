@@ -1,22 +1,35 @@
-"""`fit`: from its arguments to a run of the loop."""
+"""`fit`: training in one call, for data that fits in memory."""
 
+from os import PathLike
 from typing import Any
 
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
 from torch_alas.core.box import moved_into_box
-from torch_alas.core.messages import warn
+from torch_alas.core.messages import Warner, warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.preparation import prepare
-from torch_alas.data.task import LossFunction
+from torch_alas.data.task import Chunk, LossFunction, Task
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History
+from torch_alas.step.take import Groups
 from torch_alas.training import arguments
-from torch_alas.training.decay import AutoDecay, one_group_each
-from torch_alas.training.driver import Budget, Callback, run
-from torch_alas.training.model import STALL_SHARE, steps
-from torch_alas.training.validation import Validation, check_validation, split
+from torch_alas.training.batches import STALL_SHARE
+from torch_alas.training.checkpoint import Checkpoint
+from torch_alas.training.decay import DecayStepper, one_group_each
+from torch_alas.training.driver import Budget, Callback, Driver
+from torch_alas.training.identity import Call
+from torch_alas.training.interface import Monitor, Stepper
+from torch_alas.training.model import ModelStepper
+from torch_alas.training.validation import (
+    HeldOutLoss,
+    LastLoss,
+    Validation,
+    check_validation,
+    split,
+)
+from torch_alas.training.weights import Trained
 
 __all__ = ["FitRecord", "History", "fit"]
 
@@ -37,6 +50,7 @@ def fit(
     max_steps: int | None = None,
     progress: bool = True,
     callback: Callback | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     **options: Any,
 ) -> History:
     """Minimise ``loss_fn(model(X), y)`` in place, on batches that grow to the whole set.
@@ -62,13 +76,15 @@ def fit(
         max_steps: The most steps to take. With no budget at all, it is 1,000.
         progress: Whether to show a progress bar.
         callback: Called with each step's record. It can return True to stop.
+        checkpoint: A file that the run is saved in as it goes. If it exists, the run goes on from
+            there, and the budgets and the history cover all of it.
         **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given. For a linear head,
             ``weight_decay="auto"`` chooses the decay on held-out rows.
 
     Returns:
         A list of each step's record, whose ``reason`` says why training ended.
     """
-    arguments.check_call(model, X, y, options)
+    arguments.check_fit(model, X, y, options)
     Budget(max_seconds, max_steps).check()
     check_validation(validation)
     arguments.check_columns(X, y, validation)
@@ -78,42 +94,52 @@ def fit(
     budget = Budget(max_seconds, max_steps if has_budget else DEFAULT_STEPS)
     patience = None if options.get("eps") is None else 0
     options = {"variant": "adaptive", "patience": patience, **options}
-    groups: Any = model.parameters() if params is None else params
+    params_to_train: Any = model.parameters() if params is None else params
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
     if is_auto:
-        groups, options = one_group_each(groups), options | {"weight_decay": 0.0}
-    optimizer = ALAS(groups, **options)
-    trained = FlatParameters(optimizer.param_groups).tensors
-    with moved_into_box(optimizer.param_groups):
-        task, held_out_task = prepare(model, loss_fn, (X, y, sample_weight), trained[0]), None
-        if validation is not None:
-            task, held_out_task = split(task, validation, trained[0])
-        search = AutoDecay(optimizer, task, held_out_task) if is_auto else None
+        params_to_train, options = one_group_each(params_to_train), options | {"weight_decay": 0.0}
+    groups = ALAS(params_to_train, **options).param_groups
+    tensors = FlatParameters(groups).tensors
     if params is None:
-        arguments.warn_of_untrained(loss_fn, trained)
+        arguments.warn_of_untrained(loss_fn, tensors)
 
-    if search is not None:
-        try:
-            history = run(search.steps(), budget, search, progress, callback)
-        finally:
-            search.finish()
-        history.weight_decay = search.decay
-    else:
-        held_out = None if held_out_task is None else Validation(held_out_task, optimizer)
-        on_start = held_out.best.notice_unfrozen if held_out else lambda: None
-        try:
-            history = run(steps(optimizer, task, on_start), budget, held_out, progress, callback)
-            if held_out:
-                held_out.finish()
-        finally:
-            if held_out:
-                held_out.best.restore()
+    with moved_into_box(groups):
+        task, held_out = prepare(model, loss_fn, (X, y, sample_weight), tensors[0]), None
+        if validation is not None:
+            task, held_out = split(task, validation, tensors[0])
+        trained = Trained(model, groups)
+        stepper, monitor = _parts(task, held_out, groups, trained, is_auto)
+        call = _call(task, held_out, groups, is_auto)
+        file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
+        driver = Driver(stepper, monitor, trained, file)
+
+    history = driver.drive(budget, progress, callback)
+    if is_auto:
+        history.weight_decay = driver.run.stepper.chosen
     if history.reason == "max_steps" and not has_budget and _is_improving(history):
         warn(
             f"ALAS's fit reached its default budget of {DEFAULT_STEPS:,} steps with the loss still "
             "falling. Pass a larger max_steps, or max_seconds, or validation."
         )
     return history
+
+
+def _parts(
+    task: Task, held_out: Task | None, groups: Groups, trained: Trained, is_auto: bool
+) -> tuple[Stepper[Any], Monitor]:
+    """What takes the steps, and what watches them."""
+    warner = Warner()
+    loss = held_out and HeldOutLoss(held_out, warner)
+    if is_auto:
+        return DecayStepper(task, held_out, groups, warner), LastLoss(loss) if loss else Monitor()
+    return ModelStepper(task, groups, warner), Validation(loss, trained) if loss else Monitor()
+
+
+def _call(task: Task, held_out: Task | None, groups: Groups, is_auto: bool) -> Call:
+    """What a checkpoint must have been saved for."""
+    data = [each and (each.x.tables, each.y, each.weights, each.rows) for each in (task, held_out)]
+    sample = [Chunk(task.all_rows if task.probe is None else task.probe)]
+    return Call("fit, auto" if is_auto else "fit", groups, data, lambda _: task.value(sample))
 
 
 def _is_improving(history: History) -> bool:

@@ -1,30 +1,24 @@
 """The `torch.optim` contract."""
 
-from collections.abc import Collection
 from typing import Any, NoReturn
 
 from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.batch.sampled import sampled_batch
 from torch_alas.closures.runner import Closure
 from torch_alas.core import advice
-from torch_alas.core.box import box_of, read_bounds
-from torch_alas.core.clamping import Clamping
+from torch_alas.core.box import read_bounds
 from torch_alas.core.internals import run_eagerly
-from torch_alas.core.messages import warn
+from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import Options, default_eps, read_options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
-from torch_alas.objective.evaluation import Objective
-from torch_alas.objective.ranks import Ranks
 from torch_alas.report import StepRecord
 from torch_alas.step import hosts
-from torch_alas.step.iteration import iterate
 from torch_alas.step.state import KEY, State, find, pack, under_parameters, unpack
+from torch_alas.step.take import take_step
 
-_PATIENCE_WITH_NO_LOSS = 10  # Steps
 _FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shortenings above it.
 
 
@@ -61,10 +55,6 @@ class ALAS(Optimizer):
             that broadcasts to the parameter. The closure is never called outside them.
     """
 
-    _muted: Collection[str] = ()  # Warnings that `fit` or `solve` deals with itself, by cause.
-    _clamping = Clamping()
-    _is_solving = False  # Whether the closure is `solve`'s: see `Objective`.
-
     def __init__(
         self,
         params: ParamsT,
@@ -96,7 +86,7 @@ class ALAS(Optimizer):
             warn(advice.SMALL_LR.format(lr=self.param_groups[0]["lr"]))
         self._process_group = process_group
         self._state = State()
-        self._warned: set[str] = set()
+        self._warner = Warner()
 
     @property
     def last_step(self) -> StepRecord | None:
@@ -130,29 +120,16 @@ class ALAS(Optimizer):
             return None  # It steps only to make an optimizer create its state.
         hosts.refuse_missing_closure(closure, hessian_closure)
         assert closure is not None
-        options = read_options(self.param_groups)
-        parameters = FlatParameters(self.param_groups)
-        state = self._state.for_layout(parameters.layout)
-        ranks = Ranks(self._process_group, weight, parameters)
-        objective = Objective(closure, hessian_closure, parameters, ranks, state.audited)
-        objective.is_solving, objective.last_move = self._is_solving, self._clamping.move
-        objective.box = box_of(self.param_groups, parameters)
-        with sampled_batch(objective, options, state.steps, state.hessian) as batch:
-            outcome, state = iterate(batch, options, state)
-            if not batch.has_loss and not (state.audited or state.hessian):
-                hosts.refuse_outside_backward(parameters.tensors)
-                if state.steps >= _PATIENCE_WITH_NO_LOSS:
-                    objective.notes["no loss"] = advice.NEVER_A_LOSS
-            record = batch.conclude(outcome)
-            clamping = self._clamping.after(objective.was_undone)
-            if clamping.is_habit:
-                objective.notes["clamped"] = advice.CLAMPED
-            self._warn_once(objective.notes)
-        if outcome.trial:
-            clamping = clamping.watching(batch.point.x, outcome.trial.x, state.steps)
-        self._clamping = clamping
-        self._state = state.after(record, options.patience, objective.audited)
-        return objective.closure_loss
+        _, self._state, loss, _ = take_step(
+            self.param_groups,
+            self._state,
+            closure,
+            hessian_closure,
+            tell=self._warner.tell,
+            process_group=self._process_group,
+            weight=weight,
+        )
+        return loss
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. Shared options that it leaves out take the other groups' values."""
@@ -211,17 +188,7 @@ class ALAS(Optimizer):
         if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
             self._state = unpack(state.pop(KEY))
             self._process_group = groups.resolve(state.pop("group"))
-            self._warned = set()
+            self._warner = Warner()
         super().__setstate__(state)
         for group in self.defaults, *self.param_groups:
             group.setdefault("bounds", None)  # Checkpoints before version 3 have none.
-
-    def _restart(self) -> None:
-        """Forget the problem so far, as when `fit` finds that it was not the user's."""
-        self._state = State(self._state.steps, self._state.last_step)
-
-    def _warn_once(self, notes: dict[str, str]) -> None:
-        for cause, message in notes.items():
-            if cause not in self._warned and cause not in self._muted:
-                self._warned.add(cause)
-                warn(message)

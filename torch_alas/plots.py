@@ -9,8 +9,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from torch_alas.fit import FitRecord
-from torch_alas.report import StepKind, StepRecord
+from torch_alas.report import FitRecord, StepKind, StepRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

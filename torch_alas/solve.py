@@ -1,10 +1,10 @@
-"""`solve`: from its arguments to a run of the loop that it shares with `fit`."""
+"""`solve`: training a physics-informed net in one call, on points of the library's choosing."""
 
 from collections.abc import Callable
+from os import PathLike
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim.optimizer import ParamsT
 
 from torch_alas.core.box import moved_into_box
@@ -12,26 +12,16 @@ from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.equations import Problem, Residuals
 from torch_alas.optimizer import ALAS
-from torch_alas.report import History, StepStatus
-from torch_alas.training.arguments import warn_of_patience
-from torch_alas.training.driver import Budget, Callback, run
+from torch_alas.report import History
+from torch_alas.training import arguments
+from torch_alas.training.checkpoint import Checkpoint
+from torch_alas.training.driver import Budget, Callback, Driver
 from torch_alas.training.held_out_points import HeldOutPoints
-from torch_alas.training.points import FIRST_POINTS, steps
-from torch_alas.training.weights import BestWeights
+from torch_alas.training.identity import Call
+from torch_alas.training.points import FIRST_POINTS, PointsStepper
+from torch_alas.training.weights import Trained
 
-_STUCK = (
-    "ALAS's solve is stuck: on points that it has not trained on, the loss has stopped falling at "
-    "{share:.1g} of its first value. {first} If the inputs are far from 1 in size, divide that "
-    "layer's weights by each input's root mean square. Otherwise the equations and the conditions "
-    "may conflict, the measurements may be noisy, or the net may be too small."
-)
-# A saturated net can jump to a trivial solution in a region that is too thin for any sample.
-# Its loss then looks solved, so the warning above, which quotes that loss, would mislead.
-_CONSTANT_NET = (
-    "ALAS's solve is stuck on a net that is constant over most of the domain, and may jump between "
-    "the points. The net's first layer started saturated: divide that layer's weights by each "
-    "input's root mean square."
-)
+__all__ = ["solve"]
 
 
 def solve(
@@ -45,6 +35,7 @@ def solve(
     max_steps: int | None = None,
     progress: bool = True,
     callback: Callback | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     **options: Any,
 ) -> History:
     """Train a physics-informed net in place, on points of its own choosing.
@@ -73,6 +64,8 @@ def solve(
         max_steps: The most steps to take.
         progress: Whether to show a progress bar.
         callback: Called with each step's record. It can return True to stop.
+        checkpoint: A file that the run is saved in as it goes. If it exists, the run goes on from
+            there, and the budgets and the history cover all of it.
         **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given.
 
     Returns:
@@ -80,53 +73,24 @@ def solve(
     """
     budget = Budget(max_seconds, max_steps)
     budget.check()
-    _check_call(model, equations, draw, conditions, options)
-    warn_of_patience(options)
-    groups = model.parameters() if params is None else params
-    optimizer = ALAS(groups, **{"variant": "adaptive", **options})
-    # A step that fails only calls for other points, and the held-out loss judges a stall.
-    optimizer._is_solving, optimizer._muted = True, (StepStatus.NO_DECREASE, "saturated")
-    parameters = FlatParameters(optimizer.param_groups)
+    arguments.check_solve(model, equations, draw, conditions, options)
+    arguments.warn_of_patience(options)
+    options = {"variant": "adaptive", **options}
+    groups = ALAS(model.parameters() if params is None else params, **options).param_groups
+    parameters = FlatParameters(groups)
     problem = Problem(equations, conditions, draw, next(model.parameters(), parameters.tensors[0]))
     points = problem.draw(FIRST_POINTS)
-    with moved_into_box(optimizer.param_groups):
-        per_point = problem.check(points, parameters)
-    has_budget = max_seconds is not None or max_steps is not None
-    held_out = HeldOutPoints(problem, BestWeights(model, optimizer), may_end=not has_budget)
-    training = steps(optimizer, problem, points, per_point)
-    try:
-        history = run(training, budget, held_out, progress, callback)
-    finally:
-        held_out.best.restore()
-    layers = optimizer._state.memory.layers
-    is_saturated = layers is not None and layers.is_saturated
-    if held_out.has_levelled_off and (doubt := _doubt(held_out, is_saturated)):
+    with moved_into_box(groups):
+        trained = Trained(model, groups)
+        stepper = PointsStepper(problem, groups, points, problem.check(points, parameters))
+        monitor = HeldOutPoints(problem, trained, may_end=budget == (None, None))
+        call = Call("solve", groups, (), problem.value, points)
+        file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
+        driver = Driver(stepper, monitor, trained, file)
+
+    history = driver.drive(budget, progress, callback)
+    layers = driver.run.stepper.optimizer.memory.layers
+    if doubt := monitor.doubt(driver.run.monitor, bool(layers and layers.is_saturated)):
         warn(doubt)
         history.reason = "stalled" if history.reason == "validation" else history.reason
     return history
-
-
-def _doubt(held_out: HeldOutPoints, is_saturated: bool) -> str | None:
-    """Why a run whose loss has levelled off may not have found the solution."""
-    if (share := held_out.remaining()) is not None:
-        first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
-        return _STUCK.format(share=share, first=first)
-    return _CONSTANT_NET if is_saturated and held_out.is_constant() else None
-
-
-def _check_call(
-    model: nn.Module, equations: object, draw: object, conditions: object, options: dict[str, Any]
-) -> None:
-    if not isinstance(model, nn.Module):
-        raise TypeError(f"solve's model must be a torch.nn.Module, not a {type(model).__name__}.")
-    for name, value in ("equations", equations), ("draw", draw), ("conditions", conditions):
-        if not (callable(value) or (name == "conditions" and value is None)):
-            raise TypeError(
-                f"{name} must be a function, since solve calls it many times, but is a "
-                f"{type(value).__name__}. For fixed points, write a loop with ALAS.step."
-            )
-    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
-        raise ValueError(
-            "solve runs in one process, as ranks would disagree on points and time. Call ALAS.step "
-            "in a loop of your own for data-parallel training."
-        )

@@ -14,6 +14,7 @@ import pytest
 import simulated
 import torch
 from helpers import Counted, Function, flat, mlp, regression
+from runs import RUNS, built, stop_after
 from torch import nn
 from torch.nn import functional
 
@@ -22,7 +23,7 @@ from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, fit, 
 from torch_alas.closures import kernels
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.trials import error_of
-from torch_alas.core import parameters
+from torch_alas.core import devices
 from torch_alas.curvature.kronecker.seeds import Noise
 from torch_alas.data.preparation import prepare
 from torch_alas.data.rows import SparseRows
@@ -56,11 +57,11 @@ def test_the_device_has_a_backward_thread_and_rejects_the_hosts_tensors(sim):
 def test_it_gives_the_cpus_results(name, dtype, sim):
     """In float32 the device has no float64 at all, as Apple's has none."""
     simulated.load(has_float64=dtype == torch.float64)
-    parameters.has_float64.cache_clear()
+    devices.has_float64.cache_clear()
     try:
         assert parity.gap(parity.CASES[name], sim, dtype) <= parity.TOLERANCES[dtype]
     finally:
-        parameters.has_float64.cache_clear()
+        devices.has_float64.cache_clear()
 
 
 def test_a_pinns_first_layer_is_found_whichever_thread_is_ahead(sim):
@@ -187,6 +188,20 @@ def test_a_device_with_a_linear_node_of_its_own(sim):
         )
         for name in "adaptive, kronecker", "one batch, gauss-newton", "practical, layered":
             assert parity.gap(parity.CASES[name], sim, torch.float64) < 1e-8
+
+
+@pytest.mark.parametrize("name", ["decay", "growing batches", "kronecker", "pinn"])
+@pytest.mark.parametrize("moves", [False, True])
+def test_a_runs_checkpoint_goes_on_there_or_on_the_cpu(name, moves, sim, tmp_path):
+    def run(device, **options):
+        model, call = built(RUNS[name])
+        model.to(device)
+        call(**options)
+        return flat(model).cpu()
+
+    run(sim, checkpoint=tmp_path / "run.pt", callback=stop_after(3))
+    found = run(CPU if moves else sim, checkpoint=tmp_path / "run.pt")
+    torch.testing.assert_close(found, run(sim), rtol=0, atol=0.02 * moves)
 
 
 def test_the_example_and_the_command_run_there(sim, tmp_path, monkeypatch, capsys):

@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import fit
-from torch_alas.heads.dense import DenseNewton
+from torch_alas.heads import dense
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import by_autograd
 from torch_alas.heads.softmax import Odds
@@ -37,7 +37,7 @@ def test_it_is_newtons_direction(kind, count, has_bias, offset, device):
     form = by_autograd(design, loss, logits, 0)
     if kind == "classes":
         form = Odds(logits.softmax(0), y.sum(1) / len(y))
-    found = DenseNewton(design).find(form, logits, gradient, shifts)
+    found = dense.direction(design, form, gradient, shifts, seed=0)
     torch.testing.assert_close(found, (expected, design.logits(expected)))
 
 
@@ -78,8 +78,7 @@ def test_a_feature_that_the_sample_misses_hands_over_to_conjugate_gradients():
 
 def test_many_classes_on_many_rows_do_not_get_a_term_for_each_pair():
     design, p = Design.of(torch.randn(100_000, 1), has_bias=True), torch.full((12, 100_000), 1 / 12)
-    gradient, shifts = torch.zeros(12, 2).double(), torch.ones(2).double()
-    assert DenseNewton(design).find(Odds(p, p.sum(0)), p, gradient, shifts) is None
+    assert not dense.is_affordable(design, Odds(p, p.sum(0)))
 
 
 @pytest.mark.parametrize("gap, method", [(0.1, "dense"), (1e-3, "matrix-free"), (0, "matrix-free")])

@@ -13,6 +13,7 @@ from torch_alas.adaptive.plan import (
     SECANT,
     Event,
     Plan,
+    Reason,
     Situation,
     first_plan,
     next_plan,
@@ -21,8 +22,10 @@ from torch_alas.adaptive.plateaus import look_again
 from torch_alas.adaptive.regime import regime_of
 from torch_alas.adaptive.search import search
 from torch_alas.adaptive.stationarity import Stationarity
-from torch_alas.batch.sampled import Batch, Outcome
+from torch_alas.batch.outcome import Outcome
+from torch_alas.batch.sampled import Batch
 from torch_alas.core import advice
+from torch_alas.core.messages import LOG
 from torch_alas.core.options import Options
 from torch_alas.curvature.layers import find_outer_layers
 from torch_alas.curvature.structure import Structure, find_structure
@@ -32,9 +35,11 @@ from torch_alas.published.directions import negative_curvature_direction
 from torch_alas.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
-_SADDLE_CHECK_EVERY = 10  # Steps. The eigenvalue costs several steps, and a saddle can wait.
-_FAR_FROM_ZERO = 1e-5  # Of the first loss. Below it, float32's rounding may be what stalls a run.
-_REBUILDS = 4  # Each holds more coordinates, and a few leave little to clip.
+_SADDLE_CHECK_EVERY = 10  # Steps between looks for a saddle, each of which costs several steps.
+# A run that stalls below this share of its first loss may only have met float32's rounding.
+_FAR_FROM_ZERO = 1e-5
+# With bounds, a model is built at most this often in a step, each time with a larger active set.
+_REBUILDS = 4
 _STATIONARY = Outcome(StepKind.ZERO, StepStatus.STATIONARY)
 
 
@@ -44,7 +49,8 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
     if memory.layers is None and batch.parameters.is_net:
         memory = memory._replace(layers=batch.measure(find_outer_layers))
     if memory.trend.has_just_stalled:
-        batch.has_unused_input()  # Steps that crawl are accepted, so nothing else would look.
+        # A badly scaled input can give tiny accepted steps for ever, with no failure to report it.
+        batch.has_unused_input()
     regime, memory = regime_of(batch, memory)
     outcome, memory = _decide(Setting(batch, regime, memory, options.lr), options)
     if outcome.trial is None and not batch.is_solving:
@@ -76,6 +82,7 @@ def _began_badly(memory: Memory, is_stopped: bool) -> bool:
 
 
 def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
+    """Search on the planned model. If that fails, ask the exact Hessian, and try other models."""
     batch, memory = setting.batch, setting.memory
     if options.eps is not None:
         early, memory = _test_small_gradient(batch, options, memory)
@@ -90,7 +97,8 @@ def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
         assert memory.plan is not None
         plan, setting = memory.plan, setting._replace(memory=memory)
-        if outcome.trial or batch.is_solving:  # There, new points are the cheaper way on.
+        # After a failure, `solve` draws new points, which costs less than the exact Hessian.
+        if outcome.trial or batch.is_solving:
             return outcome, memory
         batch.hold_at_bounds()
         if exact is None:
@@ -131,15 +139,16 @@ def _plan(setting: Setting, hessian: str) -> Plan:
         return first_plan(hessian, Structure(), now)
     if plan is None or plan.is_named:
         plan = first_plan(hessian, setting.batch.measure(find_structure), now)
-    elif not plan.reason:  # An older checkpoint's, which names only the method.
-        plan = Plan(plan.method, "a checkpoint's", setting.batch.measure(find_structure))
+    elif plan.reason is Reason.UNEXAMINED:
+        plan = Plan(plan.method, Reason.LOADED, setting.batch.measure(find_structure))
     return next_plan(plan, Event.STEP, now) or plan
 
 
 def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:
-    """With bounds, it also holds what the model's step would press against one, and builds again.
+    """The plan's model, with an active set that its step respects.
 
-    Clipping such a step would spoil it, since the other coordinates count on that move.
+    A coordinate on its bound that the step would push outside joins the active set, and the model
+    is built again. Clipping the step instead would spoil it, as the others count on that move.
     """
     batch, memory = setting.batch, setting.memory
     for _ in range(_REBUILDS):
@@ -148,7 +157,7 @@ def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalMode
         model, built = _build(setting, plan, hessian)
         if (
             batch.active_set is None or plan.method == KRONECKER
-        ):  # Its direction is too rough to tell.
+        ):  # Too rough to show what is active.
             break
         blocked = batch.active_set.blocked(batch.point.x, batch.agree(model.propose().vector))
         pressed = batch.point.gradient * ~blocked
@@ -167,6 +176,7 @@ def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Sett
         try:
             return build(setting), setting
         except NotApplicable as reason:
+            LOG.info("The %s model is refused: %s.", plan.method, reason)
             other = next_plan(plan, Event.REFUSED, _situation(setting))
             if other is None:
                 raise ValueError(
@@ -177,7 +187,7 @@ def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Sett
 
 
 def _meets_tolerance(batch: Batch, options: Options, hit_rounding: bool) -> bool:
-    """Rounding can hide the last decreases before ‖g‖ reaches ε, and then √ε is enough."""
+    """The published test, with √ε for ε if rounding has hidden the last decreases."""
     if (eps := options.eps) is None:
         return False
     tolerance = max(eps, math.sqrt(eps)) if hit_rounding else eps
@@ -192,7 +202,7 @@ def _test_small_gradient(
     must_stop = norm == 0 or options.patience is not None
     if not (norm < eps and (must_stop or memory.steps >= memory.next_saddle_check)):
         return None, memory
-    # Beside another model's step the eigenvalue is dearer still, so the waits double.
+    # Other models' steps are cheap beside the eigenvalue, so for them the waits double.
     is_exact = memory.plan is None or memory.plan.method == EXACT
     wait = max(_SADDLE_CHECK_EVERY, 0 if is_exact else memory.steps)
     memory = memory._replace(next_saddle_check=memory.steps + wait)

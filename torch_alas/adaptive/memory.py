@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torch_alas.adaptive.plan import Plan
 from torch_alas.adaptive.trend import Trend
+from torch_alas.core.devices import widen
 from torch_alas.core.internals import tree_map_only
-from torch_alas.core.parameters import widen
 from torch_alas.curvature.layers import OuterLayers
 
 _State = TypeVar("_State")

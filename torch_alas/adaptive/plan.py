@@ -15,12 +15,11 @@ from torch_alas.curvature.structure import Structure
 
 # The exact Hessian is dense or matrix-free, as `curvature.hessian.selection` finds cheaper.
 EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", "gauss-newton", "kronecker", "secant"
-_NAMED = "the user named it"
 _MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many steps to fill it.
-# Gauss-Newton leaves out a term in proportion to the residuals, so it wins once the loss is below
-# this share of its first value. Without this rule, smooth nets took twice as long.
+# Gauss-Newton leaves out a term in proportion to the residuals, so it is the better model once the
+# loss is below this share of its first value.
 _NEAR_ZERO = 0.03
-# From this many rows on, Gauss-Newton trains a small net up to three times as fast as the Hessian.
+# From this many rows on, arithmetic outweighs overhead, and JᵀJ takes less of it than the Hessian.
 _MANY_ROWS = 500
 _SLOW = 1e-3  # The share of the loss that a window of steps gains, once convergence is linear.
 
@@ -31,8 +30,34 @@ class Event(Enum):
     REFUSED = "the closure breaks a premise of the method"
 
 
+class Reason(str, Enum):
+    """Why a method runs. Checkpoints hold the sentence, so the first three must stay."""
+
+    UNEXAMINED = ""  # A checkpoint of version 2 names only the method.
+    LOADED = "a checkpoint's"
+    NAMED = "the user named it"
+    PINN = "a net's sum of squares with derivatives of the net"
+    MANY_ROWS = "a small net's sum of squares, on many rows"
+    LARGE = "too many parameters for a dense Hessian, in Linear layers"
+    PLAIN = "a small model, or one with no structure to use"
+    HOOK = "only its steps obey a gradient hook"
+    KINKS = "the loss has kinks and no curvature"
+    NEW_BATCH = "the batch has changed"
+    SMALL_RESIDUALS = "a net's residuals have become small"
+    LARGE_RESIDUALS = "residuals remain, so Newton's method ends sooner"
+    RESTART = "a fresh start may gain"
+    NO_STEP = "Gauss-Newton found no step"
+    AT_KINK = "a search has failed at a kink"
+    NO_JACOBIAN = "its Jacobian cannot be had cheaply"
+    NO_LAYER = "no Linear layer is trained"
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Reason":
+        return cls.LOADED
+
+
 class Plan(NamedTuple):
-    """It holds only numbers and strings, so that it can go into a checkpoint.
+    """The method that runs. It goes into checkpoints.
 
     Attributes:
         reason: The rule that chose ``method``.
@@ -41,13 +66,13 @@ class Plan(NamedTuple):
     """
 
     method: str
-    reason: str
+    reason: Reason
     structure: Structure
     has_left_gauss_newton: bool = False
 
     @property
     def is_named(self) -> bool:
-        return self.reason == _NAMED
+        return self.reason is Reason.NAMED
 
 
 class Situation(NamedTuple):
@@ -79,7 +104,7 @@ class _Rule(NamedTuple):
     sources: tuple[str, ...]
     applies: Callable[[Plan, Situation], bool]
     method: str | None  # None stands for what `_FIRST` gives, short of Gauss-Newton.
-    reason: str
+    reason: Reason
 
 
 def _always(plan: Plan, now: Situation) -> bool:
@@ -134,25 +159,25 @@ def _is_slow(plan: Plan, now: Situation) -> bool:
 
 # Each row has a condition, the first method if it holds, and the reason.
 _FIRST = (
-    (_is_pinn, GAUSS_NEWTON, "a net's sum of squares with derivatives of the net"),
-    (_has_many_rows, GAUSS_NEWTON, "a small net's sum of squares, on many rows"),
-    (_is_large, KRONECKER, "too many parameters for a dense Hessian, in Linear layers"),
-    (_always, EXACT, "a small model, or one with no structure to use"),
+    (_is_pinn, GAUSS_NEWTON, Reason.PINN),
+    (_has_many_rows, GAUSS_NEWTON, Reason.MANY_ROWS),
+    (_is_large, KRONECKER, Reason.LARGE),
+    (_always, EXACT, Reason.PLAIN),
 )
 _SMOOTH = EXACT, KRONECKER
 _STEP, _FAILED, _REFUSED = Event
 # fmt: off
 _TRANSITIONS = tuple(_Rule(*row) for row in (
-    (_STEP, (GAUSS_NEWTON, KRONECKER), _has_hooks, EXACT, "only its steps obey a gradient hook"),
-    (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, "the loss has kinks and no curvature"),
-    (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, "the batch has changed"),
-    (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, "a net's residuals have become small"),
-    (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, "residuals remain, so Newton's method ends sooner"),
-    (_FAILED, (SECANT,), lambda _, now: not now.has_settled, SECANT, "a fresh start may gain"),
-    (_FAILED, (GAUSS_NEWTON,), _has_other, None, "Gauss-Newton found no step"),
-    (_FAILED, _SMOOTH, _fits_secant, SECANT, "a search has failed at a kink"),
-    (_REFUSED, (GAUSS_NEWTON,), _always, None, "its Jacobian cannot be had cheaply"),
-    (_REFUSED, (KRONECKER,), _always, EXACT, "no Linear layer is trained"),
+    (_STEP, (GAUSS_NEWTON, KRONECKER), _has_hooks, EXACT, Reason.HOOK),
+    (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, Reason.KINKS),
+    (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, Reason.NEW_BATCH),
+    (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, Reason.SMALL_RESIDUALS),
+    (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, Reason.LARGE_RESIDUALS),
+    (_FAILED, (SECANT,), lambda _, now: not now.has_settled, SECANT, Reason.RESTART),
+    (_FAILED, (GAUSS_NEWTON,), _has_other, None, Reason.NO_STEP),
+    (_FAILED, _SMOOTH, _fits_secant, SECANT, Reason.AT_KINK),
+    (_REFUSED, (GAUSS_NEWTON,), _always, None, Reason.NO_JACOBIAN),
+    (_REFUSED, (KRONECKER,), _always, EXACT, Reason.NO_LAYER),
 ))
 # fmt: on
 
@@ -160,8 +185,10 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
 def first_plan(hessian: str, structure: Structure, now: Situation) -> Plan:
     """``hessian`` is the user's option."""
     if hessian != "auto":
-        return Plan(hessian if hessian in (GAUSS_NEWTON, KRONECKER) else EXACT, _NAMED, structure)
-    return _from_first(Plan(EXACT, "", structure), now)
+        return Plan(
+            hessian if hessian in (GAUSS_NEWTON, KRONECKER) else EXACT, Reason.NAMED, structure
+        )
+    return _from_first(Plan(EXACT, Reason.PLAIN, structure), now)
 
 
 def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
@@ -180,13 +207,16 @@ def expected_method(hessian: str, parameters: FlatParameters) -> str:
     return first_plan(hessian, Structure(has_layers=True), Situation(parameters)).method
 
 
-def suits_head_solver(options: Options, parameters: FlatParameters, is_curved: bool) -> bool:
-    """Whether `fit` gives a model to `torch_alas.heads`, once it has proved it to be linear.
+def head_obstacle(options: Options, parameters: FlatParameters, is_curved: bool) -> str | None:
+    """Why `fit` would not give a linear model to `torch_alas.heads`, if it would not.
 
     ``is_curved`` says that the loss has curvature in the logits, which Newton's method needs.
     """
-    is_open = (options.variant, options.hessian, options.lr) == ("adaptive", "auto", 1)
-    return is_open and is_curved and not parameters.has_hooks
+    if (options.variant, options.hessian, options.lr) != ("adaptive", "auto", 1):
+        return "the call sets variant, hessian or lr"
+    if parameters.has_hooks:
+        return "a parameter has a gradient hook"
+    return None if is_curved else "the loss shows no curvature in the model's output"
 
 
 def _from_first(plan: Plan, now: Situation) -> Plan:

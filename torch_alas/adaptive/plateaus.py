@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.stationarity import UNREACHABLE, Stationarity
-from torch_alas.batch.sampled import Outcome, Trial
+from torch_alas.batch.outcome import Outcome, Trial
 from torch_alas.core import advice
 from torch_alas.curvature.saturation import find_saturation
 from torch_alas.report import StepKind, StepStatus
@@ -66,8 +66,8 @@ def _leave_bounds(setting: Setting) -> Outcome | None:
     assert batch.active_set is not None
     is_held = ~batch.active_set.is_free
     batch.hold(torch.zeros_like(is_held))
-    face = batch.active_set
-    if batch.read(((is_held & face.is_free) | (x == face.box.low) | (x == face.box.high)).sum())[0]:
+    (low, high), is_free = batch.active_set
+    if batch.read((is_free & (is_held | (x == low) | (x == high))).sum())[0]:
         pending = deque([is_held & Stationarity(setting).is_steep()])
         for _ in range(_MOST_SETS):
             if not pending:

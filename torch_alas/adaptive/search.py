@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models.interface import POOR, LocalModel, Setting, Step
-from torch_alas.batch.sampled import Outcome
+from torch_alas.batch.outcome import Outcome
 from torch_alas.report import StepKind, StepStatus
 
 ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.

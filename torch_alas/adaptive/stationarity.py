@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import Setting
 from torch_alas.adaptive.search import ACCEPTABLE
-from torch_alas.batch.sampled import Outcome, Trial
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.batch.outcome import Outcome, Trial
+from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.hessian.equilibration import Equilibrated, equilibrated
 from torch_alas.report import StepKind, StepStatus
 

@@ -1,16 +1,17 @@
-"""One step's problem as the mathematics sees it, and the answer that it gives back."""
+"""One step's problem as the mathematics sees it."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from torch import Tensor
 
+from torch_alas.batch.outcome import Outcome
 from torch_alas.closures.parts import Visit
 from torch_alas.core import advice
 from torch_alas.core.active_set import ActiveSet
+from torch_alas.core.devices import widen
 from torch_alas.core.options import STRUCTURED, Options
-from torch_alas.core.parameters import widen
 from torch_alas.curvature.hessian.capacity import require_room
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
@@ -22,28 +23,9 @@ from torch_alas.curvature.hessian.selection import (
 )
 from torch_alas.objective import audit, offsets, rounding
 from torch_alas.objective.evaluation import Objective, Point
-from torch_alas.report import StepKind, StepRecord, StepStatus
+from torch_alas.report import StepRecord, StepStatus
 
 _Result = TypeVar("_Result")
-
-
-class Trial(NamedTuple):
-    """A point that a search accepted."""
-
-    x: Tensor
-    loss: float
-    step_size: float
-
-
-class Outcome(NamedTuple):
-    """What an iteration decided. The parameters move only if there is a ``trial``."""
-
-    kind: StepKind
-    status: StepStatus
-    min_eigenvalue: float | None = None
-    trial: Trial | None = None
-    backtracks: int = 0
-    hessian: str | None = None  # The model behind the step, if it is not the exact Hessian.
 
 
 class Batch:
@@ -53,8 +35,8 @@ class Batch:
         agree, read: The first rank's tensor, or its scalars as numbers. Ranks round differently,
             so every trial point and every number that decides a branch goes through these.
         fallback: What stands in for a Hessian that was not finite, if anything.
-        face: With bounds, the coordinates that this step may move. The gradient and the curvature
-            are zero in the others, and every trial is clipped.
+        active_set: With bounds, the coordinates that this step holds. The gradient and the
+            curvature are zero in those, and every trial is clipped.
     """
 
     def __init__(

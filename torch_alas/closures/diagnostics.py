@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import way_out
-from torch_alas.core.parameters import random_vector
+from torch_alas.core.noise import random_vector
 
 NO_CLOSURE = (
     "ALAS.step needs a closure that computes the loss, because it evaluates the loss several "

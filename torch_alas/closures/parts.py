@@ -10,7 +10,8 @@ from torch import Tensor
 from torch_alas.closures import kernels
 from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
 from torch_alas.closures.nodes import elements, is_connected
-from torch_alas.core.parameters import FlatParameters, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.parameters import FlatParameters
 
 Visit = Callable[[Graph], object]
 

@@ -16,6 +16,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_alas.closures import kernels, wrappers
 from torch_alas.core.internals import TorchDispatchMode
 
+Random = tuple[
+    Tensor, Tensor | None
+]  # The states of torch's generators: the host's and a device's.
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
 _CONSTANT_DRAWS = {"bernoulli": 1} | dict.fromkeys(
@@ -65,14 +68,24 @@ def _changed(buffers: list[_Buffer]) -> list[_Buffer]:
     return list(compress(buffers, (answers.pop(0) if torch.is_tensor(f) else f for f in flags)))
 
 
+def read_random(device: torch.device) -> Random:
+    backend: Any = getattr(torch, device.type, None)
+    on_device = backend.get_rng_state(device) if hasattr(backend, "get_rng_state") else None
+    return torch.get_rng_state(), on_device
+
+
+def write_random(random: Random, device: torch.device) -> None:
+    torch.set_rng_state(random[0])
+    if random[1] is not None:
+        getattr(torch, device.type).set_rng_state(random[1], device)
+
+
 class Replay:
     """Lets the first call of a closure advance the world, and later calls see what it saw."""
 
     def __init__(self, device: torch.device) -> None:
         self._device = device
-        backend = getattr(torch, device.type, None)
-        self._backend: Any = backend if hasattr(backend, "get_rng_state") else None
-        self._random_start = self._random_end = self._read_random()
+        self._random_start = self._random_end = read_random(device)
         self._modules: set[int] = set()
         self._saved: list[_Buffer] = []
         self._before: list[_Buffer] = []
@@ -100,7 +113,7 @@ class Replay:
             with register_module_forward_pre_hook(notice):
                 yield
         finally:
-            self._random_end = self._read_random()
+            self._random_end = read_random(self._device)
             self._before += [b for b in _changed(self._saved) if not self._tracks(b)]
             if self._after is None:
                 self._after = [_Buffer.save(old.module, old.name) for old in self._before]
@@ -142,14 +155,8 @@ class Replay:
                 if id(child) not in self._modules:
                     self._save(child, is_hidden=True)
 
-    def _read_random(self) -> tuple[Tensor, Tensor | None]:
-        on_device = self._backend.get_rng_state(self._device) if self._backend else None
-        return torch.get_rng_state(), on_device
-
-    def _restore(self, random: tuple[Tensor, Tensor | None]) -> None:
-        torch.set_rng_state(random[0])
-        if self._backend:
-            self._backend.set_rng_state(random[1], self._device)
+    def _restore(self, random: Random) -> None:
+        write_random(random, self._device)
         for buffer in self._before:
             buffer.restore()
 

@@ -14,7 +14,8 @@ from torch_alas.closures.graph import DISCONNECTED
 from torch_alas.closures.interception import Interceptor, scalar
 from torch_alas.closures.parts import Part, Parts, Visit
 from torch_alas.closures.replay import Replay
-from torch_alas.core.parameters import FlatParameters, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.parameters import FlatParameters
 
 Closure = Callable[[], Any]
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+from torch_alas.core.messages import LOG
+
 _Value = TypeVar("_Value")
 
 # These always mean that a trial went too far: the factorisation errors of torch, NumPy and
@@ -52,13 +54,18 @@ class TrialErrors:
         return {"trial error": _RETREATED.format(name=type(self.first).__name__, text=self.first)}
 
 
-def error_of(run: Callable[[], object]) -> Exception | None:
-    """What ``run`` raises, if anything. Ctrl-C and running out of memory propagate."""
+def error_of(run: Callable[[], object], refused: str = "") -> Exception | None:
+    """What ``run`` raises, if anything. Ctrl-C and running out of memory propagate.
+
+    The log then says what is ``refused`` because of it.
+    """
     try:
         run()
     except Exception as error:
         if is_out_of_memory(error):
             raise
+        if refused:
+            LOG.info("Refused %s. %s: %s", refused, type(error).__name__, error)
         return error
     return None
 

@@ -1,4 +1,4 @@
-"""The face of the box on which a step moves.
+"""The active set: the coordinates that a step holds at their bounds.
 
 A coordinate at its bound, whose gradient points outwards, is held for the step. See Bertsekas,
 "Projected Newton methods for optimization problems with simple constraints".

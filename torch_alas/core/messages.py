@@ -1,9 +1,12 @@
 """How the library speaks to its user."""
 
+import logging
 import sys
 import warnings
+from collections.abc import Collection, Mapping
 from types import FrameType
 
+LOG = logging.getLogger("torch_alas")  # At INFO, it says what was chosen or refused, and why.
 # Frames of these packages lie between the user's line and ours.
 _INNER = {"torch_alas", "torch", "contextlib"}
 
@@ -28,3 +31,17 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ALASWarning, stacklevel=level)
+
+
+class Warner:
+    """Gives one warning for each cause, over an optimizer's life or a run."""
+
+    def __init__(self) -> None:
+        self._given: set[str] = set()
+
+    def tell(self, notes: Mapping[str, str], muted: Collection[str] = ()) -> None:
+        """``notes`` has messages by their causes. The caller deals with the ``muted`` itself."""
+        for cause, message in notes.items():
+            if cause not in self._given and cause not in muted:
+                self._given.add(cause)
+                warn(message)

@@ -1,63 +1,14 @@
 """The trainable parameters, seen as one flat real vector."""
 
 from collections.abc import Mapping, Sequence
-from functools import cache
 from itertools import accumulate
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_alas.core.decay import Decay
 from torch_alas.core.internals import has_hooks
-
-# An accelerator is idle between small kernels. With this many times a CPU's rows, a chunk's
-# activations take 256 MiB, which leaves room for its second derivatives on a small GPU.
-_ACCELERATOR = 16
-
-
-@cache
-def has_float64(device: torch.device) -> bool:
-    """Whether ``device`` can hold float64; Apple's MPS cannot."""
-    try:
-        torch.zeros(1, dtype=torch.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
-
-
-def work_size(on_cpu: int, device: torch.device) -> int:
-    """How much to do at once on ``device``, given what suits a CPU and its cache."""
-    return on_cpu if device.type == "cpu" else _ACCELERATOR * on_cpu
-
-
-def widen(tensor: Tensor) -> Tensor:
-    """Convert to float64 for the small algebra: on the same device if it can, else the CPU."""
-    return tensor.double() if has_float64(tensor.device) else tensor.cpu().double()
-
-
-def narrow(tensor: Tensor, like: Tensor) -> Tensor:
-    """Undo `widen`. The dtype changes first, as the device may not accept float64."""
-    return tensor.to(like.dtype).to(like.device)
-
-
-def random_vector(like: Tensor, seed: int) -> Tensor:
-    """A Gaussian vector that is the same on every rank and leaves the user's stream alone."""
-    generator = torch.Generator().manual_seed(seed)
-    values = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
-    return values.to(like.device)
-
-
-def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tensor]:
-    """A tensor for each pair of a shape and a seed. They go to the device in one transfer."""
-    hosts = [(torch.empty(shape, dtype=torch.float32, device="cpu"), seed) for shape, seed in draws]
-    signs = narrow(torch.cat([random_vector(*each).view(-1) for each in hosts]).sign(), like)
-    pieces = signs.split([host.numel() for host, _ in hosts])
-    return [piece.view(shape) for piece, (shape, _) in zip(pieces, draws, strict=True)]
-
-
-def cut(tensor: Tensor, sizes: Sequence[int]) -> list[Tensor]:
-    """Views of the last axis."""
-    return list(tensor.split_with_sizes(list(sizes), -1))
 
 
 def _as_real(tensor: Tensor) -> Tensor:
@@ -88,10 +39,10 @@ class FlatParameters:
         listed = enumerate(p for group in groups for p in group["params"])
         self.layout = tuple((index, p.numel()) for index, p in listed if p.requires_grad)
         self.decays = list(decays.values())
-        self.decay: Tensor | None = None
+        self.decay = Decay()
         if any(decays.values()):
             parts = zip(self.sizes, decays.values(), strict=True)
-            self.decay = torch.cat([self.zeros(size) + decay for size, decay in parts])
+            self.decay = Decay(torch.cat([self.zeros(size) + decay for size, decay in parts]))
 
     @property
     def is_net(self) -> bool:
@@ -104,7 +55,7 @@ class FlatParameters:
 
     def without_hooks(self, mask: Tensor) -> Tensor:
         """``mask``, less the parameters whose gradient hooks may be holding some entries fixed."""
-        pairs = zip(self.tensors, cut(mask, self.sizes), strict=True)
+        pairs = zip(self.tensors, mask.split_with_sizes(self.sizes), strict=True)
         return torch.cat([piece & (not has_hooks(p)) for p, piece in pairs])
 
     def zeros(self, *shape: int) -> Tensor:
@@ -124,7 +75,7 @@ class FlatParameters:
             torch.complex(piece[0::2], piece[1::2]).view(p.shape)
             if p.is_complex()
             else piece.view(p.shape)
-            for p, piece in zip(self.tensors, cut(vector, self.sizes), strict=True)
+            for p, piece in zip(self.tensors, vector.split_with_sizes(self.sizes), strict=True)
         ]
 
     def read(self) -> Tensor:

@@ -88,7 +88,7 @@ def _saturation(graph: Graph, firsts: list[Use]) -> Tensor:
 def _unit(use: Use, is_first: bool) -> float:
     outputs, inputs = use.parameter.shape[:: -1 if use.is_transposed else 1]
     # A PINN starts nearly linear, and its first layer has far to go to reach the solution's
-    # frequencies. With equal units, large PINNs end with many times the error.
+    # frequencies. With equal units, the damping would hold it back.
     if is_first:
         return float(max(1.0, outputs / inputs) ** 0.5)
     return _LAST_UNIT if inputs >= _NARROWING * outputs else 1.0

@@ -10,7 +10,7 @@ from torch.autograd.graph import GradientEdge
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.core import internals
 from torch_alas.core.internals import is_a
-from torch_alas.core.parameters import random_vector
+from torch_alas.core.noise import random_vector
 from torch_alas.curvature.kronecker.seeds import output_layers
 from torch_alas.curvature.residuals import find_squares, summands
 from torch_alas.curvature.uses import find_uses

@@ -15,7 +15,7 @@ from torch_alas.closures.replay import probing
 from torch_alas.curvature.residuals import terms_if_any
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.parameters import widen
+from torch_alas.core.devices import widen
 
 Residuals = Tensor | Sequence[Tensor]
 _SCALAR_LOSS = (
@@ -84,6 +84,10 @@ class Problem(NamedTuple):
         with probing(self.like.device):
             losses = [widen(_squares(each.detach()).mean()) for each in self.outside()]
         return sum(losses, widen(self.like.real.new_zeros(())))
+
+    def value(self, points: Tensor) -> float:
+        """The whole loss, leaving no trace."""
+        return (self.by_point(points).mean() + self.of_conditions()).item()
 
     def check(self, points: Tensor, parameters: FlatParameters) -> int:
         """Refuse what cannot be trained. Gives the number of residuals at each point."""

@@ -1,7 +1,7 @@
-"""Whether the rows may be cut into batches and chunks, checked on the real computation.
+"""Whether the rows may be split into batches and chunks, checked on the real computation.
 
-Chunks are granted only if two different cuts of all the rows give the same loss and gradient. A
-batch needs less, since no run converges on one: only that the rows' order does not matter.
+Chunks are allowed only if two different partitions of all the rows give the same loss and gradient.
+A batch needs less, since no run converges on one: only that the rows' order does not matter.
 """
 
 import math
@@ -22,31 +22,53 @@ from torch_alas.closures.replay import without_noise
 from torch_alas.closures.trials import error_of
 from torch_alas.data.task import MIN_ROWS
 from torch_alas.data.task import Chunk
-from torch_alas.data.task import Cut
+from torch_alas.data.task import Partition
 from torch_alas.data.task import Task
 from torch_alas.data.weights import as_leaves
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.parameters import random_vector
-from torch_alas.core.parameters import widen
+from torch_alas.core.messages import LOG
+from torch_alas.core.records import saved
+from torch_alas.core.noise import random_vector
+from torch_alas.core.devices import widen
 from torch_alas.data.rows import Rows
 
 _Result = TypeVar("_Result")
 
 # The fewer the rows, the more it shows when they interact, as the effect goes with 1 / rows.
 _SAMPLE_ROWS = 200
+_SEED = 2  # The batches and the held-out rows have the two before it.
 _NUDGE = 16  # Roundings by which the parameters are moved, to see what rounding does to the loss.
 
 
+@saved
 class Coupling(Enum):
-    """How the rows depend on each other, and so what may be cut."""
+    """How the rows depend on each other, and so what may be used."""
 
     NONE = "batches and chunks"
     UNORDERED = "batches alone"  # As under BatchNorm, or the root of a mean.
-    TOTAL = "nothing"  # As in a time series, a graph, or a loss that holds a tensor for each row.
+    TOTAL = "all the rows at once"  # As in a time series, a graph, or a tensor held for each row.
+
+
+@saved
+class Splitting(NamedTuple):
+    """What the checks have shown so far.
+
+    Attributes:
+        is_summed: The loss adds its rows up, and does not average them.
+        has_noise: The model draws random numbers, as dropout does.
+        whole: The partition that gives the objective itself, or None until that is needed.
+        checks: How often all the rows have been compared. It seeds their next order.
+    """
+
+    coupling: Coupling = Coupling.TOTAL
+    is_summed: bool = False
+    has_noise: bool = False
+    whole: Partition | None = None
+    checks: int = 0
 
 
 class _Total(NamedTuple):
-    """A cut's loss and gradient, and beside each, the sum of its chunks' sizes."""
+    """A partition's loss and gradient, and beside each, the sum of its chunks' sizes."""
 
     loss: float
     loss_size: float
@@ -55,86 +77,88 @@ class _Total(NamedTuple):
     precision: float
 
 
-class Cutter:
-    """Cuts a task's rows, as far as that leaves its objective as it is.
+class Splitter(NamedTuple):
+    """Splits a task's rows, as far as that leaves its objective as it is.
 
     Without ``parameters``, it compares losses alone, and keeps no graph.
     """
 
-    def __init__(self, task: Task, parameters: FlatParameters | None) -> None:
-        self._task, self._parameters = task, parameters
-        self._generator = torch.Generator().manual_seed(2)
-        self._whole: Cut | None = None
-        self._is_summed = task.is_summed
-        self._has_noise = self._is_cut = False
-        self.coupling = Coupling.TOTAL
+    task: Task
+    parameters: FlatParameters | None
+
+    def first_look(self) -> Splitting:
+        """From a sample of the rows."""
+        task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
         if task.probe is not None and task.size > min(MIN_ROWS, task.chunk_rows):
-            error_of(self._look_at_a_sample)
+            error_of(lambda: found.append(self._look_at_a_sample()), "batches and chunks")
+            LOG.info("A sample of the %d rows allows %s.", task.size, found[-1].coupling.value)
+        return found[-1]
 
-    def batch(self, rows: Tensor) -> Cut:
+    def batch(self, known: Splitting, rows: Tensor) -> Partition:
         """An estimate of the whole set's loss from ``rows``."""
-        pieces = self._task.pieces(rows) if self.coupling is Coupling.NONE else [rows]
-        return [
-            Chunk(each, (self._task.size if self._is_summed else len(each)) / len(rows))  # type: ignore[arg-type]
-            for each in pieces
-        ]
+        pieces = self.task.pieces(rows) if known.coupling is Coupling.NONE else [rows]
+        sizes = (self.task.size if known.is_summed else len(each) for each in pieces)  # type: ignore[arg-type]
+        return [Chunk(each, size / len(rows)) for each, size in zip(pieces, sizes, strict=True)]
 
-    def whole(self) -> Cut:
-        """The objective itself."""
-        if self._whole is None:
-            self._whole = [Chunk(self._task.all_rows)]
-            if self.coupling is Coupling.NONE and self._task.size > self._task.chunk_rows:
-                self._is_cut = True
-                self._confirm(is_first=True)
-        return self._whole
+    def with_whole(self, known: Splitting) -> Splitting:
+        """With its ``whole`` found."""
+        if known.whole is not None:
+            return known
+        if known.coupling is Coupling.NONE and self.task.size > self.task.chunk_rows:
+            return self._compared(known)
+        return self.given_up(known, known.coupling)
 
-    def confirm(self) -> bool:
-        """Whether `whole` is right at the present weights. If not, it stops cutting."""
-        return not self._is_cut or self._confirm(is_first=False)
+    def confirmed(self, known: Splitting) -> Splitting:
+        """After a check of any chunks at the present weights. If it fails, the coupling changes."""
+        return self._compared(known) if known.checks and known.coupling is Coupling.NONE else known
 
-    def give_up(self, coupling: Coupling) -> None:
-        self._whole, self._is_cut = [Chunk(self._task.all_rows)], False
-        self.coupling = coupling
+    def given_up(self, known: Splitting, coupling: Coupling) -> Splitting:
+        return known._replace(coupling=coupling, whole=[Chunk(self.task.all_rows)])
 
-    def _confirm(self, is_first: bool) -> bool:
-        task, agrees = self._task, []
+    def _compared(self, known: Splitting) -> Splitting:
+        task, agreed = self.task, list[Partition]()
 
         def compare() -> None:
-            if is_first:
-                self._whole = self._weighed(task.pieces())
-            other = self._weighed(task.pieces(task.shuffled(self._generator), spare=1))
-            agrees.append(self._agree(self.whole(), other))
+            whole = known.whole or self._weighed(known, task.pieces())
+            order = task.shuffled(torch.Generator().manual_seed(_SEED + 1 + known.checks))
+            if self._agree(known, whole, self._weighed(known, task.pieces(order, spare=1))):
+                agreed.append(whole)
 
-        if error_of(compare) is not None:
-            self.give_up(Coupling.TOTAL)
-        elif not agrees[0]:
-            self.give_up(Coupling.UNORDERED)
-        return self._is_cut
+        if error_of(compare, "batches and chunks") is not None:
+            return self.given_up(known, Coupling.TOTAL)
+        if not agreed:
+            LOG.info("Refused chunks: two partitions of the rows give different results.")
+            return self.given_up(known, Coupling.UNORDERED)
+        if not known.checks:
+            LOG.info("The %d rows run in %d chunks.", task.size, len(agreed[0]))
+        return known._replace(whole=agreed[0], checks=known.checks + 1)
 
-    def _look_at_a_sample(self) -> None:
-        task = self._task
-        rows = task.shuffled(self._generator)[: min(_SAMPLE_ROWS, task.chunk_rows)]
+    def _look_at_a_sample(self) -> Splitting:
+        task, generator = self.task, torch.Generator().manual_seed(_SEED)
+        rows = task.shuffled(generator)[: min(_SAMPLE_ROWS, task.chunk_rows)]
         together = [Chunk(rows.sort()[0])]
         with probing(task.y.device) as has_effects, torch.set_grad_enabled(task.has_graph):
-            self._is_summed = _Anchor(task).is_summed
-        self._has_noise = has_effects()
-        if not self._agree(together, [Chunk(rows)]):
-            return
-        self.coupling = Coupling.UNORDERED
-        if self._agree(together, self._weighed(rows.tensor_split([len(rows) // 3]))):
-            self.coupling = Coupling.NONE
+            is_summed = _Anchor(task).is_summed
+        known = Splitting(Coupling.TOTAL, is_summed, has_effects())
+        if not self._agree(known, together, [Chunk(rows)]):
+            LOG.info("Refused batches and chunks: the rows' order changes the result.")
+            return known
+        if self._agree(known, together, self._weighed(known, rows.tensor_split([len(rows) // 3]))):
+            return known._replace(coupling=Coupling.NONE)
+        LOG.info("Refused chunks: the rows interact.")
+        return known._replace(coupling=Coupling.UNORDERED)
 
-    def _weighed(self, pieces: Sequence[Rows]) -> Cut:
+    def _weighed(self, known: Splitting, pieces: Sequence[Rows]) -> Partition:
         """Each piece's share is its part of the loss's denominator. One with none is left out."""
-        anchor = self._undisturbed(partial(_Anchor, self._task))
+        anchor = self._undisturbed(known, partial(_Anchor, self.task))
         if anchor.is_summed:
             return [Chunk(rows) for rows in pieces]
-        sizes = self._undisturbed(lambda: [anchor.denominator(rows) for rows in pieces])
+        sizes = self._undisturbed(known, lambda: [anchor.denominator(rows) for rows in pieces])
         pairs = zip(pieces, sizes, strict=True)
         return [Chunk(rows, size / sum(sizes)) for rows, size in pairs if size]
 
-    def _agree(self, first: Cut, second: Cut) -> bool:
-        one, other = self._total(first), self._total(second)
+    def _agree(self, known: Splitting, first: Partition, second: Partition) -> bool:
+        one, other = self._total(known, first), self._total(known, second)
         if not math.isfinite(one.loss_size + one.gradient_size):
             return not math.isfinite(other.loss_size + other.gradient_size)
         # These powers leave room for a long sum's rounding, and little for anything else.
@@ -142,18 +166,18 @@ class Cutter:
         differences = _differences(one, other)
         if all(a <= b for a, b in zip(differences, allowed, strict=True)):
             return True
-        if self._parameters is None:
+        if self.parameters is None:
             return False
-        with _nudged(self._parameters, one.precision):  # Near a perfect fit, rounding is all.
-            noise = _differences(one, self._total(first))
+        with _nudged(self.parameters, one.precision):  # Near a perfect fit, rounding is all.
+            noise = _differences(one, self._total(known, first))
         return all(a <= b + c for a, b, c in zip(differences, allowed, noise, strict=True))
 
-    def _total(self, cut: Cut) -> _Total:
-        task, parameters = self._task, self._parameters
+    def _total(self, known: Splitting, chunks: Partition) -> _Total:
+        task, parameters = self.task, self.parameters
 
         def measure() -> _Total:
             losses, norms, gradient, precision = [], [], torch.zeros((), device="cpu"), 0.0
-            for rows, share in cut:
+            for rows, share in chunks:
                 loss = task.loss(task.output(rows), rows)
                 losses.append(share * loss.item())
                 precision = max(precision, coarsest_precision(loss))
@@ -164,12 +188,12 @@ class Cutter:
                     norms.append(part.norm().item())
             return _Total(sum(losses), sum(map(abs, losses)), gradient, sum(norms), precision)
 
-        return self._undisturbed(measure)
+        return self._undisturbed(known, measure)
 
-    def _undisturbed(self, run: Callable[[], _Result]) -> _Result:
-        """Dropout is held still, or no two runs would agree."""
-        with without_noise() if self._has_noise else nullcontext():
-            return self._task.quietly(run)
+    def _undisturbed(self, known: Splitting, run: Callable[[], _Result]) -> _Result:
+        """Dropout is switched off, or no two runs would agree."""
+        with without_noise() if known.has_noise else nullcontext():
+            return self.task.quietly(run)
 
 
 class _Anchor:

@@ -32,8 +32,8 @@ from torch_alas.data.task import MIN_ROWS
 from torch_alas.data.task import LossFunction
 from torch_alas.data.task import Task
 from torch_alas.data.weights import matching_reductions
-from torch_alas.core.messages import warn
-from torch_alas.core.parameters import work_size
+from torch_alas.core.messages import LOG, warn
+from torch_alas.core.devices import work_size
 from torch_alas.data.rows import Rows
 from torch_alas.data.rows import SparseRows
 from torch_alas.data.rows import take
@@ -70,6 +70,8 @@ def prepare(
             raise ValueError(str(refusal)) from None
         except Exception as error:
             errors.append(error)
+            if probe is not None:
+                LOG.info("A probe of a few rows failed. %s: %s", type(error).__name__, error)
         else:
             if is_paired and trains:
                 warn(PAIRED.format(name="ALAS's fit has a model or a loss that", rows=len(y)))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.records import saved
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.parts import Part
 from torch_alas.closures.replay import probing
@@ -23,6 +24,7 @@ _Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
 
 
+@saved
 class Chunk(NamedTuple):
     """Some rows of the tables, and what their loss is multiplied by in a sum of chunks."""
 
@@ -30,7 +32,7 @@ class Chunk(NamedTuple):
     share: float = 1.0
 
 
-Cut = Sequence[Chunk]
+Partition = Sequence[Chunk]
 
 
 class Task(NamedTuple):
@@ -115,7 +117,7 @@ class Task(NamedTuple):
                 return self.loss_fn(output, target)
             return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
 
-    def closure(self, cut: Cut, with_output: bool = False) -> Closure:
+    def closure(self, chunks: Partition, with_output: bool = False) -> Closure:
         """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""
 
         def part(chunk: Chunk, x: Inputs | None = None) -> Part:
@@ -124,15 +126,15 @@ class Task(NamedTuple):
             loss = loss if chunk.share == 1 else loss * chunk.share
             return Part(loss, output if with_output else None)
 
-        if len(cut) > 1:
-            return partial(Chunks, [partial(part, chunk) for chunk in cut])
-        return partial(part, cut[0], self.x.take(cut[0].rows))
+        if len(chunks) > 1:
+            return partial(Chunks, [partial(part, chunk) for chunk in chunks])
+        return partial(part, chunks[0], self.x.take(chunks[0].rows))
 
-    def value(self, cut: Cut) -> float:
+    def value(self, chunks: Partition) -> float:
         """The loss, leaving no trace."""
-        losses = (self.loss(self.output(rows), rows).detach().reshape(()) for rows, _ in cut)
+        losses = (self.loss(self.output(rows), rows).detach().reshape(()) for rows, _ in chunks)
         numbers = self.quietly(lambda: torch.stack(list(losses)).tolist())
-        return sum(chunk.share * loss for chunk, loss in zip(cut, numbers, strict=True))
+        return sum(chunk.share * loss for chunk, loss in zip(chunks, numbers, strict=True))
 
     def quietly(self, run: Callable[[], _Result]) -> _Result:
         """Call ``run`` on a step's kernels, and put the buffers and random streams back."""

@@ -4,13 +4,14 @@ That is Σₘ dₘdₘᵀ ⊗ Xᵀ diag(cₘ) X, where only the rows' curvatures
 loss on each logit has a term for each output, and a softmax has one for each pair of classes.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from torch_alas.core.parameters import narrow, widen, work_size
+from torch_alas.core.devices import narrow, widen, work_size
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import EntryHessian, Hessian
 from torch_alas.heads.sampled import draw_rows
@@ -36,78 +37,67 @@ class _Terms(NamedTuple):
     sides: Tensor
     pairs: Tensor
 
-    @staticmethod
-    def of(logits: Tensor, is_softmax: bool) -> "_Terms":
-        count = len(logits)
-        pairs = torch.triu_indices(count, count, 1, device="cpu")
-        basis = sides = torch.eye(count, dtype=torch.float64, device="cpu")
-        if is_softmax:
-            sides = sides[pairs[0]] - sides[pairs[1]]
-            basis = torch.linalg.qr(sides[: count - 1].T).Q.T
-        like = widen(logits[:, :0])
-        return _Terms(narrow(basis, like), narrow(basis @ sides.T, like), pairs.to(logits.device))
+
+@lru_cache(maxsize=8)
+def _terms(count: int, is_softmax: bool, device: torch.device, wide: torch.device) -> _Terms:
+    """``wide`` is the device that float64 is on."""
+    pairs = torch.triu_indices(count, count, 1, device="cpu")
+    basis = sides = torch.eye(count, dtype=torch.float64, device="cpu")
+    if is_softmax:
+        sides = sides[pairs[0]] - sides[pairs[1]]
+        basis = torch.linalg.qr(sides[: count - 1].T).Q.T
+    return _Terms(basis.to(wide), (basis @ sides.T).to(wide), pairs.to(device))
 
 
-class DenseNewton:
-    """What spoils one direction, such as collinear or rare features, lasts. So it then gives up."""
+def is_affordable(design: Design, form: Odds | Hessian) -> bool:
+    """Whether `direction` applies, and costs less than conjugate gradients would."""
+    if design.matrix.layout != torch.strided or not isinstance(form, Odds | EntryHessian):
+        return False
+    (rows, width), (size, count) = design.matrix.shape, _sizes(design, form)
+    terms = size * (size + 1) // 2 if isinstance(form, Odds) else size
+    each = _WRITE * rows + width * (count * (width + _WRITE) + size**2 * width)
+    fixed = work_size(_FIXED_COST, design.matrix.device)
+    return 0 < terms * each + (size * width) ** 3 <= fixed + _COST_PER_NUMBER * rows * width
 
-    def __init__(self, design: Design) -> None:
-        self._design, self._has_given_up = design, design.matrix.layout != torch.strided
-        self._generator = torch.Generator().manual_seed(0)
-        self._terms: dict[bool, _Terms] = {}
 
-    def find(
-        self, form: Odds | Hessian, logits: Tensor, gradient: Tensor, shifts: Tensor
-    ) -> tuple[Tensor, Tensor] | None:
-        """−(H + ``shifts``)⁻¹ ``gradient`` and its logits. None if that is dear, or in doubt."""
-        if self._has_given_up or not isinstance(form, Odds | EntryHessian):
+def direction(
+    design: Design, form: Odds | Hessian, gradient: Tensor, shifts: Tensor, seed: int
+) -> tuple[Tensor, Tensor] | None:
+    """−(H + ``shifts``)⁻¹ ``gradient`` and its logits, or None if that is in doubt."""
+    rows = design.features
+    assert isinstance(rows, Tensor) and isinstance(form, Odds | EntryHessian)
+    terms = _terms(len(gradient), isinstance(form, Odds), rows.device, gradient.device)
+    if isinstance(form, Odds):
+        p, (first, second) = form.p, terms.pairs
+        curvatures = p.index_select(0, first).mul_(p.index_select(0, second)).mul_(form.weights)
+    else:
+        curvatures = form.curvatures
+    sampled, gradient, (_, count) = curvatures, terms.basis @ gradient, _sizes(design, form)
+    if is_sampled := len(rows) > count:
+        generator = torch.Generator().manual_seed(seed)
+        picks, chances = draw_rows(curvatures.abs().sum(0), count, generator)
+        rows, sampled = rows.index_select(0, picks), curvatures.index_select(1, picks) / chances
+    rows = functional.pad(rows, (0, int(design.has_bias)), value=1.0)
+    inverse = _inverse(_hessian(rows, sampled, terms.sides, shifts), rows.dtype)
+    if inverse is None:
+        return None
+    step = (inverse @ gradient.flatten()).neg_().view_as(gradient)
+    change = design.logits(step)
+    if is_sampled:  # The logits show the real curvature along the step, on all the rows.
+        real = (narrow(terms.sides.T, change) @ change).square_().mul_(curvatures).sum()
+        # With twice the sample's curvature, the whole step would gain nothing.
+        if not widen(real) + (step * (shifts * step + 2 * gradient)).sum() <= 0:
             return None
-        is_softmax = isinstance(form, Odds)
-        size, count = len(logits) - is_softmax, logits.shape[1]
-        if is_softmax:  # Other losses are often nearly quadratic, and a sample would cost steps.
-            count = min(count, max(_FEWEST_ROWS, _ROWS_PER_WEIGHT * size * len(shifts)))
-        if not self._is_affordable(size * len(logits) // 2 if is_softmax else size, size, count):
-            return None
-        if is_softmax not in self._terms:
-            self._terms[is_softmax] = _Terms.of(logits, is_softmax)
-        terms = self._terms[is_softmax]
-        if isinstance(form, Odds):
-            p, (first, second) = form.p, terms.pairs
-            curvatures = p.index_select(0, first).mul_(p.index_select(0, second)).mul_(form.weights)
-        else:
-            curvatures = form.curvatures
-        found = self._solved(terms, curvatures, count, terms.basis @ gradient, shifts)
-        self._has_given_up = found is None
-        return found and (terms.basis.T @ found[0], narrow(terms.basis.T, logits) @ found[1])
+    return terms.basis.T @ step, narrow(terms.basis.T, change) @ change
 
-    def _is_affordable(self, terms: int, size: int, count: int) -> bool:
-        rows, width = self._design.matrix.shape
-        each = _WRITE * rows + width * (count * (width + _WRITE) + size**2 * width)
-        cost = terms * each + (size * width) ** 3
-        fixed = work_size(_FIXED_COST, self._design.matrix.device)
-        return 0 < cost <= fixed + _COST_PER_NUMBER * rows * width
 
-    def _solved(
-        self, terms: _Terms, curvatures: Tensor, count: int, gradient: Tensor, shifts: Tensor
-    ) -> tuple[Tensor, Tensor] | None:
-        """In the basis, from about ``count`` rows."""
-        rows, sampled = self._design.features, curvatures
-        assert isinstance(rows, Tensor)
-        if is_sampled := len(rows) > count:
-            picks, chances = draw_rows(curvatures.abs().sum(0), count, self._generator)
-            rows, sampled = rows.index_select(0, picks), curvatures.index_select(1, picks) / chances
-        rows = functional.pad(rows, (0, int(self._design.has_bias)), value=1.0)
-        inverse = _inverse(_hessian(rows, sampled, terms.sides, shifts), rows.dtype)
-        if inverse is None:
-            return None
-        step = (inverse @ gradient.flatten()).neg_().view_as(gradient)
-        change = self._design.logits(step)
-        if is_sampled:  # The logits show the real curvature along the step, on all the rows.
-            real = (narrow(terms.sides.T, change) @ change).square_().mul_(curvatures).sum()
-            # With twice the sample's curvature, the whole step would gain nothing.
-            if not widen(real) + (step * (shifts * step + 2 * gradient)).sum() <= 0:
-                return None
-        return step, change
+def _sizes(design: Design, form: Odds | EntryHessian) -> tuple[int, int]:
+    """The vectors in the basis, and about how many rows the Hessian is taken from."""
+    rows, width = design.matrix.shape
+    if not isinstance(form, Odds):  # Such a loss is often nearly quadratic: a sample costs steps.
+        return len(form.curvatures), rows
+    size = len(form.p) - 1
+    return size, min(rows, max(_FEWEST_ROWS, _ROWS_PER_WEIGHT * size * (width + design.has_bias)))
 
 
 def _hessian(rows: Tensor, curvatures: Tensor, sides: Tensor, shifts: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.products import times_transpose
 from torch_alas.data.rows import SparseRows
 from torch_alas.heads.whitening import Columns, describe

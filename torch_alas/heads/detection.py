@@ -16,21 +16,25 @@ from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import error_of
 from torch_alas.core import internals
 from torch_alas.core.internals import has_hooks, is_a
+from torch_alas.core.messages import LOG
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.rows import Rows, SparseRows, subset, take
 from torch_alas.data.task import MIN_ROWS, Task
 
+_SOLVER = "the solver for heads"
 _LINKS = (nn.LogSoftmax, nn.Softmax, nn.Sigmoid, nn.Softplus, nn.Flatten, nn.Identity)
 _MAX_FEATURES = 2**28  # Numbers of the frozen layers' output that are stored: 1 GiB in float32.
 _MAX_FEATURES_OF_SPARSE = 2**25  # The owner of sparse data expects it to stay small.
+_TOO_MANY = "the frozen layers' output is too large to keep"
+_CHANGED = "the model changes the layer's output"
 # The loss runs on all the logits at once, so its graph may hold only this many times their numbers.
 # That keeps out losses that pair every row with every other.
 _LOSS_COPIES = 32
 _SMALL_LOSS = 2**25  # A graph of so few numbers fits in any case.
 
 
-class _NotLinear(Exception):
-    """The proof has failed."""
+class NotAHead(Exception):
+    """The proof has failed. The message says where."""
 
 
 class Head(NamedTuple):
@@ -95,7 +99,7 @@ class Head(NamedTuple):
     def holds(self, parameters: FlatParameters, places: Tensor | None = None) -> bool:
         """Whether the user's own model is this head, at the present weights.
 
-        It is run on the rows at ``places``, or else on all, cut in another way than at first.
+        It is run on the rows at ``places``, or else on all, in other chunks than at first.
         """
         task = self.task
 
@@ -115,7 +119,7 @@ class Head(NamedTuple):
             if places is None:
                 _require_plain_loss(self, parameters)
 
-        return error_of(compare) is None
+        return error_of(compare, f"{_SOLVER}, at these weights") is None
 
 
 class _ByColumn(TorchFunctionMode):
@@ -135,9 +139,10 @@ def find_head(task: Task, parameters: FlatParameters) -> Head | None:
     modules = task.model.modules()
     layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
     if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
+        LOG.info("Refused the solver for heads: more is trained than one Linear layer.")
         return None
     links, found = _links_after(layers[0], task.model), []
-    error_of(lambda: found.append(_proved(task, layers[0], links, parameters)))
+    error_of(lambda: found.append(_proved(task, layers[0], links, parameters)), _SOLVER)
     return found[0] if found else None
 
 
@@ -156,7 +161,7 @@ def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: Flat
     count = task.size * layer.in_features
     if is_sparse and count > _MAX_FEATURES_OF_SPARSE:
         return head._replace(features=_joined_sparse(pieces))
-    _require(count <= max(_MAX_FEATURES, torch.Size(table.shape).numel()))
+    _require(count <= max(_MAX_FEATURES, torch.Size(table.shape).numel()), _TOO_MANY)
     features, start = layer.weight.new_empty(task.size, layer.in_features), 0
     for piece in pieces:
         features[start : (start := start + len(piece))] = piece
@@ -175,7 +180,7 @@ class _Run(NamedTuple):
 def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
     """Run the user's model, and prove that its output follows from the layer's as the head says."""
     task, layer = head.task, head.layer
-    _require(not any(map(has_hooks, [layer, *head.links, *parameters.tensors])))
+    _require(not any(map(has_hooks, [layer, *head.links, *parameters.tensors])), "it has a hook")
     calls: list[tuple[Tensor, Tensor, Any, Tensor]] = []
 
     def note(_: nn.Module, inputs: tuple[Tensor, ...], logits: Tensor) -> None:
@@ -184,15 +189,18 @@ def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
     x = task.x.take(rows)
     with probing(parameters.device) as has_effects, layer.register_forward_hook(note):
         output = task.feed(x)
+    _require(len(calls) == 1, "the layer is not called once")
     ((features, logits, node, values),) = calls
-    _require(not (has_effects() or has_hooks(logits) or has_hooks(output)))
-    _require(features.shape == (len(x.tables[0]), layer.in_features))
-    _require(features.dtype == logits.dtype == parameters.dtype)  # So there was no autocast.
-    _require(not is_connected(features, parameters))
+    _require(not has_effects(), "the model draws random numbers, or updates its buffers")
+    _require(not (has_hooks(logits) or has_hooks(output)), "its output has a hook")
+    _require(features.shape == (len(x.tables[0]), layer.in_features), "the input is no table")
+    _require(features.dtype == logits.dtype == parameters.dtype, "it runs in a lower precision")
+    _require(not is_connected(features, parameters), "the layer's input depends on its weights")
     expected = head.links(values.requires_grad_())
-    _require(_path(output.grad_fn, node) == _path(expected.grad_fn, None))
-    _require(len(output) == len(expected) and output.numel() == expected.numel())
-    _require(bool(output.reshape(expected.shape).isclose(expected, 0, 0, equal_nan=True).all()))
+    _require(_path(output.grad_fn, node) == _path(expected.grad_fn, None), _CHANGED)
+    _require(len(output) == len(expected) and output.numel() == expected.numel(), _CHANGED)
+    is_same = output.reshape(expected.shape).isclose(expected, 0, 0, equal_nan=True).all()
+    _require(bool(is_same), _CHANGED)
     return _Run(features.detach(), features is x.tables[0], tuple(output.shape[1:]))
 
 
@@ -201,8 +209,9 @@ def _path(node: Any, end: Any) -> list[str]:
     kinds = []
     while node is not end and inputs_of(node):
         kinds += [] if is_a(node, internals.VIEWS) else [internals.name_of(node)]
+        _require(len(inputs_of(node)) == 1, _CHANGED)
         (node,) = inputs_of(node)
-    _require(node is end or end is None)
+    _require(node is end or end is None, _CHANGED)
     return kinds
 
 
@@ -214,9 +223,11 @@ def _require_plain_loss(head: Head, parameters: FlatParameters) -> None:
     with torch.enable_grad(), probing(parameters.device) as has_effects:
         logits = head.layer.weight.new_zeros(count, outputs).requires_grad_()
         loss = head.loss_of(logits.clone(), rows)
-    _require(not (has_effects() or is_connected(loss, parameters)))
+    _require(not has_effects(), "the loss draws random numbers")
+    _require(not is_connected(loss, parameters), "the loss reads a trained parameter")
     size = elements(loss) * task.size / count
-    _require(count == task.size or size <= max(_SMALL_LOSS, _LOSS_COPIES * task.size * outputs))
+    most = max(_SMALL_LOSS, _LOSS_COPIES * task.size * outputs)
+    _require(count == task.size or size <= most, "the loss is too large on all the rows")
 
 
 def _links_after(layer: nn.Linear, model: nn.Module) -> nn.Sequential:
@@ -229,7 +240,7 @@ def _joined_sparse(pieces: Iterable[Tensor]) -> SparseRows:
     parts, count = [], 0
     for piece in pieces:
         count += 3 * int(piece.count_nonzero())  # An entry's column takes two numbers' room.
-        _require(count <= _MAX_FEATURES_OF_SPARSE)
+        _require(count <= _MAX_FEATURES_OF_SPARSE, _TOO_MANY)
         parts.append(piece.to_sparse())
     matrix = torch.cat(parts).coalesce()
     return SparseRows.of(matrix.indices()[0], matrix.indices()[1], matrix.values(), matrix.shape)
@@ -239,12 +250,13 @@ def _require_close(found: Tensor, stored: Tensor) -> None:
     """Column by column, since each has units of its own. Kernels round by the batch's size."""
     tolerance = torch.finfo(found.dtype).eps ** (2 / 3) * stored.abs().amax(0)
     floor = 100 * torch.finfo(found.dtype).eps * stored.abs().amax()
-    _require(bool(((found - stored).abs().amax(0) <= tolerance + floor).all()))
+    is_close = ((found - stored).abs().amax(0) <= tolerance + floor).all()
+    _require(bool(is_close), "the features differ from those that were kept")
 
 
-def _require(condition: bool) -> None:
+def _require(condition: bool, otherwise: str) -> None:
     if not condition:
-        raise _NotLinear
+        raise NotAHead(otherwise)
 
 
 def links_in(model: nn.Module) -> bool:

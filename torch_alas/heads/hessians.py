@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.nodes import only_curved_node
 from torch_alas.core import internals
-from torch_alas.core.parameters import random_signs, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.noise import random_signs
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.softmax import Odds, summed_curvature
 from torch_alas.heads.whitening import MAX_SIDE
@@ -59,7 +60,7 @@ class _AnyHessian:
         self.sizes, diagonal = widen((moved * signs).sum(0).abs()), (moved * signs).sum(1).abs()
         self.outputs = widen(diagonal)
         if 1 < len(logits) <= MAX_SIDE:  # Σ Λ²/tr Λ has Σ Λ's directions, and is semidefinite.
-            # Torch's norm is twenty times as slow along this axis.
+            # Torch's norm is not vectorised along this axis.
             roots = moved / (moved.square().sum(0) ** 0.25 + torch.finfo(moved.dtype).tiny)
             square = widen(roots @ roots.T)
             self.outputs = square * (self.outputs.sum() / square.trace()).nan_to_num(0)

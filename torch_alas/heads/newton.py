@@ -1,17 +1,22 @@
 """Newton's direction for a linear model, directly or by preconditioned conjugate gradients."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import work_size
-from torch_alas.heads.dense import DenseNewton
-from torch_alas.heads.design import Design, Loss
+from torch_alas.core.active_set import ActiveSet
+from torch_alas.core.devices import work_size
+from torch_alas.core.messages import LOG
+from torch_alas.core.records import saved
+from torch_alas.heads import dense
+from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
+from torch_alas.heads.objective import HeadObjective, HeadPoint
 from torch_alas.heads.sampled import SampledSoftmax, has_kernels
-from torch_alas.heads.softmax import Odds, Softmax
-from torch_alas.heads.whitening import MAX_SIDE, Whitening, column_basis
+from torch_alas.heads.softmax import Odds
+from torch_alas.heads.whitening import MAX_SIDE, ColumnBasis, Whitening, column_basis
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]
@@ -27,75 +32,90 @@ _TRUNCATION = 0.3  # It stops once j times the j-th product's gain is below this
 _REFRESH_GROWTH = 3  # The columns' basis is found again once the steps have grown so many times.
 
 
-class NewtonDirections:
-    """It keeps what lasts from step to step."""
+@saved
+class Directions(NamedTuple):
+    """What one direction passes on to the next.
 
-    def __init__(self, design: Design) -> None:
-        self._design, self._dense = design, DenseNewton(design)
-        self.method, self._towards_target = MATRIX_FREE, _TOWARDS_TARGET
-        self._steps = self._next_refresh = 0
+    Attributes:
+        method: The latest one's.
+        dense_steps: The dense ones so far, or None once one was in doubt. What spoils one, such as
+            collinear or rare features, lasts.
+        steps, basis, next_refresh: Those by conjugate gradients, their preconditioner's basis, and
+            the step at which that is found again.
+    """
 
-    def find(
-        self,
-        loss: Loss | Softmax,
-        logits: Tensor,
-        adjoint: Tensor,
-        gradient: Tensor,
-        shifts: Tensor,
-        confine: _Map | None,
-        sure_gain: _Gain,
-    ) -> tuple[Tensor, Tensor | None]:
-        """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way.
+    method: str = MATRIX_FREE
+    towards_target: float = _TOWARDS_TARGET
+    dense_steps: int | None = 0
+    steps: int = 0
+    basis: ColumnBasis | None = None
+    next_refresh: int = 0
 
-        ``adjoint`` is the gradient by the logits. ``confine`` zeroes the weights held at a bound.
-        ``sure_gain`` is a direction's first-order decrease, measured on its logits.
-        """
-        steps = self._steps
-        form: Odds | Hessian
-        if isinstance(loss, Softmax):
-            form = loss.odds(adjoint, self._towards_target)
-        else:
-            form = by_autograd(self._design, loss, logits, steps)
-        if confine is None and (found := self._dense.find(form, logits, gradient, shifts)):
-            self.method = DENSE
-            return found
-        hessian = self._hessian(form, shifts)
-        if steps >= self._next_refresh:
-            features, columns = self._design.features, self._design.columns
-            scale = hessian.sizes.sum() / len(logits)
-            self._basis = column_basis(features, columns, hessian.sizes, scale, shifts, steps)
-            # Operations for that, over those for a step, which memory bounds on a narrow head.
-            width = min(features.shape[1], MAX_SIDE)
-            cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
-            self._next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost))
-        self._steps += 1
-        whitening = Whitening.of(self._basis, hessian.outputs, shifts)
-        if self.method == SAMPLED:  # Beside its cheap products, float64 here would cost 6 to 10%.
-            whitening = whitening.like(logits)
-
-        def precondition(matrix: Tensor) -> Tensor:
-            return confine(whitening.apply(confine(matrix))) if confine else whitening.apply(matrix)
-
-        return _conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain)
-
-    def after_step(self, before: float, after: float) -> None:
+    def after(self, before: float, after: float) -> "Directions":
         """The share falls with the gain, or an outlier that stays wrong would slow the end."""
         gain = (before - after) / before if before > 0 else 0.0
-        self._towards_target = min(_TOWARDS_TARGET, gain)
+        return self._replace(towards_target=min(_TOWARDS_TARGET, gain))
 
-    def _hessian(self, form: Odds | Hessian, shifts: Tensor) -> Hessian:
-        design, self.method = self._design, MATRIX_FREE
-        if not isinstance(form, Odds):
-            return form
-        classes, device = len(form.p), form.p.device
-        is_large = design.matrix.numel() * classes >= work_size(_WORTH_SAMPLING, device)
-        can_sample = is_large and design.matrix.layout == torch.strided and has_kernels(device)
-        # A sample misses rare features, and without a shift their steps would be huge.
-        if can_sample and shifts[0]:
-            count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts)))
-            self.method = SAMPLED
-            return SampledSoftmax(design, form, count, self._steps)
-        return (TwoClassHessian if classes == 2 else SoftmaxHessian)(design, form)
+
+def find_direction(
+    objective: HeadObjective,
+    last: Directions,
+    point: HeadPoint,
+    gradient: Tensor,
+    shifts: Tensor,
+    active: ActiveSet | None,
+) -> tuple[Tensor, Tensor | None, Directions]:
+    """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way."""
+    design, logits, steps = objective.problem.design, point.logits, last.steps
+    form: Odds | Hessian
+    if objective.softmax is not None:
+        form = objective.softmax.odds(point.adjoint, last.towards_target)
+    else:
+        form = by_autograd(design, objective.problem.loss, logits, steps)
+    if active is None and last.dense_steps is not None and dense.is_affordable(design, form):
+        if found := dense.direction(design, form, gradient, shifts, last.dense_steps):
+            return *found, last._replace(method=DENSE, dense_steps=last.dense_steps + 1)
+        LOG.info("Refused a dense Hessian: it is ill-conditioned, or all the rows contradict it.")
+        last = last._replace(dense_steps=None)
+    hessian, method = _hessian(design, form, shifts, steps)
+    basis, next_refresh = last.basis, last.next_refresh
+    if basis is None or steps >= next_refresh:
+        scale = hessian.sizes.sum() / len(logits)
+        basis = column_basis(design.features, design.columns, hessian.sizes, scale, shifts, steps)
+        # Operations for that, over those for a step, which memory bounds on a narrow head.
+        width = min(design.features.shape[1], MAX_SIDE)
+        cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
+        next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost))
+    whitening = Whitening.of(basis, hessian.outputs, shifts)
+    if method == SAMPLED:  # Its products are so cheap that float64 here would show beside them.
+        whitening = whitening.like(logits)
+
+    def precondition(matrix: Tensor) -> Tensor:
+        if active is None:
+            return whitening.apply(matrix)
+        return active.confine(whitening.apply(active.confine(matrix)))
+
+    solved = _conjugate_gradients(
+        hessian, shifts, precondition, gradient, objective.sure_gain(point)
+    )
+    return *solved, last._replace(
+        method=method, steps=steps + 1, basis=basis, next_refresh=next_refresh
+    )
+
+
+def _hessian(
+    design: Design, form: Odds | Hessian, shifts: Tensor, seed: int
+) -> tuple[Hessian, str]:
+    if not isinstance(form, Odds):
+        return form, MATRIX_FREE
+    classes, device = len(form.p), form.p.device
+    is_large = design.matrix.numel() * classes >= work_size(_WORTH_SAMPLING, device)
+    can_sample = is_large and design.matrix.layout == torch.strided and has_kernels(device)
+    # A sample misses rare features, and without a shift their steps would be huge.
+    if can_sample and shifts[0]:
+        count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts)))
+        return SampledSoftmax(design, form, count, seed), SAMPLED
+    return (TwoClassHessian if classes == 2 else SoftmaxHessian)(design, form), MATRIX_FREE
 
 
 def _conjugate_gradients(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_alas.closures.trials import error_of
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.core.devices import narrow, widen
 from torch_alas.heads.design import Design
 from torch_alas.heads.softmax import Odds, summed_curvature
 
@@ -70,7 +70,7 @@ def has_kernels(device: torch.device) -> bool:
         torch.sparse.sampled_addmm(_by_rows(starts, starts[:1], one[0], one.shape), one, one)
         _Runs(starts[:1], starts).sums(one[0])
 
-    return error_of(attempt) is None
+    return error_of(attempt, f"sampled Hessians on {device}") is None
 
 
 def _by_rows(starts: Tensor, columns: Tensor, values: Tensor, shape: torch.Size) -> Tensor:

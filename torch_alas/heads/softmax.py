@@ -9,13 +9,15 @@ from torch.autograd.graph import GradientEdge
 from torch_alas.closures.graph import pull_back
 from torch_alas.closures.nodes import only_curved_node
 from torch_alas.core import internals
+from torch_alas.core.devices import widen
 from torch_alas.core.internals import is_a
-from torch_alas.core.parameters import widen
+from torch_alas.core.records import saved
 from torch_alas.curvature.products import times_transpose
 from torch_alas.heads.design import Loss
 from torch_alas.heads.whitening import MAX_SIDE
 
 
+@saved
 class Softmax(NamedTuple):
     """The loss is −Σ ``targets`` · log p, and ``weights`` has each row's total of them.
 

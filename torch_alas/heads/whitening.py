@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import narrow, widen, work_size
+from torch_alas.core.devices import narrow, widen, work_size
+from torch_alas.core.records import saved
 from torch_alas.data.rows import SparseRows, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
@@ -45,6 +46,7 @@ def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
     return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
 
 
+@saved
 class ColumnBasis(NamedTuple):
     """A basis that makes both A and the decay diagonal. ``vectors`` is a vector if it is one.
 

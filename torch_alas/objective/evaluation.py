@@ -17,8 +17,9 @@ from torch_alas.closures.runner import Closure, Runner
 from torch_alas.closures.trials import TrialErrors
 from torch_alas.core.box import Box
 from torch_alas.core.clamping import undone
+from torch_alas.core.devices import narrow, widen
 from torch_alas.core.internals import moment_of
-from torch_alas.core.parameters import FlatParameters, narrow, widen
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks, Shape
 from torch_alas.objective.transaction import Transaction
@@ -171,9 +172,9 @@ class Objective:
             self.notes["accumulation"] = diagnostics.ACCUMULATION
         if runner.calls_backward:
             self._transaction.gradient = mean[1]
-        gradient = self._decayed(mean[1], x)
+        gradient = self.parameters.decay.added(mean[1], x)
         edits = [] if self.last_move is None else [widen(undone(self.last_move, x))]
-        numbers = self._penalised(mean[0], x), widen(gradient).norm(), *edits
+        numbers = self.parameters.decay.penalised(mean[0], x), widen(gradient).norm(), *edits
         loss, grad_norm, *count = self.ranks.read(*numbers)
         self.was_undone = any(count)
         if self.ranks.group is not None:
@@ -241,13 +242,13 @@ class Objective:
         mean = self.ranks.mean(lambda: self._trial(x, value, ()), ())
         if mean is None:
             return math.nan
-        if self.parameters.decay is None:
+        if self.parameters.decay.rates is None:  # The ranks' mean is already the same on each.
             return mean[0].item()
-        return self.ranks.read(self._penalised(mean[0], x))[0]
+        return self.ranks.read(self.parameters.decay.penalised(mean[0], x))[0]
 
     def gradient_at(self, x: Tensor) -> Tensor:
         mean = self.ranks.mean(lambda: self._trial(x, self._gradient, (len(x),)), (len(x),))
-        return x * math.nan if mean is None else self._decayed(mean[0], x)
+        return x * math.nan if mean is None else self.parameters.decay.added(mean[0], x)
 
     def local_gradient(self, x: Tensor) -> Tensor:
         """This rank's alone, without weight decay."""
@@ -295,13 +296,3 @@ class Objective:
         if value is not None and self._first_passed is None and x is not self._origin:
             self._first_passed = x
         return [self.parameters.zeros(*shape) + math.nan if value is None else value]
-
-    def _penalised(self, loss: Tensor, x: Tensor) -> Tensor:
-        decay = self.parameters.decay
-        if decay is None:
-            return widen(loss)
-        return widen(loss) + 0.5 * widen(decay).dot(widen(x).square())
-
-    def _decayed(self, gradient: Tensor, x: Tensor) -> Tensor:
-        decay = self.parameters.decay
-        return gradient if decay is None else gradient.addcmul(decay, x)

@@ -9,7 +9,7 @@ from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.core import internals
-from torch_alas.core.parameters import widen
+from torch_alas.core.devices import widen
 from torch_alas.objective.evaluation import Objective
 
 _MIN_ROWS = 4  # Fewer have no spread to speak of.

@@ -8,8 +8,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_alas.core.devices import narrow, widen
 from torch_alas.core.options import is_number
-from torch_alas.core.parameters import FlatParameters, narrow, widen
+from torch_alas.core.parameters import FlatParameters
 
 Shape = tuple[int, ...]
 

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.core.parameters import random_vector, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.noise import random_vector
 from torch_alas.objective.evaluation import Objective, Point
 
 MARGIN = 16  # Times the typical error, which leaves out the steps inside each kernel.

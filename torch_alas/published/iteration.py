@@ -1,6 +1,7 @@
 """The iteration of the paper's algorithm boxes."""
 
-from torch_alas.batch.sampled import Batch, Outcome
+from torch_alas.batch.outcome import Outcome
+from torch_alas.batch.sampled import Batch
 from torch_alas.core.options import Options
 from torch_alas.published import stopping
 from torch_alas.published.directions import practical_direction, theory_direction

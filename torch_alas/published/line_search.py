@@ -3,9 +3,10 @@
 import math
 from itertools import count
 
-from torch_alas.batch.sampled import Batch, Outcome, Trial
+from torch_alas.batch.outcome import Outcome, Trial
+from torch_alas.batch.sampled import Batch
+from torch_alas.core.devices import widen
 from torch_alas.core.options import Options
-from torch_alas.core.parameters import widen
 from torch_alas.published.directions import Direction
 from torch_alas.report import StepKind, StepStatus
 

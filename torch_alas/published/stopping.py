@@ -2,8 +2,9 @@
 
 from math import sqrt
 
-from torch_alas.batch.sampled import Batch, Outcome
-from torch_alas.core.parameters import widen
+from torch_alas.batch.outcome import Outcome
+from torch_alas.batch.sampled import Batch
+from torch_alas.core.devices import widen
 from torch_alas.report import StepStatus
 
 

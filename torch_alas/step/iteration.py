@@ -4,7 +4,8 @@ import math
 from contextlib import suppress
 
 from torch_alas.adaptive.iteration import adaptive_iteration
-from torch_alas.batch.sampled import Batch, Outcome
+from torch_alas.batch.outcome import Outcome
+from torch_alas.batch.sampled import Batch
 from torch_alas.core import advice
 from torch_alas.core.options import Options
 from torch_alas.curvature.interface import NonFiniteCurvature

@@ -10,8 +10,10 @@ import torch
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.models import STATES
-from torch_alas.adaptive.plan import Plan
+from torch_alas.adaptive.plan import Plan, Reason
 from torch_alas.adaptive.trend import Trend
+from torch_alas.core.clamping import Clamping
+from torch_alas.core.records import saved_as
 from torch_alas.curvature.layers import OuterLayers
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.step.migrations import migrated
@@ -32,6 +34,7 @@ class State(NamedTuple):
         hessian: The latest Hessian method used.
         streak: Model-stationary iterations in a row.
         memory: The adaptive variant's own state.
+        clamping: What it has seen of a user who undoes its steps. This alone is not saved.
     """
 
     steps: int = 0
@@ -42,9 +45,14 @@ class State(NamedTuple):
     streak: int = 0
     converged: bool = False
     memory: Memory = Memory()
+    clamping: Clamping = Clamping()
 
     def for_layout(self, layout: tuple[tuple[int, int], ...]) -> "State":
         return self if layout == self.layout else State(self.steps, self.last_step, layout)
+
+    def restarted(self) -> "State":
+        """With the problem so far forgotten."""
+        return State(self.steps, self.last_step)
 
     def after(self, record: StepRecord, patience: int | None, audited: bool) -> "State":
         """Count the step, and apply the stopping rule."""
@@ -65,6 +73,7 @@ class State(NamedTuple):
 def pack(state: State) -> dict[str, Any]:
     """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
     packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": _plain(state.memory)}
+    del packed["clamping"]
     kinds = {kind: name for name, kind in STATES.items()}
     packed["memory"]["model_name"] = kinds.get(type(state.memory.model))
     if state.last_step is not None:
@@ -98,7 +107,7 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
             f"This checkpoint has format version {packed['version']}, but this torch_alas reads "
             f"up to version {FORMAT_VERSION}. Upgrade torch_alas to load it."
         )
-    fields = copy.deepcopy({name: packed[name] for name in State._fields})
+    fields = copy.deepcopy({name: packed[name] for name in State._fields if name != "clamping"})
     fields["layout"] = tuple(map(tuple, fields["layout"]))
     memory = migrated(fields["memory"], packed["version"], fields["hessian"])
     model = STATES.get(memory.pop("model_name"))
@@ -111,10 +120,13 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
     return State(**fields)
 
 
+saved_as(State, pack, unpack)
+
+
 def _plain(value: Any) -> Any:
     """A record as a dictionary, with the records inside it too."""
     if not hasattr(value, "_asdict"):
-        return value
+        return value.value if isinstance(value, Reason) else value
     return {name: _plain(each) for name, each in value._asdict().items()}
 
 
@@ -122,4 +134,4 @@ def _record(kind: Any, fields: Mapping[str, Any]) -> Any:
     """Undo `_plain`."""
     types = kind.__annotations__
     values = {n: _record(types[n], v) if isinstance(v, dict) else v for n, v in fields.items()}
-    return kind(**values)
+    return kind(**values | {n: Reason(values[n]) for n in values if types[n] is Reason})

@@ -1,4 +1,4 @@
-"""Checks of `fit`'s arguments, with what to write instead."""
+"""Checks of `fit`'s and `solve`'s arguments, with what to write instead."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -22,7 +22,7 @@ _INSTEAD = {
 }
 
 
-def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> None:
+def check_fit(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> None:
     if not hasattr(model, "modules"):
         raise TypeError(
             f"fit's model must be a torch.nn.Module, not a {type(model).__name__}. Wrap it in one "
@@ -41,6 +41,28 @@ def check_call(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> 
         raise ValueError(
             "fit runs in one process, as ranks would disagree on batch sizes and time. Call "
             "ALAS.step in a loop of your own for data-parallel training."
+        )
+
+
+def check_solve(
+    model: nn.Module,
+    equations: object,
+    draw: object,
+    conditions: object,
+    options: Mapping[str, Any],
+) -> None:
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"solve's model must be a torch.nn.Module, not a {type(model).__name__}.")
+    for name, value in ("equations", equations), ("draw", draw), ("conditions", conditions):
+        if not (callable(value) or (name == "conditions" and value is None)):
+            raise TypeError(
+                f"{name} must be a function, since solve calls it many times, but is a "
+                f"{type(value).__name__}. For fixed points, write a loop with ALAS.step."
+            )
+    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
+        raise ValueError(
+            "solve runs in one process, as ranks would disagree on points and time. Call ALAS.step "
+            "in a loop of your own for data-parallel training."
         )
 
 

@@ -1,142 +1,238 @@
-"""`fit`'s steps for any model: `ALAS` on batches that grow as their noise hides the progress."""
+"""The steps on any model: the optimizer's, on batches that grow to the whole set."""
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torch_alas.adaptive import plan
 from torch_alas.closures.runner import Closure
 from torch_alas.closures.trials import error_of, is_out_of_memory
+from torch_alas.core.box import box_of
+from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.partition import Coupling, Cutter
-from torch_alas.data.task import MIN_ROWS, Cut, Task
-from torch_alas.optimizer import ALAS
+from torch_alas.core.records import saved
+from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
+from torch_alas.data.task import MIN_ROWS, Partition, Task
 from torch_alas.report import StepRecord, StepStatus
-from torch_alas.training.hints import Hints
+from torch_alas.step.state import State
+from torch_alas.step.take import Groups, Taken, take_step
+from torch_alas.training.hints import Hints, is_one_layer
+from torch_alas.training.interface import Progress
+from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
+from torch_alas.training.schedule import LEAP, Schedule
+from torch_alas.training.start import start_where_finite
 
-_FIRST_SHARE = 0.05  # Of the rows, in the exact Hessian's first batch. It is the paper's.
-_MAX_FIRST_ROWS = 5000  # This many give a good first direction.
+STALL_SHARE = 1e-3  # With ``eps``, its test is applied once the loss falls by under this share.
+_STALL_STEPS = 10  # That fall is measured over enough steps for the damping to adapt.
 _HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
 _LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
-_CARRY_OVER = 0.3  # The share of a batch's decrease that other rows must confirm.
-# Unlike a net, a linear model gains nothing from many noisy steps. On a net's rules, it takes 1.8
-# times as long.
-_LINEAR_CARRY_OVER = 0.7
-_GROWTH_RATE = 0.7  # A batch whose decrease does not carry over at all doubles.
-_LEAP = 4  # The growth when a batch size has nothing more to give.
-# The structured models' steps are too cheap to watch, so they follow a schedule: the first rows,
-# and the growth at each step. Gauss-Newton on Kronecker's would take three times as long.
-_SCHEDULES = {plan.KRONECKER: (1000, 1.008), plan.GAUSS_NEWTON: (256, 1.001)}
-# Up to this many rows, they take them all. On 10,000, Gauss-Newton's sketch then ends five times
-# lower than its small batches do; on 20,000 the two are level.
-_FEW_ROWS = {plan.KRONECKER: 2500, plan.GAUSS_NEWTON: 12_000}
-_NEARLY_ALL = 0.6  # Past this share of the rows, exactness is cheap.
 
 
-class GrowingBatches:
-    """Takes the steps. The optimizer's plan says which method runs, and this gives it its rows.
+@saved
+class BatchState(NamedTuple):
+    """What the steps on batches carry.
 
     Attributes:
-        size: The rows in the next batch.
+        optimizer, method: The step's own state, and the curvature method that it has chosen.
+        size: The rows in the next batch, as the `Schedule` counts them.
+        unseen, generator: The rest of this epoch's rows, and the state that shuffles the next.
+        witness, witness_loss: Other rows, which show how much of a decrease carries over.
+        whole_steps, losses, path: The steps on all the rows, and their last losses and weights.
+        is_levelling: The loss has nearly stopped falling, so the test of ``eps`` now applies.
+        is_on_plateau: The latest stationary steps are on one, which a published variant allows.
     """
 
-    def __init__(
-        self,
-        optimizer: ALAS,
-        task: Task,
-        cutter: Cutter,
-        hints: Hints,
-        parameters: FlatParameters,
-        is_whole: bool,
-    ) -> None:
-        self._optimizer, self._task, self._cutter, self._hints = optimizer, task, cutter, hints
-        group, self._parameters = optimizer.param_groups[0], parameters
-        self._is_adaptive, self._method = group["variant"] == "adaptive", plan.EXACT
+    optimizer: State
+    method: str
+    splitting: Splitting
+    size: float
+    unseen: Tensor | None = None
+    generator: Tensor | None = None
+    witness: Partition | None = None
+    witness_loss: float = math.nan
+    whole_steps: int = 0
+    losses: tuple[float, ...] = ()
+    path: tuple[Tensor, ...] = ()
+    is_levelling: bool = False
+    is_on_plateau: bool = False
+
+
+class BatchStepper:
+    """The optimizer's plan says which method runs, and this gives it its rows."""
+
+    def __init__(self, task: Task, groups: Groups, warner: Warner, hints: Hints) -> None:
+        self._task, self._groups, self._warner, self._hints = task, groups, warner, hints
+        self._parameters = FlatParameters(groups)
+        self._splitter = Splitter(task, self._parameters)
+        self._is_adaptive = groups[0]["variant"] == "adaptive"
+
+    def start(self, is_whole: bool) -> BatchState:
+        task, parameters, method = self._task, self._parameters, plan.EXACT
+        if self._hints.is_linear or is_one_layer(parameters.tensors):
+            start_where_finite(task, parameters, box_of(self._groups, parameters))
         if self._is_adaptive:
-            self._method = plan.expected_method(group["hessian"], parameters)
-        self._generator = torch.Generator().manual_seed(0)
-        self._unseen = torch.empty(0, dtype=torch.long)
-        self._witness: Cut | None = None
-        self._resize(task.size if is_whole or cutter.coupling is Coupling.TOTAL else self._first())
+            method = plan.expected_method(self._groups[0]["hessian"], parameters)
+        state = BatchState(State(), method, self._splitter.first_look(), task.size)
+        if is_whole or state.splitting.coupling is Coupling.TOTAL:
+            return state
+        return state._replace(size=self._schedule(state).first())
 
-    def step(self) -> tuple[StepRecord, int]:
-        """The step's record, and its rows."""
-        self._samples: list[Cut] = []
+    def step(self, state: BatchState) -> tuple[Progress, BatchState]:
+        drawn: list[Partition] = []
         try:
-            return self._step()
+            return self._step(state, drawn)
         except Exception as error:
-            # An error that belongs to the cut of the rows is no error, but the end of cutting.
-            is_cut = self._cutter.coupling is not Coupling.TOTAL and not is_out_of_memory(error)
-            if not (is_cut and any(error_of(partial(self._task.value, c)) for c in self._samples)):
+            # An error that comes from the choice of rows only ends the use of batches.
+            is_split = state.splitting.coupling is not Coupling.TOTAL
+            values = (partial(self._task.value, each) for each in drawn)
+            if is_out_of_memory(error) or not (
+                is_split and any(error_of(v, "batches") for v in values)
+            ):
                 raise
-        self._cutter.give_up(Coupling.TOTAL)
-        self._resize(self._task.size)
-        return self._step()
+        splitting = self._splitter.given_up(state.splitting, Coupling.TOTAL)
+        return self._step(
+            state._replace(splitting=splitting, size=self._task.size, witness=None), []
+        )
 
-    def _step(self) -> tuple[StepRecord, int]:
-        rows, is_whole = self.size, self.size == self._task.size
-        if not is_whole and self._method not in _SCHEDULES and self._witness is None:
-            self._witness = self._draw(rows)
-            self._witness_loss = self._task.value(self._witness)
-        # A sample with no usable row, or on which no step gains, only calls for a larger one.
-        self._optimizer._muted = () if is_whole else (StepStatus.NONFINITE, StepStatus.NO_DECREASE)
-        self._optimizer.step(self._task.closure(self._draw(rows)), self._curvature_closure())
-        record = self._optimizer.last_step
-        assert record is not None
-        latest, previous = self._optimizer._state.memory.plan, self._method
-        self._method = latest.method if latest else previous
-        if not is_whole:
-            self._grow(record, is_new_method=self._method != previous)
-        return record, rows
+    def _step(self, state: BatchState, drawn: list[Partition]) -> tuple[Progress, BatchState]:
+        """``drawn`` collects the batches, in case one of them raises."""
+        task, schedule = self._task, self._schedule(state)
+        rows = schedule.rows(state.size)
+        if rows < task.size and schedule.is_measured and state.witness is None:
+            witness, state = self._draw(state, rows, drawn)
+            state = state._replace(witness=witness, witness_loss=task.value(witness))
+        batch, state = self._draw(state, rows, drawn)
+        curvature: Closure | None = None
+        if count := self._curvature_rows(state, rows):
+            sample, state = self._draw(state, count, drawn)
+            curvature = task.closure(sample, self._hints.has_gauss_newton)
+        # A batch with no usable row, or on which no step gains, only calls for a larger one.
+        muted = () if rows == task.size else (StepStatus.NONFINITE, StepStatus.NO_DECREASE)
+        groups = (
+            [{**g, "patience": 0} for g in self._groups] if state.is_levelling else self._groups
+        )
+        tell = partial(self._warner.tell, muted=muted)
+        taken = take_step(groups, state.optimizer, task.closure(batch), curvature, tell=tell)
+        chosen = taken.state.memory.plan
+        after = state._replace(
+            optimizer=taken.state, method=chosen.method if chosen else state.method
+        )
+        if rows < task.size:
+            return Progress(taken.record, rows), self._grown(after, taken.record, state.method)
+        reason, after = self._judged(after, taken, groups[0]["patience"])
+        return Progress(taken.record, rows, reason), after
 
-    def _first(self) -> float:
-        size = self._task.size
-        if self._method not in _SCHEDULES:
-            return min(max(_FIRST_SHARE * size, MIN_ROWS), _MAX_FIRST_ROWS)
-        return self._schedule[0] if size > _FEW_ROWS[self._method] else size
+    def _schedule(self, state: BatchState) -> Schedule:
+        rows_interact = state.splitting.coupling is not Coupling.NONE
+        return Schedule(state.method, self._task.size, rows_interact, self._hints.is_linear)
 
-    @property
-    def _schedule(self) -> tuple[int, float]:
-        """Rows that interact must reach the whole set, which the slower schedule may never do."""
-        interact = self._cutter.coupling is not Coupling.NONE
-        return _SCHEDULES[plan.KRONECKER if interact else self._method]
+    def _draw(
+        self, state: BatchState, rows: int, drawn: list[Partition]
+    ) -> tuple[Partition, BatchState]:
+        if rows >= self._task.size:
+            splitting = self._splitter.with_whole(state.splitting)
+            assert splitting.whole is not None
+            return splitting.whole, state._replace(splitting=splitting)
+        unseen = state.unseen
+        if unseen is None or len(unseen) < rows:
+            generator = torch.Generator().manual_seed(0)
+            if state.generator is not None:
+                generator.set_state(state.generator)
+            unseen = self._task.shuffled(generator)
+            state = state._replace(generator=generator.get_state())
+        drawn.append(self._splitter.batch(state.splitting, unseen[:rows]))
+        return drawn[-1], state._replace(unseen=unseen[rows:])
 
-    def _curvature_closure(self) -> Closure | None:
-        task, hints, memory = self._task, self._hints, self._optimizer._state.memory
-        rows = _LINEAR_HESSIAN_ROWS if hints.is_linear else MIN_ROWS
-        rows = max(rows, round(_HESSIAN_SHARE * self.size))
-        if self._cutter.coupling is Coupling.TOTAL or (hints.is_linear and rows >= self.size):
-            return None
-        if not self._is_adaptive or self._method != plan.EXACT:
-            return None
+    def _curvature_rows(self, state: BatchState, rows: int) -> int:
+        """Those of a separate sample for the exact Hessian, or 0 if the batch itself serves."""
+        is_linear, memory = self._hints.is_linear, state.optimizer.memory
+        count = max(_LINEAR_HESSIAN_ROWS if is_linear else MIN_ROWS, round(_HESSIAN_SHARE * rows))
+        if state.splitting.coupling is Coupling.TOTAL or (is_linear and count >= rows):
+            return 0
+        if not self._is_adaptive or state.method != plan.EXACT:
+            return 0
         now = plan.Situation(self._parameters, remaining=memory.trend.remaining)
-        if self.size == task.size and memory.plan and plan.is_near_zero(memory.plan, now):
-            return None  # A sample would keep the plan from Gauss-Newton, which goes furthest.
-        return task.closure(self._draw(rows), hints.has_gauss_newton)
+        if rows == self._task.size and memory.plan and plan.is_near_zero(memory.plan, now):
+            return 0  # A sample would keep the plan from Gauss-Newton, which goes furthest.
+        return count
 
-    def _grow(self, record: StepRecord, is_new_method: bool) -> None:
+    def _grown(self, state: BatchState, record: StepRecord, last_method: str) -> BatchState:
+        schedule = self._schedule(state)
         if record.status is not StepStatus.ACCEPTED:
-            self._resize(_LEAP * self.size)
-        elif self._method in _SCHEDULES:
-            self._resize(self._first() if is_new_method else self._wanted * self._schedule[1])
-        elif self._witness is not None:  # Grow if too little of the decrease carried over.
-            before, self._witness_loss = self._witness_loss, self._task.value(self._witness)
-            carried = (before - self._witness_loss) / (record.loss - record.new_loss)
-            if self._hints.is_linear and not carried >= _LINEAR_CARRY_OVER:
-                self._resize(_LEAP * self.size)
-            elif not carried >= _CARRY_OVER:
-                self._resize(self.size * math.exp(_GROWTH_RATE * min(1.0, _CARRY_OVER - carried)))
+            size = float(LEAP * schedule.rows(state.size))
+        elif not schedule.is_measured:
+            size = (
+                schedule.grown(state.size, 1.0) if state.method == last_method else schedule.first()
+            )
+        elif state.witness is None:
+            return state
+        else:
+            loss = self._task.value(state.witness)
+            carried = (state.witness_loss - loss) / (record.loss - record.new_loss)
+            if (size := schedule.grown(state.size, carried)) == state.size:
+                return state._replace(witness_loss=loss)
+        if schedule.rows(size) == self._task.size:
+            LOG.info("After step %d, the batch has all the rows.", state.optimizer.steps)
+        return state._replace(size=size, witness=None)
 
-    def _resize(self, size: float) -> None:
-        total, self._wanted, self._witness = self._task.size, size, None
-        self.size = total if size > _NEARLY_ALL * total else round(size)
+    def _judged(
+        self, state: BatchState, taken: Taken, patience: int | None
+    ) -> tuple[str, BatchState]:
+        """After a step on all the rows: the reason to end there, if there is one."""
+        record, reason = taken.record, ""
+        is_on_plateau = "plateau" in taken.notes or (state.is_on_plateau and taken.state.streak > 1)
+        if record.status is not StepStatus.STATIONARY:
+            reason = "" if record.status is StepStatus.ACCEPTED else "stalled"
+        elif taken.state.converged or patience is None:
+            reason = "stalled" if is_on_plateau else "converged"
+        losses = (*state.losses, record.loss)[-_STALL_STEPS:]
+        # ‖g‖ < ε alone would stop a small loss that is still falling fast.
+        is_level = losses[0] - record.new_loss < STALL_SHARE * abs(losses[0])
+        may_level = self._groups[0]["eps"] and patience is None and len(losses) == _STALL_STEPS
+        state = state._replace(
+            whole_steps=state.whole_steps + 1,
+            losses=losses,
+            is_levelling=state.is_levelling or bool(may_level and is_level),
+            is_on_plateau=is_on_plateau,
+        )
+        if reason or is_check_due(state.whole_steps):
+            splitting = self._splitter.confirmed(state.splitting)
+            if (
+                splitting.coupling is not state.splitting.coupling
+            ):  # It was not the user's objective.
+                return "", state._replace(
+                    splitting=splitting, optimizer=state.optimizer.restarted()
+                )
+            state = state._replace(splitting=splitting)
+        return reason, self._watch_for_runaway(state, record, reason)
 
-    def _draw(self, size: int) -> Cut:
-        if size >= self._task.size:
-            return self._cutter.whole()
-        if len(self._unseen) < size:
-            self._unseen = self._task.shuffled(self._generator)
-        rows, self._unseen = self._unseen[:size], self._unseen[size:]
-        self._samples.append(self._cutter.batch(rows))
-        return self._samples[-1]
+    def _watch_for_runaway(self, state: BatchState, record: StepRecord, reason: str) -> BatchState:
+        parameters = self._parameters
+        # A net's weights may grow without end while its function settles.
+        if any(parameters.decays) or (parameters.is_net and not self._hints.is_linear):
+            return state
+        if record.step_size:
+            state = state._replace(path=(*state.path, parameters.read())[-KEPT_POINTS:])
+        loss_at, precision = partial(self._loss_at, state), torch.finfo(parameters.dtype).eps
+        if reason == "converged" and runs_off(loss_at, state.path, precision):
+            self._warner.tell({"no minimiser": NO_MINIMISER})
+        return state
+
+    def _loss_at(self, state: BatchState, x: Tensor) -> float:
+        """On all the rows. It is NaN outside the bounds, and where the loss raises."""
+        parameters, found = self._parameters, [math.nan]
+        start, box, whole = (
+            parameters.read(),
+            box_of(self._groups, parameters),
+            state.splitting.whole,
+        )
+        if whole is not None and (box is None or torch.equal(x, box.clip(x))):
+            try:
+                parameters.write(x)
+                error_of(lambda: found.append(self._task.value(whole)))
+            finally:
+                parameters.write(start)
+        return found[-1]

@@ -1,39 +1,35 @@
-"""``weight_decay="auto"``: choosing a linear head's decay by its loss on held-out rows."""
+"""``weight_decay="auto"``: fitting a head under a series of decays, and then under the best."""
 
 import math
-from collections.abc import Iterable, Iterator
-from itertools import chain
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.records import saved
 from torch_alas.data.task import Task
+from torch_alas.heads.decay import DecayRange, held_out_split, vertex
 from torch_alas.heads.detection import Head, find_head
 from torch_alas.heads.newton import SAMPLED
-from torch_alas.heads.whitening import describe
-from torch_alas.optimizer import ALAS
+from torch_alas.heads.separation import Damping
+from torch_alas.heads.solver import HeadState
 from torch_alas.report import StepKind
-from torch_alas.training.head import HeadSteps, is_for_head_solver
+from torch_alas.step.take import Groups
+from torch_alas.training.head import HeadRun, HeadStepper, is_for_head_solver
 from torch_alas.training.hints import find_hints
-from torch_alas.training.interface import Progress
-from torch_alas.training.model import batch_steps
-from torch_alas.training.validation import Validation
+from torch_alas.training.interface import Progress, Stepper
+from torch_alas.training.model import ModelState, ModelStepper, trainable
+from torch_alas.training.validation import HeldOutLoss, Measurements
 
-_FOLDS = 5  # One row in this many is held out.
-_RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
-# A fit is close enough to judge once a Newton step gains under this share of the loss. The next
-# would gain a tenth of that.
+# A fit is close enough to the optimum to be judged once a Newton step gains under this share of the
+# loss, since the next would gain about its square.
 _ROUGH = 0.08
-# The last fit of a sampled Hessian converges only linearly, so it ends at a gain of this share. The
-# decay itself is far less sure than that.
+# Steps on a sampled Hessian, and those of general methods, converge only linearly. They end at a
+# gain of this share, which is far less than the doubt in the decay itself.
 _FINISHED = 2e-3
-_GENERAL_STEPS = 20  # Other methods' steps are judged this many at a time, as each gains less.
-_RISE = 0.005  # Over the lowest held-out loss. Features of unlike scales leave plateaus below it.
-# The decay goes no lower than this times the least feature's variance over the rows, and no higher
-# than the first decay over this.
-_LEAST = 1e-4
+_GENERAL_STEPS = 20  # A general method's gain is taken over this many steps, as each gains little.
 _NOT_A_HEAD = (
     'weight_decay="auto" needs a linear head: one trainable Linear layer on fixed features, whose '
     "output goes straight to a loss that takes any subset of the rows. This model trains other "
@@ -52,138 +48,122 @@ def one_group_each(params: Iterable[Any]) -> list[dict[str, Any]]:
     return [{**group, "params": [p]} for group, members in pairs for p in members]
 
 
-class AutoDecay:
-    """The steps of the whole search, and then of the last fit. It is also their `HeldOut`.
+@saved
+class DecayState(NamedTuple):
+    """Where the search is.
 
     Attributes:
-        decay: The one that the model's weights belong to.
+        decay, fit: The decay that is being fitted, and that fit's state.
+        recent: That fit's last losses.
+        losses: The held-out loss of each decay that has been judged.
+        best: The decay with the lowest of those, and its weights.
+        is_last: The search is over, and this fit is the result.
     """
 
-    has_ended = False
+    decay: float
+    fit: ModelState
+    measurements: Measurements
+    recent: tuple[float, ...] = ()
+    losses: dict[float, float] = {}
+    best: tuple[float, Tensor] | None = None
+    is_last: bool = False
 
-    def __init__(self, optimizer: ALAS, task: Task, held_out: Task | None) -> None:
-        self._optimizer, self._parameters = optimizer, FlatParameters(optimizer.param_groups)
+    @property
+    def chosen(self) -> float:
+        """The decay that the model's weights belong to, if the run ends here."""
+        return self.decay if self.is_last or self.best is None else self.best[0]
+
+
+class DecayStepper(Stepper[DecayState]):
+    """Without ``held_out`` rows, it holds out some of the task's, and the last fit has them all."""
+
+    def __init__(self, task: Task, held_out: Task | None, groups: Groups, warner: Warner) -> None:
+        self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
         head = find_head(task, self._parameters)
         if head is None or task.probe is None:
             raise ValueError(_NOT_A_HEAD)
         self._whole = self._training = head
         if held_out is None:
-            kept, left_out = _split(task)
+            kept, left_out = held_out_split(task)
             self._training, held_out = head.on(kept), task.subset(task.rows_at(left_out))
-        self._validation = Validation(held_out, optimizer)
-        self._hints = find_hints(task, [head.layer.weight])
-        self._is_curved = is_for_head_solver(optimizer, task, self._hints)
-        self._losses: dict[float, float] = {}
-        self._best: tuple[float, Tensor] | None = None
-        self._measured: float | None = None
-        self._is_searching = True
-        # A decay is beside a mean's curvature, which is per row, or beside a sum's.
-        per_row = 1.0 if task.is_summed else 1 / self._training.task.size
-        variances = describe(self._training.features, head.has_bias).variance
-        # Few heads want a stronger decay than this first one.
-        self._first = variances.sum().item() * per_row
-        self._least = _LEAST * variances.min().item() * per_row
-        self._set(self._first)
+        self._held_out, self._range = HeldOutLoss(held_out, warner), DecayRange.of(self._training)
+        self._solver: tuple[Head, HeadStepper] | None = None  # The latest, as each takes memory.
 
-    def steps(self) -> Iterator[Progress]:
-        stepper = self._stepper(self._training)
-        for direction in (-1, 1):
-            decay = self._first * _RATIO ** max(0, direction)
-            while self._least <= decay <= self._first / _LEAST:
-                yield from self._fit_roughly(stepper, decay)
-                loss = self._losses[decay]
-                if not loss - min(self._losses.values()) <= _RISE * abs(loss):
-                    break
-                decay *= _RATIO**direction
-            if self._best is not None and self._best[0] != self._first:
-                break
-        self.finish()
-        self._is_searching, whole = False, self._whole
-        # With more rows, a mean wants less decay: the prior on the weights is what stays the same.
-        share = 1 if whole.task.is_summed else self._training.task.size / whole.task.size
-        self._set(_vertex(self._losses, self.decay) * share)
-        stepper = stepper if whole is self._training else self._stepper(whole)
-        for progress in self._fit(stepper, whole):
-            step = progress.step
-            is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
-            is_close = is_sampled and step.loss - step.new_loss < _FINISHED * step.loss
-            if is_close and whole.holds(self._parameters):
-                yield progress._replace(reason="converged")
-                return
-            yield progress
-
-    def after_step(self, rows: int, is_last: bool) -> float | None:
-        loss, self._measured = self._measured, None
-        is_held_out = self._whole is self._training
-        return self._validation.measure() if is_last and is_held_out and loss is None else loss
-
-    def finish(self) -> None:
-        """If the search is cut short, or is over, go back to the best fit so far."""
-        if self._is_searching and self._best is not None:
-            self._set(self._best[0])
-            self._parameters.write(self._best[1])
-
-    def _set(self, decay: float) -> None:
-        self.decay = decay
-        for group in self._optimizer.param_groups:
-            if group["params"][0] is self._whole.layer.weight:
-                group["weight_decay"] = decay
-
-    def _stepper(self, head: Head) -> HeadSteps | None:
-        return HeadSteps(self._optimizer, head, is_warm=True) if self._is_curved else None
-
-    def _fit(self, stepper: HeadSteps | None, head: Head) -> Iterator[Progress]:
-        for progress in chain(stepper or (), self._general_steps(head)):
-            yield progress
-            if progress.reason:
-                return
-
-    def _general_steps(self, head: Head) -> Iterator[Progress]:
-        self._optimizer._restart()
-        parameters = FlatParameters(self._optimizer.param_groups)
-        yield from batch_steps(self._optimizer, head.task, parameters, self._hints, is_whole=True)
-
-    def _fit_roughly(self, stepper: HeadSteps | None, decay: float) -> Iterator[Progress]:
-        self._set(decay)
-        losses, span = [], 1 if stepper else _GENERAL_STEPS
-        for step, rows, reason in self._fit(stepper, self._training):
-            losses.append(step.loss)
-            gain = losses[-span] - step.new_loss if len(losses) >= span else math.inf
-            gain = min(gain, stepper.solver.newton_gain) if stepper else gain
-            if reason or gain < (_ROUGH if stepper else _FINISHED) * abs(step.new_loss):
-                self._losses[decay] = self._measured = loss = self._validation.measure()
-                if loss <= min(self._losses.values()):
-                    self._best = decay, self._parameters.read()
-                yield Progress(step, rows)
-                return
-            yield Progress(step, rows)
-
-
-def _split(task: Task) -> tuple[Tensor, Tensor]:
-    """Places to train on and to hold out. Each class is cut alike, so a rare one stays in."""
-    order = torch.randperm(task.size, generator=torch.Generator().manual_seed(1), device="cpu")
-    y = task.y[task.rows_at(order)].reshape(task.size, -1).cpu()
-    labels = y[:, 0] if y.shape[1] == 1 else y.double().argmax(1)
-    values, classes = labels.unique(return_inverse=True)
-    classes, by_class = (classes * (_FOLDS * len(values) <= task.size)).sort(stable=True)
-    turns = torch.arange(task.size, device="cpu") - torch.searchsorted(classes, classes)
-    is_out = turns % _FOLDS == _FOLDS - 1
-    if not is_out.any():
-        raise ValueError(
-            f'weight_decay="auto" holds out a fifth of the rows, and {task.size} are too few. Pass '
-            "a number, or validation."
+    def start(self) -> DecayState:
+        task = self._whole.task
+        hints = find_hints(task, [self._whole.layer.weight])
+        is_suited = is_for_head_solver(self._groups, task, hints)
+        fit = ModelState(
+            trainable(self._groups), hints, _undamped() if is_suited else None, None, True
         )
-    order = order[by_class]
-    return order[~is_out].sort()[0].to(task.y.device), order[is_out].sort()[0].to(task.y.device)
+        return DecayState(self._range.first, fit, self._held_out.start())
+
+    def verdict(self, state: DecayState) -> str:
+        return state.fit.reason if state.is_last else ""
+
+    def finish(self, state: DecayState) -> None:
+        """If the search is cut short, go back to its best fit."""
+        if not state.is_last and state.best is not None:
+            self._parameters.write(state.best[1])
+
+    def step(self, state: DecayState) -> tuple[Progress, DecayState]:
+        if not state.is_last and state.decay in state.losses:
+            state = self._next_fit(state)
+        progress, fit = self._stepper(state).step(state.fit)
+        state, step = state._replace(fit=fit), progress.record
+        if not state.is_last:
+            return self._judged(progress, state)
+        is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
+        is_close = is_sampled and step.loss - step.new_loss < _FINISHED * step.loss
+        if is_close and self._whole.holds(self._parameters):
+            progress, fit = progress._replace(reason="converged"), fit._replace(reason="converged")
+        return progress, state._replace(fit=fit)
+
+    def _judged(self, progress: Progress, state: DecayState) -> tuple[Progress, DecayState]:
+        """Measure the held-out loss, if the fit has come close enough to its optimum."""
+        step, head = progress.record, state.fit.head
+        span, share = (1, _ROUGH) if head else (_GENERAL_STEPS, _FINISHED)
+        recent = (*state.recent, step.loss)[-span:]
+        gain = recent[0] - step.new_loss if len(recent) == span else math.inf
+        gain = min(gain, head.newton_gain) if head else gain
+        if not (progress.reason or gain < share * abs(step.new_loss)):
+            return progress, state._replace(recent=recent)
+        loss, measurements = self._held_out.measure(state.measurements)
+        LOG.info("A decay of %.3g gives a held-out loss of %.6g.", state.decay, loss)
+        losses = state.losses | {state.decay: loss}
+        best = (
+            (state.decay, self._parameters.read()) if loss <= min(losses.values()) else state.best
+        )
+        state = state._replace(measurements=measurements, losses=losses, best=best)
+        return Progress(step, progress.rows, validation_loss=loss), state
+
+    def _next_fit(self, state: DecayState) -> DecayState:
+        head = state.fit.head and HeadRun(state.fit.head.solver)
+        decay = self._range.after(state.decay, state.losses, state.best and state.best[0])
+        if is_last := decay is None:
+            self.finish(state)
+            decay, training, whole = vertex(state.losses, state.chosen), self._training, self._whole
+            # The prior on the weights stays the same, so a mean over more rows wants less decay.
+            decay *= 1 if whole.task.is_summed else training.task.size / whole.task.size
+            head = head if whole is training else head and _undamped()
+            LOG.info("The chosen decay is %.3g.", decay)
+        assert decay is not None
+        fit = state.fit._replace(head=head, batches=None, reason="")
+        return state._replace(decay=decay, fit=fit, recent=(), is_last=is_last)
+
+    def _stepper(self, state: DecayState) -> ModelStepper:
+        head = self._whole if state.is_last else self._training
+        groups = [
+            {**group, "weight_decay": state.decay}
+            if group["params"][0] is head.layer.weight
+            else group
+            for group in self._groups
+        ]
+        if state.fit.head and not (self._solver and self._solver[0] is head):
+            self._solver = head, HeadStepper(head, groups, self._warner)
+        return ModelStepper(head.task, groups, self._warner, self._solver and self._solver[1])
 
 
-def _vertex(losses: dict[float, float], best: float) -> float:
-    """Of the parabola in the decay's logarithm, through the ``best`` and its two neighbours."""
-    decays = sorted(losses)
-    place = decays.index(best) if best in decays else 0
-    if not 0 < place < len(decays) - 1:
-        return best
-    below, middle, above = (losses[decay] for decay in decays[place - 1 : place + 2])
-    curvature = below - 2 * middle + above
-    offset = (below - above) / (2 * curvature) if 0 < curvature < math.inf else 0.0
-    return best * _RATIO**offset
+def _undamped() -> HeadRun:
+    """Each fit starts near its optimum, or under a strong decay, so its steps need no damping."""
+    return HeadRun(HeadState(damping=Damping()))

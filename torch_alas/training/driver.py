@@ -1,13 +1,19 @@
-"""The training loop: budgets, the progress bar, the callback and the history."""
+"""The loop of every run: the budget, the bar, the callback, the history and the checkpoint."""
 
+import math
+import sys
 import time
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any, NamedTuple
 
-from torch_alas.core.messages import warn
+from torch_alas.core.messages import LOG, warn
 from torch_alas.core.options import is_count, is_number
 from torch_alas.report import FitRecord, History
-from torch_alas.training.interface import Progress
+from torch_alas.training.checkpoint import Checkpoint
+from torch_alas.training.interface import Monitor, Stepper
+from torch_alas.training.snapshot import Run
+from torch_alas.training.weights import Trained
 
 Callback = Callable[[FitRecord], object]
 
@@ -25,56 +31,97 @@ class Budget(NamedTuple):
         if steps is not None and not is_count(steps):
             raise ValueError(f"max_steps must be None or an integer, 0 or more, not {steps!r}.")
 
-    def spent(self, steps: int, start: float) -> str:
-        """The name of the budget that has run out, if any."""
-        if steps == self.steps:
+    def spent(self, steps: int, seconds: float) -> str:
+        """The name of the budget that has run out, if any. There is always time for one step."""
+        if self.steps is not None and steps >= self.steps:
             return "max_steps"
-        return "max_seconds" if self.seconds and time.perf_counter() - start >= self.seconds else ""
+        return "max_seconds" if steps and seconds >= (self.seconds or math.inf) else ""
 
 
-class HeldOut(Protocol):
-    """Watches a loss on data that is not trained on."""
+class Driver:
+    """Creating it starts a run, or loads the one in the ``checkpoint``.
 
-    @property
-    def has_ended(self) -> bool:
-        """Whether that loss no longer improves."""
+    Attributes:
+        run, history: As of the last whole step.
+    """
 
-    def after_step(self, rows: int, is_last: bool) -> float | None:
-        """The loss, if it is due after a step on so many rows."""
+    def __init__(
+        self,
+        stepper: Stepper[Any],
+        monitor: Monitor,
+        trained: Trained,
+        checkpoint: Checkpoint | None,
+    ) -> None:
+        self._stepper, self._monitor = stepper, monitor
+        self._trained, self._checkpoint = trained, checkpoint
+        self.run, self.history = Run(stepper.start(), monitor.start()), History()
+        if checkpoint is not None:
+            self.run, self.history = checkpoint.open(self.run, stepper.resume)
+        self._last_look: Any = None  # The monitor's state after one, at the present weights.
+
+    def drive(self, budget: Budget, progress: bool, callback: Callback | None) -> History:
+        """Take steps until something ends them. Even after an error, the best weights are kept."""
+        history, checkpoint = self.history, self._checkpoint
+        try:
+            with _bar(budget, len(history), progress) as bar, checkpoint or nullcontext():
+                # The clock starts only here, so that no import or check of the data is on it.
+                start, shown = time.perf_counter() - self.run.seconds, ""
+                while not (reason := self._ending(budget, time.perf_counter() - start)):
+                    record = self._step(budget, start)
+                    if record.validation_loss is not None:
+                        shown = f", validation={record.validation_loss:.6g}"
+                    text = f"loss={record.new_loss:.6g}{shown}, rows={record.batch_size}"
+                    bar.set_postfix_str(text, refresh=False)
+                    bar.update()
+                    if self._call_back(callback, record, start):
+                        reason = "callback"
+                        break
+            self._last_look = self._last_look or self._monitor.last_look(self.run.monitor)[0]
+        finally:
+            self._stepper.finish(self.run.stepper)
+            if best := self._monitor.best(self._last_look or self.run.monitor):
+                self._trained.write(best)
+        history.reason = reason
+        LOG.info("The run ended after %d steps: %s.", len(history), reason)
+        return history
+
+    def _ending(self, budget: Budget, seconds: float) -> str:
+        reason = self._stepper.verdict(self.run.stepper) or budget.spent(len(self.history), seconds)
+        return reason or ("validation" if self._monitor.has_ended(self.run.monitor) else "")
+
+    def _step(self, budget: Budget, start: float) -> FitRecord:
+        self._trained.notice_unfrozen()
+        (step, rows, reason, own_loss), stepped = self._stepper.step(self.run.stepper)
+        watched, loss = self._monitor.after_step(self.run.monitor, rows)
+        loss, last_look = own_loss if loss is None else loss, None
+        is_last = reason or budget.spent(len(self.history) + 1, time.perf_counter() - start)
+        if is_last and loss is None:
+            last_look, loss = self._monitor.last_look(watched)
+        seconds = time.perf_counter() - start
+        record = FitRecord(**vars(step), time=seconds, batch_size=rows, validation_loss=loss)
+        self.run, self._last_look = Run(stepped, watched, seconds), last_look
+        self.history.append(record)
+        return record
+
+    def _call_back(self, callback: Callback | None, record: FitRecord, start: float) -> bool:
+        """Whether it asks to stop. The step counts as done even if it raises."""
+        try:
+            return callback is not None and _asks_to_stop(callback(record))
+        finally:
+            if self._checkpoint is not None:
+                run = self.run._replace(seconds=time.perf_counter() - start)
+                self._checkpoint.note(run, self.history)
 
 
-def run(
-    steps: Iterable[Progress],
-    budget: Budget,
-    held_out: HeldOut | None,
-    progress: bool,
-    callback: Callback | None,
-) -> History:
-    """Draw ``steps`` until they end, or something else stops them."""
+def _bar(budget: Budget, done: int, is_shown: bool) -> Any:
+    """A log gets the bar's first and last states, and no redraws between."""
     from tqdm.auto import tqdm  # Here, so that the optimizer needs torch alone.
 
-    history, shown = History(), ""
-    with tqdm(total=budget.steps, desc="ALAS", unit="step", disable=not progress) as bar:
-        # Not sooner: a process's first optimizer spends seconds on torch's own imports.
-        start = time.perf_counter()
-        for step, rows, reason in steps if budget.steps != 0 else ():
-            stop = budget.spent(len(history) + 1, start)
-            loss = held_out.after_step(rows, is_last=bool(reason or stop)) if held_out else None
-            seconds = time.perf_counter() - start
-            record = FitRecord(**vars(step), time=seconds, batch_size=rows, validation_loss=loss)
-            history.append(record)
-            shown = shown if loss is None else f", validation={loss:.6g}"
-            bar.set_postfix_str(f"loss={step.new_loss:.6g}{shown}, rows={rows}", refresh=False)
-            bar.update()
-            if callback is not None and _asks_to_stop(callback(record)):
-                reason = stop = "callback"
-            if not stop and held_out and held_out.has_ended:
-                stop = "validation"
-            stop = stop or budget.spent(len(history), start)
-            history.reason = reason or stop
-            if stop:
-                break
-    return history
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    pace: dict[str, Any] = {} if is_watched else dict(mininterval=math.inf, maxinterval=math.inf)
+    return tqdm(
+        total=budget.steps, initial=done, desc="ALAS", unit="step", disable=not is_shown, **pace
+    )
 
 
 def _asks_to_stop(answer: object) -> bool:

@@ -1,7 +1,8 @@
-"""`fit`'s steps on a linear head: the solver's, with the user's model kept in step and checked."""
+"""The steps on a linear head: the solver's, with the user's model kept in step and checked."""
 
-from collections.abc import Iterator, Sequence
-from itertools import count
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,16 +10,19 @@ from torch import Tensor
 from torch_alas.adaptive import plan
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.core.box import Box, box_of
-from torch_alas.core.messages import warn
+from torch_alas.core.devices import narrow, widen
+from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.options import read_options
-from torch_alas.core.parameters import FlatParameters, narrow, widen
+from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.records import saved
 from torch_alas.data.partition import is_check_due
 from torch_alas.data.task import Task
 from torch_alas.heads.design import Design
 from torch_alas.heads.detection import Head, links_in
-from torch_alas.heads.solver import HeadSolver
-from torch_alas.optimizer import ALAS
+from torch_alas.heads.objective import HeadProblem
+from torch_alas.heads.solver import HeadState, HeadStep, head_step, objective_of
 from torch_alas.report import StepStatus
+from torch_alas.step.take import Groups
 from torch_alas.training.hints import Hints
 from torch_alas.training.interface import Progress
 from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
@@ -26,65 +30,89 @@ from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
 _SPOT_ROWS = 8  # Rows of a spot check, beside the two with extreme logits.
 
 
-def is_for_head_solver(optimizer: ALAS, task: Task, hints: Hints) -> bool:
-    groups = optimizer.param_groups
-    is_curved = hints.has_gauss_newton or links_in(task.model)
-    return plan.suits_head_solver(read_options(groups), FlatParameters(groups), is_curved)
+@saved
+class HeadRun(NamedTuple):
+    """The solver's state, and what is known of its steps under the present decay.
 
-
-class HeadSteps:
-    """They end if the solver gives up, or if the user's model turns out not to be the head.
-
-    Each iteration goes on from the model's weights, with the optimizer's present decay.
-    ``is_warm`` says that the steps need no damping, as they start near the optimum.
+    Attributes:
+        path: The last few weights, if no decay keeps them from running off.
+        newton_gain: How much of the last step's decrease came from Newton's direction.
     """
 
-    def __init__(self, optimizer: ALAS, head: Head, is_warm: bool = False) -> None:
-        self._optimizer, self._head = optimizer, head
-        self._options = read_options(optimizer.param_groups)
+    solver: HeadState = HeadState()
+    steps: int = 0
+    path: tuple[Tensor, ...] = ()
+    newton_gain: float = math.inf
+
+
+def is_for_head_solver(groups: Groups, task: Task, hints: Hints) -> bool:
+    is_curved = hints.has_gauss_newton or links_in(task.model)
+    obstacle = plan.head_obstacle(read_options(groups), FlatParameters(groups), is_curved)
+    if obstacle:
+        LOG.info("Refused the solver for heads: %s.", obstacle)
+    return not obstacle
+
+
+class HeadStepper:
+    """Each step goes on from the model's own weights."""
+
+    def __init__(self, head: Head, groups: Groups, warner: Warner) -> None:
+        self._head, self._warner, self._parameters = head, warner, FlatParameters(groups)
         self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
-        self._design = design = Design.of(head.features, head.has_bias)
-        self.solver = HeadSolver(design, head.loss, head.is_convex, self._options, is_warm)
+        if box := box_of(groups, self._parameters):
+            box = Box(*(self._joined(self._parameters.unflatten(end)) for end in box))
+        design = Design.of(head.features, head.has_bias)
+        self._problem = HeadProblem(design, head.loss, head.is_convex, read_options(groups), box)
+        LOG.info("The model is a linear head on %d rows of %d features.", *design.matrix.shape)
 
-    def __iter__(self) -> Iterator[Progress]:
-        head, solver = self._head, self.solver
-        parameters = FlatParameters(self._optimizer.param_groups)
-        decays = dict(zip(parameters.tensors, parameters.decays, strict=True))
-        if box := box_of(self._optimizer.param_groups, parameters):
-            solver.box = Box(*(self._joined(parameters.unflatten(end), parameters) for end in box))
-        is_free, path = not (decays[head.layer.weight] or box), list[Tensor]()
-        precision = torch.finfo(parameters.dtype).eps
-        for number in count(1):
-            weights = self._joined(parameters.tensors, parameters)
-            with plain_kernels(parameters.device):
-                found = solver.step(weights, [decays[p] for p in self._tensors])
-            self._optimizer._warn_once(solver.errors.notes)
-            if found is None:
-                return
-            step, weights = found
-            if step.status is StepStatus.STATIONARY:
-                # The optimizer itself counts the stationary steps that a patience asks for.
-                if (solver.is_separated or not self._options.patience) and self._holds(parameters):
-                    if solver.is_separated or (
-                        is_free and runs_off(solver.loss_at, path, precision)
-                    ):
-                        warn(NO_MINIMISER)
-                    yield Progress(step, head.task.size, "converged")
-                return
-            self._write(weights)
-            path = [*path, weights][-KEPT_POINTS:]
-            yield Progress(step, head.task.size)
-            # A branch in the forward pass is likeliest to show at the extreme outputs.
-            if is_check_due(number) and not self._holds(parameters, _extreme_rows(solver.logits)):
-                return
+    def step(self, run: HeadRun, groups: Groups) -> tuple[Progress | None, HeadRun]:
+        """No progress means that the solver gives up, or that the model is no longer the head."""
+        last = run.solver.point
+        # A branch in the forward pass is likeliest to show at the extreme outputs.
+        if last and is_check_due(run.steps) and not self._holds(_extreme_rows(last.logits)):
+            return None, run
+        rates = {p: float(group["weight_decay"]) for group in groups for p in group["params"]}
+        decays = tuple(rates[p] for p in self._tensors)
+        weights = self._joined(self._parameters.tensors)
+        with plain_kernels(self._parameters.device):
+            found = head_step(self._problem, run.solver, weights, decays)
+        self._warner.tell(found.notes)
+        record, solver, rows = found.record, found.state, self._head.task.size
+        after = HeadRun(solver, run.steps + 1, run.path, found.newton_gain)
+        if record is None:
+            LOG.info("The solver for heads has found no step, and hands over to general steps.")
+            return None, after
+        if not run.solver.steps or record.hessian != run.solver.directions.method:
+            LOG.info("From step %d, the head's Hessian is %r.", solver.steps, record.hessian)
+        if record.status is StepStatus.STATIONARY:
+            is_converged = self._confirm(found, run.path)
+            return Progress(record, rows, "converged") if is_converged else None, after
+        assert solver.point is not None
+        self._write(solver.point.weights)
+        path = () if decays[0] or self._problem.box else (*run.path, solver.point.weights)
+        return Progress(record, rows), after._replace(path=path[-KEPT_POINTS:])
 
-    def _holds(self, parameters: FlatParameters, places: Tensor | None = None) -> bool:
-        return self._design.is_current(places) and self._head.holds(parameters, places)
+    def _confirm(self, found: HeadStep, path: Sequence[Tensor]) -> bool:
+        """Whether a stationary step ends the run. With a patience, general steps do the count."""
+        if (self._problem.options.patience and not found.is_separated) or not self._holds():
+            return False
+        objective = objective_of(self._problem, found.state, found.state.decays)
+        with plain_kernels(self._parameters.device):
+            if found.is_separated or runs_off(
+                lambda w: objective.at(w).loss, path, objective.precision
+            ):
+                self._warner.tell({"no minimiser": NO_MINIMISER})
+        return True
 
-    def _joined(self, values: Sequence[Tensor], parameters: FlatParameters) -> Tensor:
+    def _holds(self, places: Tensor | None = None) -> bool:
+        is_current = self._problem.design.is_current(places)
+        return is_current and self._head.holds(self._parameters, places)
+
+    def _joined(self, values: Sequence[Tensor]) -> Tensor:
         """From one tensor for each parameter to the solver's matrix."""
-        found, outputs = dict(zip(parameters.tensors, values, strict=True)), len(self._tensors[0])
-        return widen(torch.cat([found[p].detach().reshape(outputs, -1) for p in self._tensors], 1))
+        found = dict(zip(self._parameters.tensors, values, strict=True))
+        columns = [found[p].detach().reshape(len(self._tensors[0]), -1) for p in self._tensors]
+        return widen(torch.cat(columns, 1))
 
     def _write(self, weights: Tensor) -> None:
         weights = narrow(weights, self._tensors[0])

@@ -10,10 +10,13 @@ from torch_alas.closures.nodes import inputs_of
 from torch_alas.closures.replay import probing
 from torch_alas.core import internals
 from torch_alas.core.internals import is_a
+from torch_alas.core.messages import LOG
+from torch_alas.core.records import saved
 from torch_alas.curvature.structure import is_curved
 from torch_alas.data.task import Task
 
 
+@saved
 class Hints(NamedTuple):
     """The defaults are the safe guesses.
 
@@ -45,7 +48,8 @@ def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
             points = output.detach(), output.detach() / (1 + output.detach().abs().max())
             leaves = (each.requires_grad_() for each in points)
             return Hints(is_linear, any(is_curved(task.loss(z.clone(), rows), [z]) for z in leaves))
-        except Exception:  # The first step will explain what cannot be differentiated.
+        except Exception as error:  # The first step will explain what cannot be differentiated.
+            LOG.info("A probe of the curvature failed. %s: %s", type(error).__name__, error)
             return Hints()
 
 

@@ -1,13 +1,67 @@
-"""What `fit` and `solve` give back. Pickles name these classes by their ``__module__``."""
+"""What the driver asks of a stepper and of a monitor.
 
-from typing import NamedTuple
+Each holds only what follows from the call's arguments. All else is in its state: a record of
+numbers and tensors that goes in and comes out, and is never changed in place. So a run can be saved
+at any moment, as it was after its last whole step.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch_alas.report import StepRecord
+from torch_alas.training.weights import Weights
+
+_State = TypeVar("_State")
 
 
 class Progress(NamedTuple):
-    """A step, the rows that it saw, and the reason to end there if it is the last."""
+    """A step, the rows that it saw, any reason to end there, and any loss that it held out."""
 
-    step: StepRecord
+    record: StepRecord
     rows: int
     reason: str = ""
+    validation_loss: float | None = None
+
+
+class Stepper(ABC, Generic[_State]):
+    """Takes a run's steps, on the model's own parameters."""
+
+    @abstractmethod
+    def start(self) -> _State:
+        """The state before any step."""
+
+    @abstractmethod
+    def step(self, state: _State) -> tuple[Progress, _State]: ...
+
+    def verdict(self, state: _State) -> str:
+        """Why no step should follow, if none should. It is asked after the callback."""
+        return ""
+
+    def resume(self, state: _State) -> None:  # noqa: B027
+        """Bring anything outside the record up to a ``state`` that has been loaded."""
+
+    def finish(self, state: _State) -> None:  # noqa: B027
+        """Leave the model as it should be if the run ends at ``state``."""
+
+
+class Monitor:
+    """Watches a loss on data that is not trained on. This one has none to watch."""
+
+    def start(self) -> Any:
+        """The state before any step."""
+
+    def after_step(self, state: Any, rows: int) -> tuple[Any, float | None]:
+        """With the loss, if it is due after a step on so many rows."""
+        return state, None
+
+    def last_look(self, state: Any) -> tuple[Any, float | None]:
+        """The same as the run ends. This is not saved, so it cannot steer a run that goes on."""
+        return state, None
+
+    def has_ended(self, state: Any) -> bool:
+        """Whether the loss no longer improves."""
+        return False
+
+    def best(self, state: Any) -> Weights | None:
+        """What the model should end with, if not its last weights."""
+        return None

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 from torch import Tensor
 
-from torch_alas.core.parameters import random_vector
+from torch_alas.core.noise import random_vector
 from torch_alas.objective.rounding import MARGIN
 
 NO_MINIMISER = (

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from torch_alas.closures.trials import error_of, is_out_of_memory
-from torch_alas.core.messages import warn
+from torch_alas.core.messages import Warner
 from torch_alas.core.options import is_number
-from torch_alas.data.partition import Cutter, is_check_due
+from torch_alas.core.records import saved
+from torch_alas.data.partition import Splitter, Splitting, is_check_due
 from torch_alas.data.preparation import prepare
 from torch_alas.data.task import Chunk, Task
-from torch_alas.training.weights import BestWeights
+from torch_alas.training.interface import Monitor
+from torch_alas.training.weights import Best, Trained, Weights
 
 _SPACING = 1.25  # Rows trained between measurements, for each held-out row. A step costs far more.
 # A noisy loss has surely stopped improving only when its best is old by all of these measures.
@@ -60,7 +61,9 @@ def split(task: Task, validation: Any, like: Tensor) -> tuple[Task, Task]:
     training, held_out = (task.subset(rows.sort()[0]) for rows in (order[count:], order[:count]))
     plain, sample = held_out._replace(has_graph=False), [Chunk(task.probe)]
     with _evaluating(task.model):
-        return training, held_out if error_of(lambda: plain.value(sample)) else plain
+        return training, held_out if error_of(
+            lambda: plain.value(sample), "validation with no graph"
+        ) else plain
 
 
 def _given(task: Task, data: Sequence[Any], like: Tensor) -> Task:
@@ -79,46 +82,91 @@ def _given(task: Task, data: Sequence[Any], like: Tensor) -> Task:
     return held_out._replace(chunk_rows=min(held_out.chunk_rows, task.chunk_rows))
 
 
-class Validation:
-    """A `HeldOut`. The starting weights count as a candidate."""
+@saved
+class Measurements(NamedTuple):
+    """How the held-out rows may be split, and how often they have been measured."""
 
-    def __init__(self, task: Task, optimizer: Optimizer) -> None:
-        self._task, self.best = task, BestWeights(task.model, optimizer)
-        self._steps = self._best_step = self._rows = self._misses = self._measurements = 0
-        self._has_warned = False
-        with _evaluating(task.model):
-            self._cutter = Cutter(task, None)
-        self.measure()
+    splitting: Splitting
+    total: int = 0
 
-    @property
-    def has_ended(self) -> bool:
-        waited = self._steps - self._best_step
-        return self._misses >= _MEASUREMENTS and waited >= max(_STEPS, _SHARE * self._steps)
 
-    def after_step(self, rows: int, is_last: bool) -> float | None:
-        self._steps, self._rows = self._steps + 1, self._rows + rows
-        return self.measure() if is_last or self._rows >= _SPACING * self._task.size else None
+class HeldOutLoss:
+    """The loss on held-out rows, in evaluation mode."""
 
-    def finish(self) -> None:
-        """Give the last weights their chance to be the best."""
-        if self._rows:
-            self.measure()
+    def __init__(self, task: Task, warner: Warner) -> None:
+        self.task, self._splitter, self._warner = task, Splitter(task, None), warner
 
-    def measure(self) -> float:
-        with _evaluating(self._task.model):
-            # Also after the first step, since zero weights can hide that the rows interact.
-            if self._measurements == 1 or is_check_due(self._measurements):
-                self._cutter.confirm()
-            loss = self._task.value(self._cutter.whole())
-        self._rows, self._measurements = 0, self._measurements + 1
-        if self.best.offer(loss):
-            self._best_step, self._misses = self._steps, 0
-        elif math.isfinite(self.best.loss):
-            self._misses += 1
-        if self._steps and not (math.isfinite(loss) or self._has_warned):
-            self._has_warned = True
-            warn(_NOT_FINITE.format(loss=loss))
-        return loss
+    def start(self) -> Measurements:
+        with _evaluating(self.task.model):
+            return Measurements(self._splitter.first_look())
+
+    def measure(self, state: Measurements, warns: bool = True) -> tuple[float, Measurements]:
+        splitting, splitter = state.splitting, self._splitter
+        with _evaluating(self.task.model):
+            # Also at the second, since zero weights can hide that the rows interact.
+            if state.total == 1 or is_check_due(state.total):
+                splitting = splitter.confirmed(splitting)
+            splitting = splitter.with_whole(splitting)
+            assert splitting.whole is not None
+            loss = self.task.value(splitting.whole)
+        if warns and not math.isfinite(loss):
+            self._warner.tell({"validation": _NOT_FINITE.format(loss=loss)})
+        return loss, Measurements(splitting, state.total + 1)
+
+
+@saved
+class ValidationState(NamedTuple):
+    """``rows`` are counted since the last measurement, and ``misses`` since the best one."""
+
+    measurements: Measurements
+    best: Best = Best()
+    steps: int = 0
+    rows: int = 0
+    misses: int = 0
+
+
+class Validation(Monitor):
+    """It stops the run, and keeps the best weights. The starting ones count as a candidate."""
+
+    def __init__(self, loss: HeldOutLoss, trained: Trained) -> None:
+        self._loss, self._trained = loss, trained
+
+    def start(self) -> ValidationState:
+        return self._measured(ValidationState(self._loss.start()))[0]
+
+    def after_step(self, state: ValidationState, rows: int) -> tuple[ValidationState, float | None]:
+        state = state._replace(steps=state.steps + 1, rows=state.rows + rows)
+        return (
+            self._measured(state)
+            if state.rows >= _SPACING * self._loss.task.size
+            else (state, None)
+        )
+
+    def last_look(self, state: ValidationState) -> tuple[ValidationState, float | None]:
+        return self._measured(state) if state.rows else (state, None)
+
+    def has_ended(self, state: ValidationState) -> bool:
+        waited = state.steps - state.best.step
+        return state.misses >= _MEASUREMENTS and waited >= max(_STEPS, _SHARE * state.steps)
+
+    def best(self, state: ValidationState) -> Weights | None:
+        return state.best.weights
+
+    def _measured(self, state: ValidationState) -> tuple[ValidationState, float]:
+        loss, measurements = self._loss.measure(state.measurements, warns=state.steps > 0)
+        best = self._trained.better(state.best, loss, state.steps)
+        misses = state.misses + 1 if best is state.best and best.weights else 0
+        return ValidationState(measurements, best, state.steps, 0, misses), loss
+
+
+class LastLoss(Monitor):
+    """It only reports the held-out loss as the run ends, for a stepper that judges by it itself."""
+
+    def __init__(self, loss: HeldOutLoss) -> None:
+        self._loss = loss
+
+    def last_look(self, state: None) -> tuple[None, float | None]:
+        return state, self._loss.measure(self._loss.start())[0]
 
 
 @contextmanager

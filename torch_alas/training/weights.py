@@ -1,43 +1,66 @@
-"""The weights and buffers that have done best on held-out data."""
+"""Copies of what training changes in a model: its trained parameters, and its buffers."""
 
 import math
+from collections.abc import Collection
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
+
+from torch_alas.core.records import saved
+from torch_alas.step.take import Groups
 
 
-class BestWeights:
-    """Frozen parameters are not copied, until one is unfrozen."""
+@saved
+class Weights(NamedTuple):
+    """The ``parameters`` are by their places in the groups."""
 
-    def __init__(self, model: nn.Module, optimizer: Optimizer) -> None:
-        self._model, self._optimizer, self.loss = model, optimizer, math.inf
-        self._parameters: dict[Tensor, Tensor] = {}
-        self._buffers: list[Tensor] = []
+    parameters: dict[int, Tensor]
+    buffers: list[Tensor]
 
-    def offer(self, loss: float) -> bool:
-        """Keep the present weights if ``loss`` is the lowest so far."""
-        if not -math.inf < loss < self.loss:
-            return False
-        self.loss, self._parameters = loss, {p: p.detach().clone() for p in self._parameters}
-        self._buffers = [buffer.detach().clone() for buffer in self._model.buffers()]
+
+@saved
+class Best(NamedTuple):
+    """The lowest held-out loss, the step that it came after, and the weights then."""
+
+    loss: float = math.inf
+    step: int = 0
+    weights: Weights | None = None
+
+
+class Trained:
+    """A model, and the parameters that may be trained. Frozen ones are not copied.
+
+    Attributes:
+        first: Each parameter's values before it was first trained. Those are also its values in any
+            copy that was made while it was still frozen.
+    """
+
+    def __init__(self, model: nn.Module, groups: Groups) -> None:
+        self.model, self.tensors = model, [p for group in groups for p in group["params"]]
+        self.first: dict[int, Tensor] = {}
         self.notice_unfrozen()
-        return True
 
     def notice_unfrozen(self) -> None:
-        """Call this before a step, while they still hold the values that they had at the best."""
-        for group in self._optimizer.param_groups:
-            for parameter in group["params"]:
-                if parameter.requires_grad and parameter not in self._parameters:
-                    self._parameters[parameter] = parameter.detach().clone()
+        """Call this before each step, since a callback may have unfrozen some."""
+        places = [i for i, p in enumerate(self.tensors) if p.requires_grad and i not in self.first]
+        self.first = self.first | self._copies(places) if places else self.first
+
+    def read(self) -> Weights:
+        return Weights(self._copies(self.first), [b.detach().clone() for b in self.model.buffers()])
 
     @torch.no_grad()
-    def restore(self) -> None:
-        """If no loss has been finite, the weights stay."""
-        if math.isfinite(self.loss):
-            buffers = zip(self._model.buffers(), self._buffers, strict=True)
-            for tensor, best in (*self._parameters.items(), *buffers):
-                if tensor.shape == best.shape:
-                    tensor.copy_(best)
-                else:
-                    tensor.data = best
+    def write(self, weights: Weights) -> None:
+        parameters = ((self.tensors[i], v) for i, v in (self.first | weights.parameters).items())
+        for tensor, values in *parameters, *zip(self.model.buffers(), weights.buffers, strict=True):
+            if tensor.shape == values.shape:
+                tensor.copy_(values)
+            else:
+                tensor.data = values.to(tensor, copy=True)
+
+    def better(self, best: Best, loss: float, step: int) -> Best:
+        """With the present weights, if their ``loss`` is the lowest so far."""
+        return Best(loss, step, self.read()) if -math.inf < loss < best.loss else best
+
+    def _copies(self, places: Collection[int]) -> dict[int, Tensor]:
+        return {place: self.tensors[place].detach().clone() for place in places}

@@ -12,9 +12,9 @@ from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import coarsest_precision, first_nodes, is_linear
 from torch_alas.closures.trials import error_of
 from torch_alas.core import internals
+from torch_alas.core.devices import narrow, widen
 from torch_alas.core.internals import is_a
 from torch_alas.core.messages import warn
-from torch_alas.core.parameters import narrow, widen
 from torch_alas.uncertainty.spectrum import ROUNDINGS, Spectrum, nonzero, require_finite
 
 _LEFTOVER = 10  # A margin on the curvature that a leftover gradient causes, for unlike sizes.

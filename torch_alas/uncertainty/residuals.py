@@ -11,7 +11,8 @@ from torch import Tensor
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.trials import is_out_of_memory
-from torch_alas.core.parameters import random_vector, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.noise import random_vector
 from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.linearisation import linearise
 from torch_alas.curvature.residuals import Term

@@ -7,16 +7,16 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import LocalModel, Setting
 from torch_alas.adaptive.models.newton import DampedNewton, NewtonState, Quadratic
-from torch_alas.core.parameters import widen
+from torch_alas.core.devices import widen
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.curvature.interface import require_finite
 from torch_alas.objective.evaluation import Point
 
-# On new batches the Hessian is reused, which makes the loop 1.2 times as fast.
+# On new batches the Hessian is reused, since it changes less between steps than a batch's noise.
 _WARM_UP = 20  # Steps with a fresh Hessian each, while it still changes fast.
 _REFRESH_EVERY = 5  # Steps, by which the Hessian has become a small part of their cost.
-# The old average's share in the new. With no averaging, the benchmarks take 1.6 times as long.
+# The old average's share in the new. Averaging makes up for the few rows behind each Hessian.
 _KEPT_OF_SAMPLE = 0.35  # With a hessian_closure, whose Hessian is fresh at every step.
 _MOST_KEPT = 0.9  # On new batches, as the steps shrink to nothing.
 _KEPT_OF_DIAGONAL = 0.9  # It falls slowly, or a parameter runs away where its curvature vanishes.

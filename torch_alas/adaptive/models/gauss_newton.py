@@ -1,4 +1,4 @@
-"""What the two Gauss-Newton models share: `marquardt` for a repeated batch, and `projection`."""
+"""What the two Gauss-Newton models share: `marquardt` for a repeated batch, and `stochastic`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import BOLDER, Setting, Step
 from torch_alas.adaptive.plan import GAUSS_NEWTON
-from torch_alas.core.parameters import narrow
+from torch_alas.core.devices import narrow
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.sketched import SketchedSystem, SketchSize
 from torch_alas.curvature.jacobian.systems import System, exact_system
@@ -52,8 +52,9 @@ class GaussNewton(ABC):
         passes = _PINN_PASSES if plan.structure.has_derivatives else _PASSES
         passes = _NAMED_PASSES if plan.is_named else passes
         units = layers.bold_units if setting.regime.is_repeated else layers.units
-        if (face := setting.batch.active_set) is not None:
-            units = face.confine(torch.ones_like(setting.batch.point.x) if units is None else units)
+        if (active := setting.batch.active_set) is not None:
+            units = torch.ones_like(setting.batch.point.x) if units is None else units
+            units = active.confine(units)
         self._setting, self._state = setting, setting.memory.state(GaussNewtonState)
         self._problem = setting.batch.measure(LeastSquares, passes, units)
         self._unit = self._shift_per_damping()

@@ -15,8 +15,8 @@ from torch_alas.adaptive.models.interface import (
 )
 from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
 from torch_alas.adaptive.plan import KRONECKER
-from torch_alas.batch.sampled import Trial
-from torch_alas.core.parameters import widen
+from torch_alas.batch.outcome import Trial
+from torch_alas.core.devices import widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.plane import curvature_between
 
@@ -25,12 +25,11 @@ _FIRST_DAMPING = 1e-4  # Of the trace.
 _RELAX = 0.8  # Its change after a good step.
 _TIGHTEN = 1.15  # Its change after a poor step.
 _AT_REJECTION = 1.5  # Its change at each rejection.
-# On new batches, the damping leaves only this many directions free for each row, which halves the
-# time on MNIST.
+# On new batches, the damping leaves only this many directions free for each row, since a batch
+# cannot fix more, and the others would fit its noise.
 _FREEDOM_PER_ROW = 2.0
 _LINEAR_FREEDOM = 0.5  # A net's factors overstate its freedom, while a single layer's do not.
-# The noise scale alone would freeze a net, so it stays above √(rows / this). Without that, the
-# benchmarks take 1.3 times as long.
+# A net's steps disagree long before noise limits it, so its scale stays above √(rows / this).
 _QUIET_ROWS = 500
 _PARALLEL = 1e-5  # Two vectors span no plane if the sine of their angle, squared, is below this.
 _MAX_RETREATS = 60  # Only a loss of exactly zero, which hides no gain, gets this far.

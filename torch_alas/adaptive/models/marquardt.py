@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.gauss_newton import GaussNewton, GaussNewtonState
 from torch_alas.adaptive.models.interface import GOOD, Step
-from torch_alas.batch.sampled import Trial
-from torch_alas.core.parameters import widen
+from torch_alas.batch.outcome import Trial
+from torch_alas.core.devices import widen
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.objective.ranks import Ranks
 
@@ -81,8 +81,8 @@ class Marquardt(GaussNewton):
     ) -> tuple[Tensor, Sequence[Tensor]]:
         """Anderson's acceleration: the trials' mixture with the least damped loss, to first order.
 
-        It gives the mixed step, and the mixed residuals of each chunk. Correcting the last trial
-        instead leaves small PINNs with about twice the error.
+        It gives the mixed step, and the mixed residuals of each chunk. Corrections alone converge
+        only linearly, and may overshoot in turn; the mixture cancels that.
         """
         if len(vectors) == 1:
             return vectors[0], reached[0]

@@ -15,8 +15,9 @@ from torch_alas.adaptive.models.interface import (
     noise_scale,
     whole_ratio,
 )
-from torch_alas.batch.sampled import Batch, Trial
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.batch.outcome import Trial
+from torch_alas.batch.sampled import Batch
+from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.hessian.dense import cholesky_solver
 
 _MIN_DAMPING = 1e-60  # Low enough for a loss in any units.

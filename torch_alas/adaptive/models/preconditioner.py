@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.batch.sampled import Batch
-from torch_alas.core.parameters import cut, narrow, widen
+from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.factors import Layer, find_layers, loose_places, measure_factors
 from torch_alas.curvature.products import times_transpose
@@ -17,7 +17,7 @@ from torch_alas.curvature.products import times_transpose
 # The most steps between updates. A young run, whose curvature changes fast, has them sooner.
 _MEASURE_EVERY = 10  # A measurement costs about one step.
 _DECOMPOSE_EVERY = 50  # A decomposition costs several.
-# A first layer's A is the data's, and hardly changes. Sparing it makes MNIST 1.5 times as fast.
+# A first layer's A is the data's, and hardly changes. It is often the widest factor, too.
 _DATA_MEASURES = 8  # It is measured this often at first, and then only with a decomposition.
 _DATA_WAIT = 10  # It is decomposed again once the run is this many times as old.
 _KEPT = 0.8  # The old average's share in the new.
@@ -108,7 +108,7 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
 
 def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping: float) -> Tensor:
     """About (G + ``damping`` · I)⁻¹ ``vector``."""
-    pieces = cut(vector, sizes)
+    pieces = list(vector.split(list(sizes)))
     layers = [Layer(*each) for each in factors.layers]
     for index, layer in enumerate(layers):
         sides = slice(2 * index, 2 * index + 2)

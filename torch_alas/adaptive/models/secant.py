@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_alas.adaptive.models.interface import Setting, Step
 from torch_alas.adaptive.plan import SECANT
-from torch_alas.batch.sampled import Trial
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.batch.outcome import Trial
+from torch_alas.core.devices import narrow, widen
 
 _PROMISE = 1e-3  # The share of the first-order gain that counts as the predicted decrease.
 _WOLFE = 0.9  # A step is long enough once the directional derivative is down to this share.

@@ -1,4 +1,4 @@
-"""Gauss-Newton on new batches: momentum, projected onto the steps that fit this batch.
+"""Stochastic Gauss-Newton: momentum, projected onto the steps that fit each new batch.
 
 A batch fixes only a few of the step's coordinates, and the momentum keeps what earlier ones fixed.
 So it lasts for a few sweeps over the parameters, or until the steps have used it up.
@@ -8,18 +8,18 @@ import math
 
 from torch_alas.adaptive.models.gauss_newton import GaussNewton, GaussNewtonState
 from torch_alas.adaptive.models.interface import Step, noise_scale
-from torch_alas.batch.sampled import Trial
+from torch_alas.batch.outcome import Trial
 
 # What ρ must exceed, and the change of λ if it does. ρ is noisy, so λ moves slowly.
 _RETUNING = ((0.9, 0.95), (0.6, 1.0), (-math.inf, 1.3))
 _LENGTH = 0.3  # A whole step would fit this batch at the others' cost.
-# The share of the momentum that fades at each step. A fixed share makes the runs twice as long.
+# The share of the momentum that fades at each step follows the batch and the noise, within these.
 _LEAST_FADE = 0.005
 _MOST_FADE = 0.1  # So that it always spans ten batches.
 _FADE_PER_LENGTH = 0.2  # It fades at least as fast as the steps use it up.
 _SWEEPS = 4  # It lasts at most until this many rows have come for each parameter.
 # An equation has no noise, but heavy-tailed residuals that look like it. From this many points on,
-# its steps keep their length, which halves the time on Burgers' equation.
+# its steps keep their length, or one steep residual would shorten many of them.
 _QUIET_ROWS = 600
 
 

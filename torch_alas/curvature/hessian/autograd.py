@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph
+from torch_alas.core.messages import LOG
 
 # Vectorising holds a copy of the graph for every parameter. Past this many numbers in all it
 # outgrows the caches and stops being faster than the loop, which holds one copy.
@@ -53,6 +54,6 @@ def autograd_hessian(graph: Graph) -> Tensor:
     if len(flat) * graph.elements() <= _VECTORISED_ELEMENTS:
         try:
             return hessian(vectorize=True)
-        except RuntimeError:
-            pass  # Some operations cannot be vectorised. A real fault will recur in the loop.
+        except RuntimeError as error:  # A real fault will recur in the loop.
+            LOG.debug("The Hessian's backward passes cannot be vectorised: %s", error)
     return hessian(vectorize=False)

@@ -14,8 +14,8 @@ from torch import Tensor
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
 from torch_alas.closures.nodes import inputs_of
 from torch_alas.core import internals
+from torch_alas.core.devices import work_size
 from torch_alas.core.internals import has_hooks, is_a
-from torch_alas.core.parameters import work_size
 
 # From the activation's output, σ′ and σ″ / σ′.
 _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
@@ -59,7 +59,7 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
         # How this layer's gradient, δ ⊗ ã, moves with the output z of a layer no later than it.
         moves = (within[m][:, :, None] * a).flatten(1, 2)
         for earlier in reversed(range(m + 1)):
-            # With the wider factor on the right, a CPU's GEMM is twice as fast at these shapes.
+            # With the wider factor on the right, a CPU's GEMM fills its vector registers.
             block = (inputs[earlier] @ moves.flatten(0, 1).T).view(-1, moves.shape[0], sizes[m])
             room = hessian[starts[earlier] : starts[earlier + 1], columns]
             share = 1 if earlier < m else 0.5

@@ -61,7 +61,7 @@ def triple_product(first: Factor, second: Factor, third: Factor, like: Tensor) -
         left, right = narrow.transposed(rows, like.dtype), middle.transposed(rows, like.dtype)
         single = right if wide is middle else wide.transposed(rows, like.dtype)
         torch.mul(left.unsqueeze(1), right, out=pairs.view(narrow.width, middle.width, -1))
-        # With the pairs on the right, a CPU's GEMM is up to twice as fast at these shapes.
+        # With the pairs on the right, a CPU's GEMM fills its vector registers.
         total.addmm_(single, pairs.t())
     axes = [order[2], order[0], order[1]]
     return total.view(wide.width, narrow.width, -1).permute([axes.index(i) for i in range(3)])

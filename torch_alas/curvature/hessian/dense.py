@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import narrow, widen
+from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.interface import Agree, require_finite
 
 _SURELY_DEFINITE = 1e-10  # At this ratio of the extreme eigenvalues, Cholesky cannot break down.

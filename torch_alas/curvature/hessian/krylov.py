@@ -7,7 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import narrow, random_vector, widen
+from torch_alas.core.devices import narrow, widen
+from torch_alas.core.noise import random_vector
 from torch_alas.curvature.hessian.dense import DenseCurvature
 from torch_alas.curvature.interface import Agree, require_finite
 

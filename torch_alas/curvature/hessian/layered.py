@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
-from torch_alas.core.parameters import random_vector
+from torch_alas.core.noise import random_vector
 from torch_alas.curvature.hessian.chain import chain_hessian, is_whole_graph
 from torch_alas.curvature.hessian.contraction import Factor, triple_product, weighted_gram
 
@@ -163,7 +163,7 @@ def _add_gauss_newton(
 ) -> None:
     """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output².
 
-    The general terms give the same matrix, but `fit` then takes 1.2 times as long.
+    The general terms give the same matrix, but take a backward pass for each unit.
     """
     ones, rows = torch.ones_like(output), output.numel()
     (weights,) = pull_back(derivative, [output], ones) if derivative.requires_grad else (None,)

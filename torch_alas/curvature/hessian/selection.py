@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.graph import Graph
+from torch_alas.core.messages import LOG
 from torch_alas.core.options import STRUCTURED
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.autograd import autograd_hessian
@@ -62,12 +63,12 @@ def build_curvature(
         method = "matrix-free"
     if method == "matrix-free":
         return _matrix_free(objective, own, seed)
-    dense = _dense(objective, method, limits, own, seed, previous == "layered")
+    dense = _dense(objective, method, limits, own, seed, previous)
     return dense or _matrix_free(objective, own, seed)
 
 
 def _dense(
-    objective: Objective, method: str, limits: Limits, own: bool, seed: int, was_layered: bool
+    objective: Objective, method: str, limits: Limits, own: bool, seed: int, previous: str | None
 ) -> DenseCurvature | None:
     """None if "auto" finds that products are cheaper than the general dense path."""
     parameters = objective.parameters
@@ -79,13 +80,15 @@ def _dense(
         nonlocal fell_back
         if method != "autograd":
             try:
-                return layered_hessian(graph, seed, was_layered), parameters.zeros()
+                return layered_hessian(graph, seed, previous == "layered"), parameters.zeros()
             except NotLayered as reason:
                 if method == "layered":
                     raise ValueError(
                         f"hessian='layered' does not apply here: {reason}. Use hessian='auto', "
                         "which falls back by itself."
                     ) from None
+                if previous in (None, "layered") and not fell_back:
+                    LOG.info("The layered Hessian is refused: %s.", reason)
         size, fell_back = parameters.size, True
         matrix = autograd_hessian(graph) if general else parameters.zeros(size, size)
         return matrix, parameters.zeros() + 1
@@ -94,8 +97,7 @@ def _dense(
     fell_back = fell_back if objective.ranks.group is None else bool(share)  # On any rank.
     if fell_back and not general:
         return None
-    if parameters.decay is not None:
-        matrix = matrix + torch.diag(parameters.decay)
+    matrix = parameters.decay.added_to_hessian(matrix)
     return DenseCurvature(matrix, "autograd" if fell_back else "layered", objective.ranks.agree)
 
 
@@ -105,7 +107,7 @@ def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
     def multiply(vector: Tensor) -> Tensor:
         vector = objective.ranks.agree(vector)
         (product,) = objective.total(own, lambda graph: [graph.multiply(vector)], (len(vector),))
-        return product if parameters.decay is None else product.addcmul(parameters.decay, vector)
+        return parameters.decay.added(product, vector)
 
     return KrylovCurvature(multiply, parameters.zeros(parameters.size), seed, objective.ranks.agree)
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import FlatParameters, cut, narrow, widen, work_size
+from torch_alas.core.devices import narrow, widen, work_size
+from torch_alas.core.parameters import FlatParameters
 
 DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
 _FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.
@@ -56,7 +57,7 @@ class Jacobian:
 
     @staticmethod
     def of_matrix(matrix: Tensor, parameters: FlatParameters) -> "Jacobian":
-        pairs = zip(parameters.tensors, cut(matrix[:, None], parameters.sizes), strict=True)
+        pairs = zip(parameters.tensors, matrix[:, None].split(parameters.sizes, -1), strict=True)
         return Jacobian([Block(len(matrix), {p: [Piece(c, None)] for p, c in pairs})], parameters)
 
     def converted(self, convert: Callable[[Tensor], Tensor], scale: Tensor | None) -> "Jacobian":
@@ -76,7 +77,11 @@ class Jacobian:
         return columns if self.scale is None else columns * self.scale
 
     def multiply(self, vector: Tensor) -> Tensor:
-        parts = dict(zip(self.sizes, cut(self.scaled(vector), self.parameters.sizes), strict=True))
+        parts = dict(
+            zip(
+                self.sizes, self.scaled(vector).split_with_sizes(self.parameters.sizes), strict=True
+            )
+        )
         products = []
         for block in self.blocks:
             total = self._like.new_zeros(block.rows)
@@ -88,7 +93,7 @@ class Jacobian:
     def transposed(self, vector: Tensor) -> Tensor:
         """Jᵀ ``vector``."""
         sums: dict[Tensor, Tensor] = {}
-        parts = cut(vector, [block.rows for block in self.blocks])
+        parts = vector.split([block.rows for block in self.blocks])
         for block, part in zip(self.blocks, parts, strict=True):
             for parameter, pieces in block.pieces.items():
                 part = narrow(part, pieces[0].left)

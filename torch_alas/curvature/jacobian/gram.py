@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import cut, widen, work_size
+from torch_alas.core.devices import widen, work_size
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.curvature.jacobian.factored import DENSE_ELEMENTS, Jacobian, Piece, written_out
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
@@ -125,7 +125,7 @@ def _scales(jacobian: Jacobian) -> dict[Tensor, Tensor]:
     """The scale of each parameter for which it is not 1."""
     if jacobian.scale is None:
         return {}
-    parts = cut(jacobian.scale, jacobian.parameters.sizes)
+    parts = jacobian.scale.split(jacobian.parameters.sizes)
     flags = torch.stack([(part - 1).abs().sum() for part in parts]).tolist()
     return {p: part for p, part, flag in zip(jacobian.sizes, parts, flags, strict=True) if flag}
 

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.parts import Visit
-from torch_alas.core.parameters import widen
+from torch_alas.core.devices import widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.jacobian.factored import Jacobian
 from torch_alas.curvature.jacobian.linearisation import Linearised, linearise

@@ -17,7 +17,8 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.core.parameters import cut, random_vector, widen
+from torch_alas.core.devices import widen
+from torch_alas.core.noise import random_vector
 from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
@@ -202,4 +203,4 @@ def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict
         raise NotApplicable("a parameter is complex")
     sizes = [p.numel() for p in parameters]
     matrix = (by_rows if term.values.numel() <= sum(sizes) else by_columns)(term, parameters)
-    return dict(zip(parameters, cut(matrix.to(graph.parameters.dtype), sizes), strict=True))
+    return dict(zip(parameters, matrix.to(graph.parameters.dtype).split(sizes, -1), strict=True))

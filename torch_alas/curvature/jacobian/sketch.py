@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import cut, narrow, random_signs, widen, work_size
+from torch_alas.core.devices import narrow, widen, work_size
+from torch_alas.core.noise import random_signs
 from torch_alas.curvature.jacobian.factored import Piece
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
@@ -40,7 +41,7 @@ class Sketch:
         self._starts, self._like = list(accumulate(counts, initial=0)), problem.gradient
         draws = ((problem.rows,), seed), ((self.size, _PROBES), seed + 1)
         signs, self.probes = random_signs(self._like, *draws)
-        self._signs = cut(signs, problem.term_rows)
+        self._signs = signs.split(problem.term_rows)
         self._positions = list(problem.first_rows)
         self._places: list[list[_Place]] = []
 
@@ -63,7 +64,7 @@ class Sketch:
         """This rank's share of S times a vector, which has a part for each of its chunks."""
         total = self._like.new_zeros(self.size)
         for places, chunk in zip(self._places, chunks, strict=True):
-            parts = cut(chunk, [len(place.signs) for place in places])
+            parts = chunk.split([len(place.signs) for place in places])
             for place, part in zip(places, parts, strict=True):
                 total[place.buckets] += _folded([part[:, None, None]], place, True).sum((1, 2))
         return total

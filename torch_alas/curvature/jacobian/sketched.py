@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.parameters import cut
 from torch_alas.curvature.hessian.dense import cholesky_solver
 from torch_alas.curvature.jacobian.factored import Jacobian
 from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse, add_lower_gram
@@ -104,7 +103,7 @@ class SketchedSystem:
     def next_size(self) -> SketchSize:
         """From each term's share of the effective dimension, at the present shift."""
         leverages = self._inverse.leverages(self._sketch.probes)
-        shares = [part.sum() for part in cut(leverages, self._sketch.counts)]
+        shares = [part.sum() for part in leverages.split(self._sketch.counts)]
         dimensions = self._problem.ranks.read(*shares)
         buckets = []
         for old, dimension in zip(self._wanted, dimensions, strict=True):

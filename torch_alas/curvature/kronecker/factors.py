@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_alas.closures.graph import Graph
 from torch_alas.core import internals
 from torch_alas.core.internals import is_a
-from torch_alas.core.parameters import FlatParameters, cut
+from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.kronecker.seeds import Noise, noisy_adjoints
 from torch_alas.curvature.products import times_transpose
 from torch_alas.curvature.uses import Use, find_uses
@@ -112,7 +112,7 @@ def measure_factors(
             counts.append(parameters.zeros() + len(inputs) / weight)
         found = dict(zip(loose, adjoints, strict=True))
         flat = parameters.flatten([found.get(place) for place in range(len(parameters.sizes))])
-        pieces = cut(flat, parameters.sizes)
+        pieces = flat.split_with_sizes(parameters.sizes)
         results += [pieces[place].square() for place in loose]
         return [*results, torch.stack(counts)]
 

@@ -18,10 +18,10 @@ from torch_alas.objective.evaluation import Objective, Point
 
 def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Tensor:
     """VGVᵀ for the rows V of ``vectors``."""
-    vectors, decay = objective.ranks.agree(vectors), objective.parameters.decay
+    vectors = objective.ranks.agree(vectors)
     shape = len(vectors), len(vectors)
     (matrix,) = objective.total(True, lambda graph: [_measure(graph, vectors).to(vectors)], shape)
-    return matrix if decay is None else matrix + (vectors * decay) @ vectors.T
+    return objective.parameters.decay.added_to_hessian(matrix, vectors)
 
 
 def _measure(graph: Graph, vectors: Tensor) -> Tensor:

@@ -1,0 +1,37 @@
+"""Weight decay, which adds ½ Σ rate · x² to the objective. Every solver applies it through this."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.core.devices import widen
+
+
+class Decay(NamedTuple):
+    """``rates`` has one for each place on the weights' last axis. None stands for zeros."""
+
+    rates: Tensor | None = None
+
+    def penalised(self, loss: Tensor, x: Tensor) -> Tensor:
+        """The objective at ``x``, in float64."""
+        if self.rates is None:
+            return widen(loss)
+        squares = widen(x).square()
+        return widen(loss) + 0.5 * widen(self.rates).dot(squares.sum(0) if x.dim() > 1 else squares)
+
+    def added(self, derivative: Tensor, vector: Tensor) -> Tensor:
+        """From the loss's gradient at ``vector``, or its Hessian times that, to the objective's."""
+        return derivative if self.rates is None else derivative.addcmul(self.rates, vector)
+
+    def slope(self, x: Tensor, direction: Tensor) -> Tensor | float:
+        """The penalty's derivative at ``x`` along ``direction``."""
+        return 0.0 if self.rates is None else (self.rates * x * direction).sum()
+
+    def added_to_hessian(self, matrix: Tensor, basis: Tensor | None = None) -> Tensor:
+        """The same for the Hessian itself, perhaps between the rows of a ``basis``."""
+        if self.rates is None:
+            return matrix
+        return matrix + (
+            torch.diag(self.rates) if basis is None else (basis * self.rates) @ basis.T
+        )

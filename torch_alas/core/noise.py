@@ -1,0 +1,21 @@
+"""The library's own random numbers, which are drawn on the host from seeds."""
+
+import torch
+from torch import Tensor
+
+from torch_alas.core.devices import narrow
+
+
+def random_vector(like: Tensor, seed: int) -> Tensor:
+    """A Gaussian vector that is the same on every rank and leaves the user's stream alone."""
+    generator = torch.Generator().manual_seed(seed)
+    values = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
+    return values.to(like.device)
+
+
+def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tensor]:
+    """A tensor for each pair of a shape and a seed. They go to the device in one transfer."""
+    hosts = [(torch.empty(shape, dtype=torch.float32, device="cpu"), seed) for shape, seed in draws]
+    signs = narrow(torch.cat([random_vector(*each).view(-1) for each in hosts]).sign(), like)
+    pieces = signs.split([host.numel() for host, _ in hosts])
+    return [piece.view(shape) for piece, (shape, _) in zip(pieces, draws, strict=True)]
