@@ -64,7 +64,7 @@ def test_a_layer_that_is_unfrozen_after_the_best_step_goes_back_too():
         validation=held_out,
         callback=lambda _: model.requires_grad_() is None,
     )
-    assert history.reason == "validation" and torch.equal(flat(model), start)
+    assert (history.reason, len(history)) == ("validation", 20) and torch.equal(flat(model), start)
 
 
 @pytest.mark.parametrize("make", [head, net, pinn, WATCHED["decay"]])

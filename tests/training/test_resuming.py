@@ -236,6 +236,7 @@ def test_a_path_that_cannot_be_written_fails_before_any_step(tmp_path):
 
 def assert_refused(make, path, message):
     contents, (model, call) = path.read_bytes(), built(make)
+    list(model.parameters())[-1].data.add_(1)  # So that they are not the file's first weights.
     before, flags = snapshot(model), [p.requires_grad for p in model.parameters()]
     with pytest.raises(ValueError, match=message):
         call(checkpoint=path)
@@ -313,9 +314,10 @@ def test_a_file_for_another_call_is_refused_and_left(saved, other, message, path
     assert_refused(other, path, message)
 
 
-def test_an_unseeded_draw_is_the_same_domain(path):
-    outcome(pinn, checkpoint=path, max_steps=2)
-    assert len(outcome(pinn, seed=1, checkpoint=path)[1]) == 7
+@pytest.mark.parametrize("name", ["pinn", "pinn, NumPy's stream", "pinn, Python's stream"])
+def test_a_script_with_no_seed_goes_on_with_the_saved_random_streams(name, path):
+    outcome(RUNS[name], checkpoint=path, max_steps=2)
+    assert outcome(RUNS[name], seed=1, checkpoint=path) == outcome(RUNS[name])
 
 
 @pytest.mark.parametrize("name", SAVED)
