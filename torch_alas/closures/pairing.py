@@ -45,7 +45,9 @@ class Pairing(TorchFunctionMode):
     ) -> Any:
         result = func(*args, **(kwargs or {}))
         outputs = _tensors([result])
-        inputs = _tensors([*args, *(kwargs or {}).values()]) if outputs else []
+        if not (self._tables or any(_may_be_table(each, self._total) for each in outputs)):
+            return result
+        inputs = _tensors([*args, *(kwargs or {}).values()])
         for output in outputs:
             rows = _paired_size(inputs, output, self._total)
             self.sizes.add(rows)
@@ -68,9 +70,14 @@ def _tensors(values: Sequence[Any]) -> list[Tensor]:
     return [each for members in lists for each in members if isinstance(each, Tensor)]
 
 
+def _may_be_table(tensor: Tensor, total: int) -> bool:
+    shape = () if tensor.is_nested else tuple(tensor.shape)
+    return len(shape) > 1 and (shape[0] in shape[1:] or total in shape[1:])
+
+
 def _paired_size(inputs: Sequence[Tensor], output: Tensor, total: int) -> int:
     """The n, if broadcasting has set two inputs' first axes, both of that size, side by side."""
-    if not 1 < len(inputs) <= _MOST_OPERANDS or output.dim() < 2 or output.is_nested:
+    if not 1 < len(inputs) <= _MOST_OPERANDS or not _may_be_table(output, total):
         return 0
     rows = len(output)
     for column, vector in permutations(

@@ -18,7 +18,8 @@ class Decay(NamedTuple):
         if self.rates is None:
             return widen(loss)
         squares = widen(x).square()
-        return widen(loss) + 0.5 * widen(self.rates).dot(squares.sum(0) if x.dim() > 1 else squares)
+        total = widen(self.rates).dot(squares.sum(0) if x.dim() > 1 else squares)
+        return widen(loss).add(total, alpha=0.5)
 
     def added(self, derivative: Tensor, vector: Tensor) -> Tensor:
         """From the loss's gradient at ``vector``, or its Hessian times that, to the objective's."""

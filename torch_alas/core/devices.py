@@ -27,9 +27,13 @@ def work_size(on_cpu: int, device: torch.device) -> int:
 
 def widen(tensor: Tensor) -> Tensor:
     """Convert to float64 for the small algebra: on the same device if it can, else the CPU."""
+    if tensor.dtype is torch.float64:
+        return tensor
     return tensor.double() if has_float64(tensor.device) else tensor.cpu().double()
 
 
 def narrow(tensor: Tensor, like: Tensor) -> Tensor:
     """Undo `widen`. The dtype changes first, as the device may not accept float64."""
-    return tensor.to(like.dtype).to(like.device)
+    if tensor.dtype is not like.dtype:
+        tensor = tensor.to(like.dtype)
+    return tensor if tensor.is_cpu and like.is_cpu else tensor.to(like.device)

@@ -1,7 +1,7 @@
 """A head's loss plus its decay, as a function of the weights, for the length of one step."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -46,7 +46,7 @@ class HeadPoint(NamedTuple):
 
 
 class HeadObjective:
-    """``decays`` has the weight's, and then any bias's.
+    """``rates`` has the decay of each column of the weights.
 
     Attributes:
         softmax: The loss's closed form, if it has one.
@@ -56,10 +56,9 @@ class HeadObjective:
     """
 
     def __init__(
-        self, problem: HeadProblem, decays: Sequence[float], softmax: Softmax | None, scale: float
+        self, problem: HeadProblem, rates: Tensor, softmax: Softmax | None, scale: float
     ) -> None:
-        self.problem, self.softmax, self.scale = problem, softmax, scale
-        self.rates = problem.design.by_column(decays)
+        self.problem, self.rates, self.softmax, self.scale = problem, rates, softmax, scale
         self.decay, self.precision = Decay(self.rates), torch.finfo(problem.design.matrix.dtype).eps
         self.safe_logits: Tensor | None = None
         self.errors, self.calls = TrialErrors(), 0

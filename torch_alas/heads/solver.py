@@ -30,7 +30,8 @@ class HeadState(NamedTuple):
     """All that the solver carries from step to step. Nothing in it is changed in place.
 
     Attributes:
-        point, decays: Where the last step ended, and the decays that its loss includes.
+        point: Where the last step ended.
+        decays, rates: Those that its loss includes, by parameter and by column.
         softmax: The loss's closed form, if it has one.
         at_zero: The loss at zero weights.
         exact_loss: The loss when the logits were last recomputed, under these decays.
@@ -41,6 +42,7 @@ class HeadState(NamedTuple):
     steps: int = 0
     point: HeadPoint | None = None
     decays: tuple[float, ...] = ()
+    rates: Tensor | None = None
     softmax: Softmax | None = None
     at_zero: float = math.nan
     exact_loss: float = math.inf
@@ -108,7 +110,9 @@ def head_step(
 def objective_of(
     problem: HeadProblem, state: HeadState, decays: tuple[float, ...]
 ) -> HeadObjective:
-    objective = HeadObjective(problem, decays, state.softmax, _scale(state.at_zero))
+    rates = state.rates if decays == state.decays else None
+    rates = problem.design.by_column(decays) if rates is None else rates
+    objective = HeadObjective(problem, rates, state.softmax, _scale(state.at_zero))
     objective.safe_logits = state.point and state.point.logits
     return objective
 
@@ -121,17 +125,14 @@ def _begin(
     objective: HeadObjective, state: HeadState, weights: Tensor, decays: tuple[float, ...]
 ) -> tuple[HeadPoint, HeadPoint, HeadState]:
     """The point at ``weights``, and the one that the search starts from, which may be better."""
-    problem, last, old_decays = objective.problem, state.point, state.decays
-    if decays != old_decays:
-        state = state._replace(decays=decays, exact_loss=math.inf)
+    problem, last, old = objective.problem, state.point, Decay(state.rates)
+    if is_new := decays != state.decays:
+        state = state._replace(decays=decays, rates=objective.rates, exact_loss=math.inf)
     is_same = is_stale = False
     if last is not None and state.steps:
-        old = (
-            objective.decay if decays == old_decays else Decay(problem.design.by_column(old_decays))
-        )
         is_same, is_stale = _compare(objective, last, old, weights)
         if is_same and state.steps % _EXACT_EVERY and not is_stale:
-            return (last, last, state) if decays == old_decays else _follow(objective, state, old)
+            return _follow(objective, state, old) if is_new else (last, last, state)
     if is_stale or (problem.is_convex and not state.steps):
         objective.softmax = find_softmax(problem.loss, problem.design.zeros(len(weights)))
         state = state._replace(softmax=objective.softmax, exact_loss=math.inf)
