@@ -25,6 +25,7 @@ from torch_alas.training.model import ModelStepper
 from torch_alas.training.validation import (
     HeldOutLoss,
     LastLoss,
+    Metric,
     Validation,
     check_validation,
     split,
@@ -45,6 +46,7 @@ def fit(
     *,
     sample_weight: Any = None,
     validation: Any = None,
+    metric: Metric | None = None,
     params: ParamsT | None = None,
     max_seconds: float | None = None,
     max_steps: int | None = None,
@@ -71,6 +73,8 @@ def fit(
         sample_weight: A weight for each row.
         validation: A fraction of the rows to hold out, or a pair ``(X, y)``. The model ends with
             the weights and buffers that did best on them.
+        metric: Maps all the held-out outputs and targets to a number, where lower is better. It
+            takes the held-out loss's place in stopping, and in choosing the weights.
         params: The parameters or groups to train. By default, the model's.
         max_seconds: No step starts this long after the first did.
         max_steps: The most steps to take. With no budget at all, it is 1,000.
@@ -87,6 +91,7 @@ def fit(
     arguments.check_fit(model, X, y, options)
     Budget(max_seconds, max_steps).check()
     check_validation(validation)
+    arguments.check_metric(metric, validation is not None)
     arguments.check_columns(X, y, validation)
     if validation is not None:
         arguments.warn_of_patience(options)
@@ -108,8 +113,8 @@ def fit(
         if validation is not None:
             task, held_out = split(task, validation, tensors[0])
         trained = Trained(model, groups)
-        stepper, monitor = _parts(task, held_out, groups, trained, is_auto)
-        call = _call(task, held_out, groups, is_auto)
+        stepper, monitor = _parts(task, held_out, metric, groups, trained, is_auto)
+        call = _call(task, held_out, groups, is_auto, metric is not None)
         file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
         driver = Driver(stepper, monitor, trained, file)
 
@@ -125,21 +130,28 @@ def fit(
 
 
 def _parts(
-    task: Task, held_out: Task | None, groups: Groups, trained: Trained, is_auto: bool
+    task: Task,
+    held_out: Task | None,
+    metric: Metric | None,
+    groups: Groups,
+    trained: Trained,
+    is_auto: bool,
 ) -> tuple[Stepper[Any], Monitor]:
     """What takes the steps, and what watches them."""
     warner = Warner()
-    loss = held_out and HeldOutLoss(held_out, warner)
+    loss = held_out and HeldOutLoss(held_out, metric, warner)
     if is_auto:
-        return DecayStepper(task, held_out, groups, warner), LastLoss(loss) if loss else Monitor()
+        return DecayStepper(task, loss, groups, warner), LastLoss(loss) if loss else Monitor()
     return ModelStepper(task, groups, warner), Validation(loss, trained) if loss else Monitor()
 
 
-def _call(task: Task, held_out: Task | None, groups: Groups, is_auto: bool) -> Call:
+def _call(
+    task: Task, held_out: Task | None, groups: Groups, is_auto: bool, has_metric: bool
+) -> Call:
     """What a checkpoint must have been saved for."""
     data = [each and (each.x.tables, each.y, each.weights, each.rows) for each in (task, held_out)]
     sample = [Chunk(task.all_rows if task.probe is None else task.probe)]
-    return Call("fit, auto" if is_auto else "fit", groups, data, lambda _: task.value(sample))
+    return Call(f"fit, {is_auto=}, {has_metric=}", groups, data, lambda _: task.value(sample))
 
 
 def _is_improving(history: History) -> bool:

@@ -89,6 +89,7 @@ class FitRecord(StepRecord):
 
     Attributes:
         validation_loss: The held-out loss after the step, if it was measured then.
+        validation_metric: Likewise for `fit`'s ``metric``, if it has one.
     """
 
     __module__ = "torch_alas.fit"  # Pickles name it so.
@@ -96,6 +97,7 @@ class FitRecord(StepRecord):
     time: float
     batch_size: int
     validation_loss: float | None = None
+    validation_metric: float | None = None
 
 
 class History(list[FitRecord]):

@@ -188,6 +188,74 @@ def test_a_class_with_one_row_does_not_mislead_the_choice():
     assert 1 / 3 < np.median(ratios) < 3
 
 
+@pytest.mark.parametrize("units, is_rotated", [(1e2, False), (1e6, False), (1e2, True)])
+def test_the_search_reaches_small_features_beside_large_ones(units, is_rotated):
+    for _ in range(4):
+        u, head = torch.randn(1200, 10).double(), nn.Linear(10, 2).double()
+        x, y = (
+            u * torch.tensor([1, 1] + [units] * 8),
+            (u[:, :2].sum(1) + 0.3 * torch.randn(1200) > 0),
+        )
+        x = x @ torch.linalg.qr(torch.randn(10, 10).double()).Q if is_rotated else x
+        fit(head, CROSS_ENTROPY, x[:200], y[:200], weight_decay="auto")
+        assert (head(x[200:]).argmax(1) == y[200:]).float().mean() > 0.87
+
+
+@pytest.mark.parametrize(
+    "loss, factor",
+    [
+        (lambda z, y: functional.mse_loss(z, y) + 1e4, 1),
+        (lambda z, y: 1e-9 * functional.mse_loss(z, y), 1e-9),
+        (lambda z, y: (z - y).square().sum(), 300),
+    ],
+)
+def test_the_decay_does_not_depend_on_how_the_loss_is_written(loss, factor):
+    x = torch.randn(300, 40).double()
+    y = x @ torch.randn(40, 1).double() / 10 + torch.randn(300, 1)
+    plain, other = (
+        fit(nn.Linear(40, 1).double(), each, x, y, weight_decay="auto").weight_decay
+        for each in (functional.mse_loss, loss)
+    )
+    assert other == pytest.approx(factor * plain, rel=0.05)
+
+
+@pytest.mark.parametrize("mean", [1e3, 1e5])
+def test_large_counts_get_a_decay_as_strong_as_their_curvature(mean):
+    x, head = torch.randn(4200, 80).double(), nn.Linear(80, 1).double()
+    rate = mean * torch.exp(x @ torch.randn(80).double() * 0.06 / mean**0.5)
+    fit(head, nn.PoissonNLLLoss(), x[:200], torch.poisson(rate[:200]), weight_decay="auto")
+    # With no decay the error is 0.67 of the mean, and with the prior's own about 0.18.
+    assert functional.mse_loss(head(x[200:])[:, 0].exp(), rate[200:]) < 0.35 * mean
+
+
+def test_copies_of_a_row_stay_on_one_side_of_the_split():
+    x, head = torch.randn(4120, 100).double(), nn.Linear(100, 1).double()
+    y, rows = x @ torch.randn(100).double() / 10 + torch.randn(4120), torch.randperm(480) % 120
+    fit(head, nn.MSELoss(), x[rows], y[rows], weight_decay="auto")
+    peer = Ridge(100).fit(x[:120], y[:120]).predict(x[120:])
+    errors = (
+        functional.mse_loss(each, y[120:]) for each in (head(x[120:])[:, 0], torch.tensor(peer))
+    )
+    assert next(errors) < 1.3 * next(errors)
+
+
+def test_equal_rows_of_a_few_categories_are_no_copies():
+    groups, head = torch.arange(2000) % 4, nn.Linear(4, 2)
+    y = torch.rand(2000) < (1 + 2 * groups) / 8
+    fit(head, CROSS_ENTROPY, functional.one_hot(groups), y, weight_decay="auto")
+    assert head(torch.eye(4)).softmax(1)[:, 1].tolist() == pytest.approx(
+        [1 / 8, 3 / 8, 5 / 8, 7 / 8], abs=0.06
+    )
+
+
+@pytest.mark.parametrize("form", [tuple, lambda named: tuple(p for _, p in named)])
+def test_a_group_whose_parameters_are_a_tuple(form):
+    x, head = torch.randn(300, 5).double(), nn.Linear(5, 1).double()
+    groups = [{"params": form(reversed(list(head.named_parameters())))}]
+    fit(head, nn.MSELoss(), x, x.sum(1) + 10, params=groups, weight_decay="auto")
+    assert flat(head).tolist() == pytest.approx([1] * 5 + [10], abs=0.05)
+
+
 def test_a_loss_with_kinks_gets_a_decay_too():
     x, y, head = classes(rows=300, inputs=5, count=2, sharpness=4)
     history = fit(

@@ -243,6 +243,11 @@ class _Anchor:
         return torch.cat([part.reshape(-1) for part in parts])
 
 
+def adds_rows_up(task: Task) -> bool:
+    """Whether the loss is a sum over the rows and not a mean, however it is written."""
+    return task.quietly(lambda: _Anchor(task).is_summed)
+
+
 def is_check_due(steps: int) -> bool:
     """After 4, 16, 64 and so on, so that the checks cost ever less beside the steps."""
     return steps > 1 and steps.bit_count() == 1 and steps.bit_length() % 2 == 1

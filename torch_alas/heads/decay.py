@@ -1,4 +1,4 @@
-"""The decays that a search tries on a head, and the rows that it judges them on."""
+"""The decays that a search tries on a head."""
 
 import math
 from collections.abc import Mapping
@@ -7,42 +7,122 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.data.task import Task
+from torch_alas.closures.graph import pull_back
+from torch_alas.core.devices import widen
+from torch_alas.data.rows import take
+from torch_alas.heads.design import Design
 from torch_alas.heads.detection import Head
-from torch_alas.heads.whitening import describe
+from torch_alas.heads.whitening import MAX_SIDE
 
-_FOLDS = 5  # One row in this many is held out.
-_RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
-# The search turns once the held-out loss is this share above its lowest. Smaller rises come and go
-# where the features have unlike scales.
-_RISE = 0.005
-_MARGIN = 1e-4  # A decay this far below or above every curvature of the loss changes nothing more.
+RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
+_MARGIN = 1e-4  # A decay this far below a row's curvature in every feature changes nothing more.
+_SAMPLED_ROWS = 4000  # These show any signal that is strong enough to matter.
+_SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
+_SURE = 2  # Standard errors by which a signal must pass the largest that chance would give.
+
+
+class Slope(NamedTuple):
+    """The loss along its gradient by the logits. A constant added to it changes none of this.
+
+    Attributes:
+        curvature: What a feature's variance is multiplied by, to give its weights' curvature.
+        scale: What a step along that gradient would gain. For a sum of squares, it is the loss.
+    """
+
+    adjoint: Tensor
+    curvature: float
+    scale: float
+
+    @staticmethod
+    def at(head: Head, logits: Tensor) -> "Slope":
+        leaf = logits.detach().requires_grad_()
+        with torch.enable_grad():
+            (adjoint,) = pull_back(loss := head.loss(leaf), [leaf], None, create_graph=True)
+        assert adjoint is not None
+        (moved,) = pull_back(adjoint, [leaf], adjoint.detach()) if adjoint.requires_grad else [None]
+        wide = widen(adjoint.detach())
+        square = wide.square().sum().item()
+        bend = 0.0 if moved is None else abs((wide * widen(moved)).sum().item())
+        # A piecewise linear loss has only its own size to go by.
+        scale = square * square / (2 * bend) if 0 < bend < math.inf else abs(loss.item())
+        curvature = square / (2 * scale) * logits.numel() if square and scale else 1.0
+        return Slope(wide, curvature, scale)
 
 
 class DecayRange(NamedTuple):
-    """The search starts at ``first`` and goes down. It goes up only if that was the best."""
+    """A decay competes with the curvature that the features' variances give the loss.
 
-    first: float
-    least: float
+    The search starts where it equals one row's, and goes down. It goes up if that gains nothing.
+
+    Attributes:
+        curvature: The `Slope`'s at zero weights.
+    """
+
+    head: Head
+    design: Design
+    curvature: float
 
     @staticmethod
-    def of(head: Head) -> "DecayRange":
-        """A decay competes with the curvature that the features' variances give the loss."""
-        per_row = 1.0 if head.task.is_summed else 1 / head.task.size
-        variances = describe(head.features, head.has_bias).variance
+    def of(head: Head, design: Design) -> "DecayRange":
         return DecayRange(
-            variances.sum().item() * per_row, _MARGIN * variances.min().item() * per_row
+            head, design, Slope.at(head, design.zeros(head.layer.out_features)).curvature
         )
 
+    @property
+    def first(self) -> float:
+        return self.design.columns.variance.sum().item() * self.curvature / self.head.task.size
+
+    def slope(self) -> Slope:
+        """At the model's weights."""
+        tensors = [self.head.layer.weight, self.head.layer.bias][: 1 + self.head.has_bias]
+        weights = widen(torch.column_stack([each.detach() for each in tensors]))
+        return Slope.at(self.head, self.design.logits(weights))
+
     def after(
-        self, decay: float, losses: Mapping[float, float], best: float | None
+        self, decay: float, losses: Mapping[float, float], slope: Slope, level: float
     ) -> float | None:
-        """The decay to try next, if any. ``losses`` has the held-out loss of each so far."""
-        loss, following = losses[decay], decay * _RATIO ** (1 if decay > self.first else -1)
-        is_level = loss - min(losses.values()) <= _RISE * abs(loss)
-        if is_level and self.least <= following <= self.first / _MARGIN:
-            return following
-        return self.first * _RATIO if decay <= self.first and best in (None, self.first) else None
+        """The decay to try next, if any. Held-out ``losses`` within ``level`` count as equal."""
+        first, variances, lowest = (
+            next(iter(losses)),
+            self.design.columns.variance,
+            min(losses.values()),
+        )
+        is_level = losses[decay] - lowest <= level
+        if decay > first:  # Past all the features' curvature, the weights are about zero.
+            most = variances.sum().item() * max(self.curvature, slope.curvature)
+            return decay * RATIO if is_level and decay < most else None
+        least = _MARGIN * variances.min().item() * self.curvature / self.head.task.size
+        if (is_level and decay / RATIO >= least) or self._suppresses_signal(decay, slope):
+            return decay / RATIO
+        return first * RATIO if losses[first] - lowest <= level else None
+
+    def _suppresses_signal(self, decay: float, slope: Slope) -> bool:
+        """Whether features that the decay holds near zero would explain the residuals.
+
+        The held-out loss rises once the features in large units are overfitted, and falls again
+        only when the decay lets those in small units in. A score test sees that coming.
+        """
+        (rows, width), (mean, _) = self.design.features.shape, self.design.columns
+        count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
+        picks = torch.arange(0, rows, -(-rows // count), device=self.design.matrix.device)
+        sample = widen(take(self.design.features, picks)) - mean
+        variances = sample.square().mean(0)
+        # Rounding leaves a variance of about ε² of the features' own squares, in any direction.
+        floor = torch.finfo(self.design.matrix.dtype).eps ** 2 * (variances + mean.square())
+        if width <= min(MAX_SIDE, len(sample)):
+            variances, vectors = torch.linalg.eigh(sample.T @ sample / len(sample))
+            floor = floor @ vectors.square() + torch.finfo(sample.dtype).eps * variances[-1]
+        is_held = (variances > floor) & (RATIO * variances * self.curvature < decay)
+        held = (
+            sample @ vectors[:, is_held]
+            if width <= min(MAX_SIDE, len(sample))
+            else sample[:, is_held]
+        )
+        adjoint = slope.adjoint[:, picks.to(sample.device)]
+        scores = (adjoint @ held / (adjoint.square() @ held.square()).sqrt()).nan_to_num(0).abs()
+        return bool(
+            scores.numel() and scores.max() > _SURE + math.sqrt(2 * math.log(scores.numel()))
+        )
 
 
 def vertex(losses: Mapping[float, float], best: float) -> float:
@@ -54,22 +134,4 @@ def vertex(losses: Mapping[float, float], best: float) -> float:
     below, middle, above = (losses[decay] for decay in decays[place - 1 : place + 2])
     curvature = below - 2 * middle + above
     offset = (below - above) / (2 * curvature) if 0 < curvature < math.inf else 0.0
-    return best * _RATIO**offset
-
-
-def held_out_split(task: Task) -> tuple[Tensor, Tensor]:
-    """Places to train on and to hold out. Each class is split alike, so a rare one stays in."""
-    order = torch.randperm(task.size, generator=torch.Generator().manual_seed(1), device="cpu")
-    y = task.y[task.rows_at(order)].reshape(task.size, -1).cpu()
-    labels = y[:, 0] if y.shape[1] == 1 else y.double().argmax(1)
-    values, classes = labels.unique(return_inverse=True)
-    classes, by_class = (classes * (_FOLDS * len(values) <= task.size)).sort(stable=True)
-    turns = torch.arange(task.size, device="cpu") - torch.searchsorted(classes, classes)
-    is_out = turns % _FOLDS == _FOLDS - 1
-    if not is_out.any():
-        raise ValueError(
-            f'weight_decay="auto" holds out a fifth of the rows, and {task.size} are too few. Pass '
-            "a number, or validation."
-        )
-    order = order[by_class]
-    return order[~is_out].sort()[0].to(task.y.device), order[is_out].sort()[0].to(task.y.device)
+    return best * RATIO**offset

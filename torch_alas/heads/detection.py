@@ -20,6 +20,7 @@ from torch_alas.core.messages import LOG
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.rows import Rows, SparseRows, subset, take
 from torch_alas.data.task import MIN_ROWS, Task
+from torch_alas.heads.design import Design
 
 _SOLVER = "the solver for heads"
 _LINKS = (nn.LogSoftmax, nn.Softmax, nn.Sigmoid, nn.Softplus, nn.Flatten, nn.Identity)
@@ -81,6 +82,9 @@ class Head(NamedTuple):
         by_row = logits.T if is_safe else logits.T.clone(memory_format=torch.contiguous_format)
         with _ByColumn():
             return self.loss_of(by_row, self.task.all_rows)
+
+    def design(self) -> Design:
+        return Design.of(self.features, self.has_bias)
 
     def on(self, places: Tensor) -> "Head":
         """On those of its rows alone."""

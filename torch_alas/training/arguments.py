@@ -66,6 +66,16 @@ def check_solve(
         )
 
 
+def check_metric(metric: object, has_held_out_rows: bool) -> None:
+    if metric is not None and not callable(metric):
+        raise TypeError(
+            f"metric must be a function of the outputs and the targets, not {metric!r}. For the "
+            "error rate, pass lambda outputs, y: (outputs.argmax(1) != y).float().mean()."
+        )
+    if metric is not None and not has_held_out_rows:
+        raise ValueError("metric is measured on held-out rows. Pass validation too, such as 0.2.")
+
+
 def warn_of_patience(options: Mapping[str, Any]) -> None:
     """For a run that stops by a held-out loss."""
     if options.get("patience") is not None:

@@ -9,8 +9,10 @@ from torch import Tensor
 from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
+from torch_alas.data.holding_out import held_out_split
+from torch_alas.data.partition import adds_rows_up
 from torch_alas.data.task import Task
-from torch_alas.heads.decay import DecayRange, held_out_split, vertex
+from torch_alas.heads.decay import DecayRange, vertex
 from torch_alas.heads.detection import Head, find_head
 from torch_alas.heads.newton import SAMPLED
 from torch_alas.heads.separation import Damping
@@ -22,6 +24,7 @@ from torch_alas.training.hints import find_hints
 from torch_alas.training.interface import Progress, Stepper
 from torch_alas.training.model import ModelState, ModelStepper, trainable
 from torch_alas.training.validation import HeldOutLoss, Measurements
+from torch_alas.training.weights import Score
 
 # A fit is close enough to the optimum to be judged once a Newton step gains under this share of the
 # loss, since the next would gain about its square.
@@ -30,22 +33,26 @@ _ROUGH = 0.08
 # gain of this share, which is far less than the doubt in the decay itself.
 _FINISHED = 2e-3
 _GENERAL_STEPS = 20  # A general method's gain is taken over this many steps, as each gains little.
+# Held-out losses within this share of the loss's scale count as level. Smaller rises come and go
+# between features of unlike scales.
+_LEVEL = 0.005
 _NOT_A_HEAD = (
     'weight_decay="auto" needs a linear head: one trainable Linear layer on fixed features, whose '
     "output goes straight to a loss that takes any subset of the rows. This model trains other "
-    "parameters, changes the layer's output, draws random numbers as dropout does, or needs all "
-    "its rows. Pass a number, with validation to stop in time."
+    "parameters, changes the layer's output, draws random numbers as dropout does, needs all "
+    "its rows, or is in a dtype under float32. Pass a number, with validation to stop in time."
 )
 
 
 def one_group_each(params: Iterable[Any]) -> list[dict[str, Any]]:
     """So that the weight's decay can be set alone."""
     groups = [each if isinstance(each, dict) else {"params": each} for each in params]
-    pairs = (
-        (g, [g["params"]] if isinstance(g["params"], Tensor | tuple) else g["params"])
-        for g in groups
-    )
-    return [{**group, "params": [p]} for group, members in pairs for p in members]
+    return [{**group, "params": [p]} for group in groups for p in _members(group["params"])]
+
+
+def _members(params: Any) -> Iterable[Any]:
+    is_named = isinstance(params, tuple) and bool(params) and isinstance(params[0], str)
+    return [params] if is_named or isinstance(params, Tensor) else params
 
 
 @saved
@@ -56,7 +63,8 @@ class DecayState(NamedTuple):
         decay, fit: The decay that is being fitted, and that fit's state.
         recent: That fit's last losses.
         losses: The held-out loss of each decay that has been judged.
-        best: The decay with the lowest of those, and its weights.
+        best: The decay with the best score, that score, and its weights.
+        following: Once this decay has been judged, the next to try, if any.
         is_last: The search is over, and this fit is the result.
     """
 
@@ -65,7 +73,8 @@ class DecayState(NamedTuple):
     measurements: Measurements
     recent: tuple[float, ...] = ()
     losses: dict[float, float] = {}
-    best: tuple[float, Tensor] | None = None
+    best: tuple[float, Score, Tensor] | None = None
+    following: float | None = None
     is_last: bool = False
 
     @property
@@ -77,7 +86,9 @@ class DecayState(NamedTuple):
 class DecayStepper(Stepper[DecayState]):
     """Without ``held_out`` rows, it holds out some of the task's, and the last fit has them all."""
 
-    def __init__(self, task: Task, held_out: Task | None, groups: Groups, warner: Warner) -> None:
+    def __init__(
+        self, task: Task, held_out: HeldOutLoss | None, groups: Groups, warner: Warner
+    ) -> None:
         self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
         head = find_head(task, self._parameters)
         if head is None or task.probe is None:
@@ -85,9 +96,11 @@ class DecayStepper(Stepper[DecayState]):
         self._whole = self._training = head
         if held_out is None:
             kept, left_out = held_out_split(task)
-            self._training, held_out = head.on(kept), task.subset(task.rows_at(left_out))
-        self._held_out, self._range = HeldOutLoss(held_out, warner), DecayRange.of(self._training)
-        self._solver: tuple[Head, HeadStepper] | None = None  # The latest, as each takes memory.
+            self._training = head.on(kept)
+            held_out = HeldOutLoss(task.subset(task.rows_at(left_out)), None, warner)
+        self._held_out, self._is_summed = held_out, adds_rows_up(task)
+        self._range = DecayRange.of(self._training, self._training.design())
+        self._solver: tuple[Head, HeadStepper] | None = None
 
     def start(self) -> DecayState:
         task = self._whole.task
@@ -96,7 +109,9 @@ class DecayStepper(Stepper[DecayState]):
         fit = ModelState(
             trainable(self._groups), hints, _undamped() if is_suited else None, None, True
         )
-        return DecayState(self._range.first, fit, self._held_out.start())
+        # A metric that fails does so here, before any step.
+        measurements = self._held_out.measure(self._held_out.start(), warns=False)[1]
+        return DecayState(self._range.first, fit, measurements)
 
     def verdict(self, state: DecayState) -> str:
         return state.fit.reason if state.is_last else ""
@@ -104,7 +119,7 @@ class DecayStepper(Stepper[DecayState]):
     def finish(self, state: DecayState) -> None:
         """If the search is cut short, go back to its best fit."""
         if not state.is_last and state.best is not None:
-            self._parameters.write(state.best[1])
+            self._parameters.write(state.best[2])
 
     def step(self, state: DecayState) -> tuple[Progress, DecayState]:
         if not state.is_last and state.decay in state.losses:
@@ -128,23 +143,32 @@ class DecayStepper(Stepper[DecayState]):
         gain = min(gain, head.newton_gain) if head else gain
         if not (progress.reason or gain < share * abs(step.new_loss)):
             return progress, state._replace(recent=recent)
-        loss, measurements = self._held_out.measure(state.measurements)
-        LOG.info("A decay of %.3g gives a held-out loss of %.6g.", state.decay, loss)
-        losses = state.losses | {state.decay: loss}
-        best = (
-            (state.decay, self._parameters.read()) if loss <= min(losses.values()) else state.best
+        slope = self._range.slope()  # Its scale is the surer, as the loss may hold a constant.
+        if not (progress.reason or gain < share * slope.scale):
+            return progress, state._replace(recent=recent)
+        score, measurements = self._held_out.measure(state.measurements)
+        LOG.info("A decay of %.3g gives a held-out loss of %.6g.", state.decay, score.loss)
+        losses, best = state.losses | {state.decay: score.loss}, state.best
+        if score.beats(best and best[1]):
+            best = state.decay, score, self._parameters.read()
+        rows = self._held_out.task.size / progress.rows if self._is_summed else 1.0
+        level = _LEVEL * min(abs(score.loss), rows * slope.scale)
+        following = self._range.after(state.decay, losses, slope, level)
+        state = state._replace(
+            measurements=measurements, losses=losses, best=best, following=following
         )
-        state = state._replace(measurements=measurements, losses=losses, best=best)
-        return Progress(step, progress.rows, validation_loss=loss), state
+        return Progress(step, progress.rows, score=score), state
 
     def _next_fit(self, state: DecayState) -> DecayState:
         head = state.fit.head and HeadRun(state.fit.head.solver)
-        decay = self._range.after(state.decay, state.losses, state.best and state.best[0])
+        decay = state.following
         if is_last := decay is None:
             self.finish(state)
-            decay, training, whole = vertex(state.losses, state.chosen), self._training, self._whole
+            decay, training, whole = state.chosen, self._training, self._whole
+            if state.best and state.best[1].metric is None:  # A metric need not be smooth.
+                decay = vertex(state.losses, decay)
             # The prior on the weights stays the same, so a mean over more rows wants less decay.
-            decay *= 1 if whole.task.is_summed else training.task.size / whole.task.size
+            decay *= 1 if self._is_summed else training.task.size / whole.task.size
             head = head if whole is training else head and _undamped()
             LOG.info("The chosen decay is %.3g.", decay)
         assert decay is not None
@@ -160,7 +184,8 @@ class DecayStepper(Stepper[DecayState]):
             for group in self._groups
         ]
         if state.fit.head and not (self._solver and self._solver[0] is head):
-            self._solver = head, HeadStepper(head, groups, self._warner)
+            design = self._range.design if head is self._training else head.design()
+            self._solver = head, HeadStepper(head, design, groups, self._warner)
         return ModelStepper(head.task, groups, self._warner, self._solver and self._solver[1])
 
 

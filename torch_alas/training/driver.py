@@ -70,6 +70,8 @@ class Driver:
                     record = self._step(budget, start)
                     if record.validation_loss is not None:
                         shown = f", validation={record.validation_loss:.6g}"
+                    if record.validation_metric is not None:
+                        shown += f", metric={record.validation_metric:.6g}"
                     text = f"loss={record.new_loss:.6g}{shown}, rows={record.batch_size}"
                     bar.set_postfix_str(text, refresh=False)
                     bar.update()
@@ -91,14 +93,20 @@ class Driver:
 
     def _step(self, budget: Budget, start: float) -> FitRecord:
         self._trained.notice_unfrozen()
-        (step, rows, reason, own_loss), stepped = self._stepper.step(self.run.stepper)
-        watched, loss = self._monitor.after_step(self.run.monitor, rows)
-        loss, last_look = own_loss if loss is None else loss, None
+        (step, rows, reason, own_score), stepped = self._stepper.step(self.run.stepper)
+        watched, score = self._monitor.after_step(self.run.monitor, rows)
+        score, last_look = score or own_score, None
         is_last = reason or budget.spent(len(self.history) + 1, time.perf_counter() - start)
-        if is_last and loss is None:
-            last_look, loss = self._monitor.last_look(watched)
-        seconds = time.perf_counter() - start
-        record = FitRecord(**vars(step), time=seconds, batch_size=rows, validation_loss=loss)
+        if is_last and score is None:
+            last_look, score = self._monitor.last_look(watched)
+        seconds, (loss, metric) = time.perf_counter() - start, score or (None, None)
+        record = FitRecord(
+            **vars(step),
+            time=seconds,
+            batch_size=rows,
+            validation_loss=loss,
+            validation_metric=metric,
+        )
         self.run, self._last_look = Run(stepped, watched, seconds), last_look
         self.history.append(record)
         return record

@@ -56,12 +56,11 @@ def is_for_head_solver(groups: Groups, task: Task, hints: Hints) -> bool:
 class HeadStepper:
     """Each step goes on from the model's own weights."""
 
-    def __init__(self, head: Head, groups: Groups, warner: Warner) -> None:
+    def __init__(self, head: Head, design: Design, groups: Groups, warner: Warner) -> None:
         self._head, self._warner, self._parameters = head, warner, FlatParameters(groups)
         self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
         if box := box_of(groups, self._parameters):
             box = Box(*(self._joined(self._parameters.unflatten(end)) for end in box))
-        design = Design.of(head.features, head.has_bias)
         self._problem = HeadProblem(design, head.loss, head.is_convex, read_options(groups), box)
         LOG.info("The model is a linear head on %d rows of %d features.", *design.matrix.shape)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_alas.core.records import saved
 from torch_alas.data.equations import Problem
 from torch_alas.training.interface import Monitor
-from torch_alas.training.weights import Best, Trained, Weights
+from torch_alas.training.weights import Best, Score, Trained, Weights
 
 HELD_OUT_POINTS = 1000  # They stay the same, so that two steps' losses differ by no sampling noise.
 _PROGRESS = 0.7  # The loss is still falling if it has reached this share of an earlier best.
@@ -56,13 +56,15 @@ class HeldOutPoints(Monitor):
     def start(self) -> HeldOutState:
         points = self._problem.draw(HELD_OUT_POINTS)
         loss = self._problem.value(points)
-        return HeldOutState(points, loss, self._trained.better(Best(), loss, 0), loss)
+        return HeldOutState(points, loss, self._trained.better(Best(), Score(loss), 0), loss)
 
-    def after_step(self, state: HeldOutState, rows: int) -> tuple[HeldOutState, float]:
+    def after_step(self, state: HeldOutState, rows: int) -> tuple[HeldOutState, Score]:
         loss, steps = self._problem.value(state.points), state.steps + 1
-        state = state._replace(best=self._trained.better(state.best, loss, steps), steps=steps)
+        state = state._replace(
+            best=self._trained.better(state.best, Score(loss), steps), steps=steps
+        )
         is_progress = loss < _PROGRESS * state.mark
-        return state._replace(mark=loss, mark_step=steps) if is_progress else state, loss
+        return state._replace(mark=loss, mark_step=steps) if is_progress else state, Score(loss)
 
     def has_ended(self, state: HeldOutState) -> bool:
         return self._may_end and state.has_levelled_off
@@ -76,7 +78,9 @@ class HeldOutPoints(Monitor):
             return None
         problem = self._problem
         losses = (problem.value(problem.draw(HELD_OUT_POINTS)) for _ in range(_LAST_CHECKS))
-        loss = max(state.best.loss, sum(losses) / _LAST_CHECKS)
+        loss = max(
+            state.best.score.loss if state.best.score else math.inf, sum(losses) / _LAST_CHECKS
+        )
         if not loss <= _FAR_FROM_ZERO * state.first:
             first = f"The net's first layer {'started' if is_saturated else 'may be'} saturated."
             return _STUCK.format(share=loss / (state.first or math.nan), first=first)

@@ -9,18 +9,18 @@ from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch_alas.report import StepRecord
-from torch_alas.training.weights import Weights
+from torch_alas.training.weights import Score, Weights
 
 _State = TypeVar("_State")
 
 
 class Progress(NamedTuple):
-    """A step, the rows that it saw, any reason to end there, and any loss that it held out."""
+    """A step, the rows that it saw, any reason to end there, and any held-out score."""
 
     record: StepRecord
     rows: int
     reason: str = ""
-    validation_loss: float | None = None
+    score: Score | None = None
 
 
 class Stepper(ABC, Generic[_State]):
@@ -50,11 +50,11 @@ class Monitor:
     def start(self) -> Any:
         """The state before any step."""
 
-    def after_step(self, state: Any, rows: int) -> tuple[Any, float | None]:
-        """With the loss, if it is due after a step on so many rows."""
+    def after_step(self, state: Any, rows: int) -> tuple[Any, Score | None]:
+        """With the score, if it is due after a step on so many rows."""
         return state, None
 
-    def last_look(self, state: Any) -> tuple[Any, float | None]:
+    def last_look(self, state: Any) -> tuple[Any, Score | None]:
         """The same as the run ends. This is not saved, so it cannot steer a run that goes on."""
         return state, None
 

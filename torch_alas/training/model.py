@@ -70,7 +70,7 @@ class ModelStepper(Stepper[ModelState]):
 
     def _find_head(self) -> HeadStepper | None:
         head = find_head(self._task, FlatParameters(self._groups))
-        return head and HeadStepper(head, self._groups, self._warner)
+        return head and HeadStepper(head, head.design(), self._groups, self._warner)
 
 
 def trainable(groups: Groups) -> tuple[bool, ...]:

@@ -1,7 +1,7 @@
 """Held-out rows: when to measure them, when to stop, and the best weights so far."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -9,22 +9,25 @@ import torch
 from torch import Tensor, nn
 
 from torch_alas.closures.trials import error_of, is_out_of_memory
+from torch_alas.core.internals import tree_map, tree_map_only
 from torch_alas.core.messages import Warner
 from torch_alas.core.options import is_number
 from torch_alas.core.records import saved
-from torch_alas.data.partition import Splitter, Splitting, is_check_due
+from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
 from torch_alas.data.preparation import prepare
+from torch_alas.data.rows import take
 from torch_alas.data.task import Chunk, Task
 from torch_alas.training.interface import Monitor
-from torch_alas.training.weights import Best, Trained, Weights
+from torch_alas.training.weights import Best, Score, Trained, Weights
 
+Metric = Callable[[Any, Tensor], Any]
 _SPACING = 1.25  # Rows trained between measurements, for each held-out row. A step costs far more.
 # A noisy loss has surely stopped improving only when its best is old by all of these measures.
 _MEASUREMENTS = 6  # One or two misses happen by chance.
 _STEPS = 20  # The damping needs this many to adapt.
 _SHARE = 0.3  # Of the run, since progress slows as it goes on.
 _NOT_FINITE = (
-    "ALAS's fit measured a validation loss that is not finite ({loss}), and ignores such "
+    "ALAS's fit measured a validation {name} that is not finite ({value}), and ignores such "
     "measurements. If none is finite, the model keeps its last weights. Check the held-out rows "
     "for values that the model or the loss cannot take, such as the log of a negative number."
 )
@@ -91,16 +94,17 @@ class Measurements(NamedTuple):
 
 
 class HeldOutLoss:
-    """The loss on held-out rows, in evaluation mode."""
+    """The loss and any ``metric`` on held-out rows, in evaluation mode."""
 
-    def __init__(self, task: Task, warner: Warner) -> None:
+    def __init__(self, task: Task, metric: Metric | None, warner: Warner) -> None:
+        self._metric = metric
         self.task, self._splitter, self._warner = task, Splitter(task, None), warner
 
     def start(self) -> Measurements:
         with _evaluating(self.task.model):
             return Measurements(self._splitter.first_look())
 
-    def measure(self, state: Measurements, warns: bool = True) -> tuple[float, Measurements]:
+    def measure(self, state: Measurements, warns: bool = True) -> tuple[Score, Measurements]:
         splitting, splitter = state.splitting, self._splitter
         with _evaluating(self.task.model):
             # Also at the second, since zero weights can hide that the rows interact.
@@ -109,9 +113,32 @@ class HeldOutLoss:
             splitting = splitter.with_whole(splitting)
             assert splitting.whole is not None
             loss = self.task.value(splitting.whole)
-        if warns and not math.isfinite(loss):
-            self._warner.tell({"validation": _NOT_FINITE.format(loss=loss)})
-        return loss, Measurements(splitting, state.total + 1)
+            metric = None if self._metric is None else self._metric_of(self._metric, splitting)
+        name, value = ("loss", loss) if metric is None else ("metric", metric)
+        if warns and not math.isfinite(value):
+            self._warner.tell({"validation": _NOT_FINITE.format(name=name, value=value)})
+        return Score(loss, metric), Measurements(splitting, state.total + 1)
+
+    def _metric_of(self, metric: Metric, splitting: Splitting) -> float:
+        """It gets all the rows at once, since one such as AUC is no sum over them."""
+        task = self.task
+        pieces = task.pieces() if splitting.coupling is Coupling.NONE else [task.all_rows]
+
+        def value() -> Any:
+            outputs = [tree_map_only(Tensor, Tensor.detach, task.output(rows)) for rows in pieces]
+            joined = tree_map(
+                lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *outputs
+            )
+            return metric(joined, take(task.y, task.all_rows, copy=True))
+
+        found = task.quietly(value)
+        try:
+            return float(found)
+        except (TypeError, ValueError, RuntimeError):
+            raise TypeError(
+                "metric must give one number for all the held-out rows, where lower is better, but "
+                f"gave a {type(found).__name__} that is not one. Reduce it, as with .mean()."
+            ) from None
 
 
 @saved
@@ -134,7 +161,7 @@ class Validation(Monitor):
     def start(self) -> ValidationState:
         return self._measured(ValidationState(self._loss.start()))[0]
 
-    def after_step(self, state: ValidationState, rows: int) -> tuple[ValidationState, float | None]:
+    def after_step(self, state: ValidationState, rows: int) -> tuple[ValidationState, Score | None]:
         state = state._replace(steps=state.steps + 1, rows=state.rows + rows)
         return (
             self._measured(state)
@@ -142,7 +169,7 @@ class Validation(Monitor):
             else (state, None)
         )
 
-    def last_look(self, state: ValidationState) -> tuple[ValidationState, float | None]:
+    def last_look(self, state: ValidationState) -> tuple[ValidationState, Score | None]:
         return self._measured(state) if state.rows else (state, None)
 
     def has_ended(self, state: ValidationState) -> bool:
@@ -152,11 +179,11 @@ class Validation(Monitor):
     def best(self, state: ValidationState) -> Weights | None:
         return state.best.weights
 
-    def _measured(self, state: ValidationState) -> tuple[ValidationState, float]:
-        loss, measurements = self._loss.measure(state.measurements, warns=state.steps > 0)
-        best = self._trained.better(state.best, loss, state.steps)
+    def _measured(self, state: ValidationState) -> tuple[ValidationState, Score]:
+        score, measurements = self._loss.measure(state.measurements, warns=state.steps > 0)
+        best = self._trained.better(state.best, score, state.steps)
         misses = state.misses + 1 if best is state.best and best.weights else 0
-        return ValidationState(measurements, best, state.steps, 0, misses), loss
+        return ValidationState(measurements, best, state.steps, 0, misses), score
 
 
 class LastLoss(Monitor):
@@ -165,7 +192,7 @@ class LastLoss(Monitor):
     def __init__(self, loss: HeldOutLoss) -> None:
         self._loss = loss
 
-    def last_look(self, state: None) -> tuple[None, float | None]:
+    def last_look(self, state: None) -> tuple[None, Score | None]:
         return state, self._loss.measure(self._loss.start())[0]
 
 

@@ -20,10 +20,28 @@ class Weights(NamedTuple):
 
 
 @saved
-class Best(NamedTuple):
-    """The lowest held-out loss, the step that it came after, and the weights then."""
+class Score(NamedTuple):
+    """What was measured on held-out data."""
 
-    loss: float = math.inf
+    loss: float
+    metric: float | None = None
+
+    def beats(self, other: "Score | None") -> bool:
+        """By any metric. One such as accuracy has many ties, which the loss decides."""
+        first = self.loss if self.metric is None else self.metric
+        if not math.isfinite(first) or other is None:
+            return math.isfinite(first)
+        return (first, self.loss) < (
+            other.loss if other.metric is None else other.metric,
+            other.loss,
+        )
+
+
+@saved
+class Best(NamedTuple):
+    """The best held-out score, the step that it came after, and the weights then."""
+
+    score: Score | None = None
     step: int = 0
     weights: Weights | None = None
 
@@ -58,9 +76,9 @@ class Trained:
             else:
                 tensor.data = values.to(tensor, copy=True)
 
-    def better(self, best: Best, loss: float, step: int) -> Best:
-        """With the present weights, if their ``loss`` is the lowest so far."""
-        return Best(loss, step, self.read()) if -math.inf < loss < best.loss else best
+    def better(self, best: Best, score: Score, step: int) -> Best:
+        """With the present weights, if their ``score`` is the best so far."""
+        return Best(score, step, self.read()) if score.beats(best.score) else best
 
     def _copies(self, places: Collection[int]) -> dict[int, Tensor]:
         return {place: self.tensors[place].detach().clone() for place in places}
