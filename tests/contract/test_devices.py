@@ -167,6 +167,7 @@ def test_chunks_are_longer_on_an_accelerator(sim):
 
 def test_a_head_without_sparse_kernels_or_sums_that_cuda_cannot_repeat(sim, monkeypatch):
     monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
+    monkeypatch.setattr(newton, "are_uncorrelated", lambda *_: False)
     methods = []
     for device in CPU, sim:
         with Counted() as seen:

@@ -111,6 +111,7 @@ def test_each_record_of_a_search_holds_the_loss_under_its_own_decay():
 def test_it_reaches_scikit_learns_optimum_and_says_how(is_sampled, options, monkeypatch):
     monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0 if is_sampled else 2**40)
     monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
+    monkeypatch.setattr(newton, "are_uncorrelated", lambda *_: False)
     x, y, head = classes(sharpness=5)
     groups = [{"params": [head.weight], "weight_decay": 1 / 6000}, {"params": [head.bias]}]
     history = fit(head, CROSS_ENTROPY, x, y, params=groups, **options)
@@ -219,8 +220,10 @@ def test_the_decay_does_not_depend_on_how_the_loss_is_written(loss, factor):
     assert other == pytest.approx(factor * plain, rel=0.05)
 
 
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("mean", [1e3, 1e5])
-def test_large_counts_get_a_decay_as_strong_as_their_curvature(mean):
+def test_large_counts_get_a_decay_as_strong_as_their_curvature(mean, seed):
+    torch.manual_seed(seed)
     x, head = torch.randn(4200, 80).double(), nn.Linear(80, 1).double()
     rate = mean * torch.exp(x @ torch.randn(80).double() * 0.06 / mean**0.5)
     fit(head, nn.PoissonNLLLoss(), x[:200], torch.poisson(rate[:200]), weight_decay="auto")
@@ -288,6 +291,7 @@ def test_any_other_model_is_refused(model):
 def test_a_search_on_a_sampled_hessian_ends_close_to_its_optimum(monkeypatch):
     monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
     monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
+    monkeypatch.setattr(newton, "are_uncorrelated", lambda *_: False)
     x, y, head = classes(sharpness=5)
     history = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto")
     peer = LogisticRegression(C=1 / (600 * history.weight_decay), tol=1e-10, max_iter=999).fit(x, y)
@@ -328,3 +332,30 @@ def test_nearly_collinear_features_stop_at_the_precision_of_their_logits():
     x = torch.cat([plain[:, :3], plain[:, :3] + 1e-4 * plain[:, 3:]], 1)
     y = plain.sum(1, keepdim=True) + torch.randn(3000, 1)
     assert _excess(x, y, nn.MSELoss(), plain)[0] < 1e-3
+
+
+@pytest.mark.parametrize("offset", [0, 3])
+def test_uncorrelated_features_need_no_basis_and_no_sample(offset, monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
+    monkeypatch.setattr(newton, "column_basis", None)
+    x, y, head = classes(rows=1500, inputs=150)
+    groups = [{"params": [head.weight], "weight_decay": 1e-3}, {"params": [head.bias]}]
+    history = fit(head, CROSS_ENTROPY, x + offset, y, params=groups)
+    peer = LogisticRegression(C=1 / 1.5, tol=1e-10, max_iter=999).fit(x, y)
+    np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-4)
+    assert {record.hessian for record in history} == {"matrix-free"} and len(history) < 15
+
+
+def test_two_nearly_collinear_features_among_many_uncorrelated_ones():
+    plain = torch.randn(3000, 200)
+    x, y = plain.clone(), plain[:, 1:3].sum(1, keepdim=True) + 0.1 * torch.randn(3000, 1)
+    x[:, 1] = x[:, 0] + 1e-3 * plain[:, 1]
+    assert _excess(x, y, nn.MSELoss(), plain)[0] < 1e-3
+
+
+def test_a_sample_that_misses_the_curvature_grows(monkeypatch):
+    monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
+    monkeypatch.setattr(newton, "_FEWEST_ROWS", 100)
+    x, y, head = classes(rows=4000, inputs=100)
+    history = fit(head, CROSS_ENTROPY, x + torch.randn(4000, 1), y, weight_decay=1e-4)
+    assert history[0].hessian == "sampled" and history.reason == "converged" and len(history) < 40

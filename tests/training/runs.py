@@ -14,7 +14,7 @@ fit, solve = (partial(call, progress=False) for call in (torch_alas.fit, torch_a
 
 
 def classes(rows, width, count):
-    x = torch.randn(rows, width)
+    x = torch.randn(rows, width) + torch.randn(rows, 1)  # Only correlated features are sampled.
     return x, (x[:, :count] + torch.randn(rows, count)).argmax(1)
 
 

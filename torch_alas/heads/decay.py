@@ -12,6 +12,7 @@ from torch_alas.core.devices import widen
 from torch_alas.data.rows import take
 from torch_alas.heads.design import Design
 from torch_alas.heads.detection import Head
+from torch_alas.heads.solver import HeadState
 from torch_alas.heads.whitening import MAX_SIDE
 
 RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
@@ -46,7 +47,7 @@ class Slope(NamedTuple):
         # A piecewise linear loss has only its own size to go by.
         scale = square * square / (2 * bend) if 0 < bend < math.inf else abs(loss.item())
         curvature = square / (2 * scale) * logits.numel() if square and scale else 1.0
-        return Slope(wide, curvature, scale)
+        return Slope(adjoint.detach(), curvature, scale)
 
 
 class DecayRange(NamedTuple):
@@ -72,8 +73,10 @@ class DecayRange(NamedTuple):
     def first(self) -> float:
         return self.design.columns.variance.sum().item() * self.curvature / self.head.task.size
 
-    def slope(self) -> Slope:
-        """At the model's weights."""
+    def slope(self, solver: HeadState | None) -> Slope:
+        """At the model's weights, which are the ``solver``'s if it has taken the last step."""
+        if solver and solver.softmax and solver.point:  # Bare cross-entropy holds no constant.
+            return Slope(solver.point.adjoint, self.curvature, abs(solver.point.loss))
         tensors = [self.head.layer.weight, self.head.layer.bias][: 1 + self.head.has_bias]
         weights = widen(torch.column_stack([each.detach() for each in tensors]))
         return Slope.at(self.head, self.design.logits(weights))
@@ -88,13 +91,16 @@ class DecayRange(NamedTuple):
             min(losses.values()),
         )
         is_level = losses[decay] - lowest <= level
+        # The curvature may grow with the fit, as that of large counts does. The search then began
+        # too low, among decays that only the fits' roughness tells apart.
+        is_too_low = max(losses) * RATIO < first * slope.curvature / self.curvature
         if decay > first:  # Past all the features' curvature, the weights are about zero.
             most = variances.sum().item() * max(self.curvature, slope.curvature)
-            return decay * RATIO if is_level and decay < most else None
+            return decay * RATIO if is_too_low or (is_level and decay < most) else None
         least = _MARGIN * variances.min().item() * self.curvature / self.head.task.size
         if (is_level and decay / RATIO >= least) or self._suppresses_signal(decay, slope):
             return decay / RATIO
-        return first * RATIO if losses[first] - lowest <= level else None
+        return first * RATIO if is_too_low or losses[first] - lowest <= level else None
 
     def _suppresses_signal(self, decay: float, slope: Slope) -> bool:
         """Whether features that the decay holds near zero would explain the residuals.
@@ -118,7 +124,7 @@ class DecayRange(NamedTuple):
             if width <= min(MAX_SIDE, len(sample))
             else sample[:, is_held]
         )
-        adjoint = slope.adjoint[:, picks.to(sample.device)]
+        adjoint = widen(slope.adjoint[:, picks])
         scores = (adjoint @ held / (adjoint.square() @ held.square()).sqrt()).nan_to_num(0).abs()
         return bool(
             scores.numel() and scores.max() > _SURE + math.sqrt(2 * math.log(scores.numel()))

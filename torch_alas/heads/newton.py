@@ -16,13 +16,24 @@ from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, 
 from torch_alas.heads.objective import HeadObjective, HeadPoint
 from torch_alas.heads.sampled import SampledSoftmax, has_kernels
 from torch_alas.heads.softmax import Odds
-from torch_alas.heads.whitening import MAX_SIDE, ColumnBasis, Whitening, column_basis
+from torch_alas.heads.whitening import (
+    MAX_SIDE,
+    ColumnBasis,
+    Whitening,
+    are_uncorrelated,
+    column_basis,
+    scaling_basis,
+)
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]
 DENSE, MATRIX_FREE, SAMPLED = "dense", "matrix-free", "sampled"  # Names for the records.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
+# A step this much too long shows that the sample has missed curvature. The sample then grows by
+# `_MORE`, and gives way to exact products if even all the rows were too few.
+_MISFIT, _MORE = 0.5, 3
+_TELLING = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
 # A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So a
 # softmax's probabilities move up to this share of the way to the targets.
@@ -42,6 +53,8 @@ class Directions(NamedTuple):
             collinear or rare features, lasts.
         steps, basis, next_refresh: Those by conjugate gradients, their preconditioner's basis, and
             the step at which that is found again.
+        is_diagonal: Whether that basis need only scale the columns. None until it is needed.
+        misfits: The sampled ones that the search had to shorten by much.
     """
 
     method: str = MATRIX_FREE
@@ -50,11 +63,15 @@ class Directions(NamedTuple):
     steps: int = 0
     basis: ColumnBasis | None = None
     next_refresh: int = 0
+    is_diagonal: bool | None = None
+    misfits: int = 0
 
-    def after(self, before: float, after: float) -> "Directions":
-        """The share falls with the gain, or an outlier that stays wrong would slow the end."""
+    def after(self, before: float, after: float, length: float) -> "Directions":
+        """After a search between these losses, which took ``length`` times the direction."""
         gain = (before - after) / before if before > 0 else 0.0
-        return self._replace(towards_target=min(_TOWARDS_TARGET, gain))
+        misfits = self.misfits + (self.method == SAMPLED and gain > _TELLING and length < _MISFIT)
+        # The share falls with the gain, or an outlier that stays wrong would slow the end.
+        return self._replace(towards_target=min(_TOWARDS_TARGET, gain), misfits=misfits)
 
 
 def find_direction(
@@ -77,9 +94,13 @@ def find_direction(
             return *found, last._replace(method=DENSE, dense_steps=last.dense_steps + 1)
         LOG.info("Refused a dense Hessian: it is ill-conditioned, or all the rows contradict it.")
         last = last._replace(dense_steps=None)
-    hessian, method = _hessian(design, form, shifts, steps)
+    if last.is_diagonal is None:
+        last = last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
+    hessian, method = _hessian(design, form, shifts, last)
     basis, next_refresh = last.basis, last.next_refresh
-    if basis is None or steps >= next_refresh:
+    if last.is_diagonal:
+        basis = basis or scaling_basis(design.columns, design.has_bias)
+    elif basis is None or steps >= next_refresh:
         scale = hessian.sizes.sum() / len(logits)
         basis = column_basis(design.features, design.columns, hessian.sizes, scale, shifts, steps)
         # Operations for that, over those for a step, which memory bounds on a narrow head.
@@ -104,17 +125,19 @@ def find_direction(
 
 
 def _hessian(
-    design: Design, form: Odds | Hessian, shifts: Tensor, seed: int
+    design: Design, form: Odds | Hessian, shifts: Tensor, last: Directions
 ) -> tuple[Hessian, str]:
     if not isinstance(form, Odds):
         return form, MATRIX_FREE
     classes, device = len(form.p), form.p.device
     is_large = design.matrix.numel() * classes >= work_size(_WORTH_SAMPLING, device)
     can_sample = is_large and design.matrix.layout == torch.strided and has_kernels(device)
+    count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts))) * _MORE**last.misfits
+    # Uncorrelated features take few exact products, and a sample would only spoil them.
+    has_failed = last.is_diagonal or (last.misfits and count > _MORE * len(design.matrix))
     # A sample misses rare features, and without a shift their steps would be huge.
-    if can_sample and shifts[0]:
-        count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts)))
-        return SampledSoftmax(design, form, count, seed), SAMPLED
+    if can_sample and not has_failed and shifts[0]:
+        return SampledSoftmax(design, form, count, last.steps), SAMPLED
     return (TwoClassHessian if classes == 2 else SoftmaxHessian)(design, form), MATRIX_FREE
 
 

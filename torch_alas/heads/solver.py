@@ -22,6 +22,7 @@ from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
 _SETTLED = 1e-5  # The share of the loss left to gain, below which a failed search is the end.
+_HIDDEN = 1e-3  # The share that may be left in directions that the search cannot see.
 _CLEAR_OF_ROUNDING = 100  # A loss near zero is rounded by up to this many resolutions.
 
 
@@ -88,6 +89,10 @@ def head_step(
     if not (is_apart or (eps and norm < eps)):
         found, state = _search(objective, state, point, gradient, active)
         if not found.length and state.steps:  # A callback may have changed the loss or features.
+            # A few nearly collinear features could hide a gain that the decay does not bound.
+            if state.directions.is_diagonal and norm**2 > 2 * decays[0] * _HIDDEN * abs(point.loss):
+                directions = state.directions._replace(is_diagonal=False, basis=None)
+                state = state._replace(directions=directions)
             start = point = objective.at(weights)
             found, state = _search(objective, state, point, *objective.gradient(point))
     end, length, status = found.point, found.length, StepStatus.ACCEPTED
@@ -216,7 +221,8 @@ def _search(
         change = design.logits(direction) if change is None else change
         found = line_search(objective, start, direction, change, found.gain, bool(damping.value))
     losses = start.loss, found.point.loss
-    state = state._replace(damping=damping.after(*losses), directions=directions.after(*losses))
+    directions = directions.after(*losses, found.length)
+    state = state._replace(damping=damping.after(*losses), directions=directions)
     if damping.value and not found.length:
         return _search(objective, state, start, gradient, active)
     return found, state

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen, work_size
+from torch_alas.core.internals import tree_map_only
 from torch_alas.core.records import saved
 from torch_alas.data.rows import SparseRows, take
 
@@ -14,6 +15,9 @@ MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
 _SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
 _CACHED = 2**18  # Numbers that stay in a CPU's cache.
+_COMPARED_ROWS = 200  # Their pairs give the eigenvalues' mean square to a few percent.
+# Up to this mean square, the eigenvalues spread less than a sample of twice the width spreads them.
+_UNCORRELATED = 1.5
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
@@ -52,11 +56,36 @@ class ColumnBasis(NamedTuple):
 
     Attributes:
         moments, norms: The diagonals of A, and of the standardised columns' ridge over `_RIDGE`.
+        centre: With a vector and a bias, the columns' means, which the bias takes up.
     """
 
     vectors: Tensor
     moments: Tensor
     norms: Tensor
+    centre: Tensor | None = None
+
+
+def are_uncorrelated(features: Tensor | SparseRows, columns: Columns) -> bool:
+    """Whether scaling the columns leaves nothing for a basis to do but add its sample's noise.
+
+    The squared inner product of two standardised rows is on average the sum of the correlation
+    matrix's squared eigenvalues. That is the width if they are all 1, and more otherwise.
+    """
+    if isinstance(features, SparseRows):  # A few rows would miss most of its columns.
+        return False
+    rows, width = features.shape
+    sample = features[:: -(-rows // _COMPARED_ROWS)]
+    sample = (sample - narrow(columns.mean, sample)).div_(narrow(columns.variance.sqrt(), sample))
+    squares = (sample @ sample.T).square_().fill_diagonal_(0).sum()
+    expected = sample.square().sum().square() * (1 - 1 / len(sample)) / width
+    return bool(squares < _UNCORRELATED * expected)
+
+
+def scaling_basis(columns: Columns, has_bias: bool) -> ColumnBasis:
+    """The one that only standardises the columns."""
+    spread = torch.nn.functional.pad(columns.variance.sqrt(), (0, int(has_bias)), value=1.0)
+    ones = torch.ones_like(spread)
+    return ColumnBasis(1 / spread, ones, ones, columns.mean if has_bias else None)
 
 
 def column_basis(
@@ -91,7 +120,7 @@ def column_basis(
     spread = padded(spread, value=1.0)
     if width > MAX_SIDE:
         a = (padded(widen(standard.square().sum(0)), value=1.0) + 1) / 2
-        return ColumnBasis(1 / spread, a + (padded(columns.mean) / spread).square(), a * 0 + 1)
+        return scaling_basis(columns, has_bias)._replace(moments=a)
     to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
     if has_bias:
         to_weights[-1, :-1] = -columns.mean / spread[:-1]
@@ -117,6 +146,7 @@ class Whitening(NamedTuple):
     left: Tensor | None
     right: Tensor
     scales: Tensor
+    centre: Tensor | None
 
     @staticmethod
     def of(basis: ColumnBasis, outputs: Tensor, decay: Tensor) -> "Whitening":
@@ -127,17 +157,22 @@ class Whitening(NamedTuple):
         squares = basis.vectors.square()
         decays = decay * squares if squares.dim() == 1 else decay @ squares
         ridges = (_RIDGE * s.mean() + 1e-100) * basis.norms
-        return Whitening(left, basis.vectors, torch.outer(s, basis.moments) + decays + ridges)
+        scales = torch.outer(s, basis.moments) + decays + ridges
+        return Whitening(left, basis.vectors, scales, basis.centre)
 
     def like(self, tensor: Tensor) -> "Whitening":
-        left = None if self.left is None else narrow(self.left, tensor)
-        return Whitening(left, narrow(self.right, tensor), narrow(self.scales, tensor))
+        return tree_map_only(Tensor, partial(narrow, like=tensor), self)
 
     def apply(self, matrix: Tensor) -> Tensor:
         """The inverse, applied to the weights with the bias as their last column."""
         left, right, matrix = self.left, self.right, narrow(matrix, self.right)
         matrix = matrix if left is None else left.T @ matrix
-        if right.dim() == 1:
+        if self.centre is not None:
+            bias = matrix[:, -1:]
+            matrix = torch.cat([matrix[:, :-1] - bias * self.centre, bias], 1)
+            matrix = matrix * right.square() / self.scales
+            matrix[:, -1] -= matrix[:, :-1] @ self.centre
+        elif right.dim() == 1:
             matrix = matrix * right.square() / self.scales
         else:
             matrix = (matrix @ right / self.scales) @ right.T

@@ -143,7 +143,8 @@ class DecayStepper(Stepper[DecayState]):
         gain = min(gain, head.newton_gain) if head else gain
         if not (progress.reason or gain < share * abs(step.new_loss)):
             return progress, state._replace(recent=recent)
-        slope = self._range.slope()  # Its scale is the surer, as the loss may hold a constant.
+        # The slope's scale is the surer, as the loss may hold a constant.
+        slope = self._range.slope(head.solver if head and not state.fit.batches else None)
         if not (progress.reason or gain < share * slope.scale):
             return progress, state._replace(recent=recent)
         score, measurements = self._held_out.measure(state.measurements)
