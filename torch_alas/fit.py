@@ -11,10 +11,12 @@ from torch_alas.core.messages import Warner, warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.preparation import prepare
 from torch_alas.data.task import Chunk, LossFunction, Task
+from torch_alas.heads.detection import find_head
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History
 from torch_alas.step.take import Groups
 from torch_alas.training import arguments
+from torch_alas.training.averaged import AveragedStepper
 from torch_alas.training.batches import STALL_SHARE
 from torch_alas.training.checkpoint import Checkpoint
 from torch_alas.training.decay import DecayStepper, one_group_each
@@ -35,6 +37,7 @@ from torch_alas.training.weights import Trained
 __all__ = ["FitRecord", "History", "fit"]
 
 DEFAULT_STEPS = 1000  # A noisy net never converges, so a call with no budget needs an end.
+AVERAGED_STEPS = 5000  # These are cheap, and only a fit with no noise never settles.
 _RECENT_STEPS = 100  # Over which a run that ends at the default budget is seen to be improving.
 
 
@@ -77,13 +80,14 @@ def fit(
             takes the held-out loss's place in stopping, and in choosing the weights.
         params: The parameters or groups to train. By default, the model's.
         max_seconds: No step starts this long after the first did.
-        max_steps: The most steps to take. With no budget at all, it is 1,000.
+        max_steps: The most steps to take. With no budget at all, it is 1,000, or 5,000 with
+            ``weight_decay="auto"`` on any model but a head.
         progress: Whether to show a progress bar.
         callback: Called with each step's record. It can return True to stop.
         checkpoint: A file that the run is saved in as it goes. If it exists, the run goes on from
             there, and the budgets and the history cover all of it.
-        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given. For a linear head,
-            ``weight_decay="auto"`` chooses the decay on held-out rows.
+        **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given. ``weight_decay="auto"``
+            aims at the lowest loss on unseen rows, and chooses the decay for that.
 
     Returns:
         A list of each step's record, whose ``reason`` says why training ended.
@@ -96,7 +100,6 @@ def fit(
     if validation is not None:
         arguments.warn_of_patience(options)
     has_budget = max_seconds is not None or max_steps is not None
-    budget = Budget(max_seconds, max_steps if has_budget else DEFAULT_STEPS)
     patience = None if options.get("eps") is None else 0
     options = {"variant": "adaptive", "patience": patience, **options}
     params_to_train: Any = model.parameters() if params is None else params
@@ -118,12 +121,14 @@ def fit(
         file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
         driver = Driver(stepper, monitor, trained, file)
 
+    default = AVERAGED_STEPS if isinstance(stepper, AveragedStepper) else DEFAULT_STEPS
+    budget = Budget(max_seconds, max_steps if has_budget else default)
     history = driver.drive(budget, progress, callback)
     if is_auto:
         history.weight_decay = driver.run.stepper.chosen
     if history.reason == "max_steps" and not has_budget and _is_improving(history):
         warn(
-            f"ALAS's fit reached its default budget of {DEFAULT_STEPS:,} steps with the loss still "
+            f"ALAS's fit reached its default budget of {default:,} steps with the loss still "
             "falling. Pass a larger max_steps, or max_seconds, or validation."
         )
     return history
@@ -140,9 +145,13 @@ def _parts(
     """What takes the steps, and what watches them."""
     warner = Warner()
     loss = held_out and HeldOutLoss(held_out, metric, warner)
+    head = find_head(task, FlatParameters(groups)) if is_auto else None
+    if head and task.probe is not None:
+        return DecayStepper(head, loss, groups, warner), LastLoss(loss) if loss else Monitor()
+    monitor = Validation(loss, trained) if loss else Monitor()
     if is_auto:
-        return DecayStepper(task, loss, groups, warner), LastLoss(loss) if loss else Monitor()
-    return ModelStepper(task, groups, warner), Validation(loss, trained) if loss else Monitor()
+        return AveragedStepper(task, groups, trained, warner), monitor
+    return ModelStepper(task, groups, warner), monitor
 
 
 def _call(

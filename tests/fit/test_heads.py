@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_unchanged, flat, mlp, snapshot
+from helpers import flat
 from scipy import sparse
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -277,15 +277,6 @@ def test_the_search_keeps_to_its_budget(steps):
     x, y, head = classes()
     history = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto", max_steps=steps)
     assert (len(history), history.reason) == (steps, "max_steps") and history.weight_decay > 0
-
-
-@pytest.mark.parametrize("model", [mlp(20, 4, 8), nn.Sequential(nn.Dropout(), mlp(20, 8))])
-def test_any_other_model_is_refused(model):
-    x, y, _ = classes()
-    before = snapshot(model)
-    with pytest.raises(ValueError, match="needs a linear head"):
-        fit(model, CROSS_ENTROPY, x, y, weight_decay="auto")
-    assert_unchanged(model, before)
 
 
 def test_a_search_on_a_sampled_hessian_ends_close_to_its_optimum(monkeypatch):

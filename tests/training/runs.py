@@ -65,6 +65,7 @@ RUNS = {
     "decay": partial(head, width=150, weight_decay="auto"),
     "decay, held-out rows": partial(head, weight_decay="auto", validation=0.3),
     "decay, kinks": partial(net, 60, (3, 1), nn.L1Loss(), weight_decay="auto", max_steps=45),
+    "decay, net": partial(net, weight_decay="auto", max_steps=45),
     "growing batches": partial(net, 9000, loss=nn.HuberLoss(), validation=0.2, max_steps=14),
     "gauss-newton": partial(net, 13_000, hessian="gauss-newton"),
     "kronecker": partial(net, 3000, (3, 30, 30, 1), validation=0.5),

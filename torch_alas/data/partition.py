@@ -86,10 +86,10 @@ class Splitter(NamedTuple):
     task: Task
     parameters: FlatParameters | None
 
-    def first_look(self) -> Splitting:
-        """From a sample of the rows."""
+    def first_look(self, fewest: int = MIN_ROWS) -> Splitting:
+        """From a sample of the rows, if there are more than the ``fewest`` that a batch has."""
         task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
-        if task.probe is not None and task.size > min(MIN_ROWS, task.chunk_rows):
+        if task.probe is not None and task.size > min(fewest, task.chunk_rows):
             error_of(lambda: found.append(self._look_at_a_sample()), "batches and chunks")
             LOG.info("A sample of the %d rows allows %s.", task.size, found[-1].coupling.value)
         return found[-1]

@@ -69,13 +69,13 @@ class BatchStepper:
         self._splitter = Splitter(task, self._parameters)
         self._is_adaptive = groups[0]["variant"] == "adaptive"
 
-    def start(self, is_whole: bool) -> BatchState:
+    def start(self, is_whole: bool, fewest_rows: int = MIN_ROWS) -> BatchState:
         task, parameters, method = self._task, self._parameters, plan.EXACT
         if self._hints.is_linear or is_one_layer(parameters.tensors):
             start_where_finite(task, parameters, box_of(self._groups, parameters))
         if self._is_adaptive:
             method = plan.expected_method(self._groups[0]["hessian"], parameters)
-        state = BatchState(State(), method, self._splitter.first_look(), task.size)
+        state = BatchState(State(), method, self._splitter.first_look(fewest_rows), task.size)
         if is_whole or state.splitting.coupling is Coupling.TOTAL:
             return state
         return state._replace(size=self._schedule(state).first())

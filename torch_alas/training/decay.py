@@ -11,9 +11,8 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.data.holding_out import held_out_split
 from torch_alas.data.partition import adds_rows_up
-from torch_alas.data.task import Task
 from torch_alas.heads.decay import DecayRange, vertex
-from torch_alas.heads.detection import Head, find_head
+from torch_alas.heads.detection import Head
 from torch_alas.heads.newton import SAMPLED
 from torch_alas.heads.separation import Damping
 from torch_alas.heads.solver import HeadState
@@ -36,18 +35,16 @@ _GENERAL_STEPS = 20  # A general method's gain is taken over this many steps, as
 # Held-out losses within this share of the loss's scale count as level. Smaller rises come and go
 # between features of unlike scales.
 _LEVEL = 0.005
-_NOT_A_HEAD = (
-    'weight_decay="auto" needs a linear head: one trainable Linear layer on fixed features, whose '
-    "output goes straight to a loss that takes any subset of the rows. This model trains other "
-    "parameters, changes the layer's output, draws random numbers as dropout does, needs all "
-    "its rows, or is in a dtype under float32. Pass a number, with validation to stop in time."
-)
 
 
 def one_group_each(params: Iterable[Any]) -> list[dict[str, Any]]:
-    """So that the weight's decay can be set alone."""
+    """So that each one's decay can be set alone."""
     groups = [each if isinstance(each, dict) else {"params": each} for each in params]
-    return [{**group, "params": [p]} for group in groups for p in _members(group["params"])]
+    return [
+        {**group, "params": [p], "has_own_decay": "weight_decay" in group}
+        for group in groups
+        for p in _members(group["params"])
+    ]
 
 
 def _members(params: Any) -> Iterable[Any]:
@@ -87,13 +84,10 @@ class DecayStepper(Stepper[DecayState]):
     """Without ``held_out`` rows, it holds out some of the task's, and the last fit has them all."""
 
     def __init__(
-        self, task: Task, held_out: HeldOutLoss | None, groups: Groups, warner: Warner
+        self, head: Head, held_out: HeldOutLoss | None, groups: Groups, warner: Warner
     ) -> None:
         self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
-        head = find_head(task, self._parameters)
-        if head is None or task.probe is None:
-            raise ValueError(_NOT_A_HEAD)
-        self._whole = self._training = head
+        self._whole, self._training, task = head, head, head.task
         if held_out is None:
             kept, left_out = held_out_split(task)
             self._training = head.on(kept)

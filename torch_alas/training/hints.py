@@ -40,7 +40,7 @@ def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
         is_by_row = isinstance(output, Tensor) and output.shape[:1] == task.y[rows].shape[:1]
         if not (is_by_row and output.requires_grad):
             return Hints()
-        if _ends_in_link(output):
+        if ends_in_link(output):
             return Hints(is_linear=is_one_layer(trained))
         try:
             is_linear = not is_curved(output, trained, torch.ones_like(output))
@@ -53,7 +53,7 @@ def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
             return Hints()
 
 
-def _ends_in_link(output: Tensor) -> bool:
+def ends_in_link(output: Tensor) -> bool:
     """Whether the output is a probability or its log, whose curvature Gauss-Newton would drop."""
     node = output.grad_fn
     while is_a(node, internals.VIEWS):

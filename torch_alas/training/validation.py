@@ -63,7 +63,7 @@ def split(task: Task, validation: Any, like: Tensor) -> tuple[Task, Task]:
     order = task.shuffled(torch.Generator().manual_seed(1))
     training, held_out = (task.subset(rows.sort()[0]) for rows in (order[count:], order[:count]))
     plain, sample = held_out._replace(has_graph=False), [Chunk(task.probe)]
-    with _evaluating(task.model):
+    with evaluating(task.model):
         return training, held_out if error_of(
             lambda: plain.value(sample), "validation with no graph"
         ) else plain
@@ -71,7 +71,7 @@ def split(task: Task, validation: Any, like: Tensor) -> tuple[Task, Task]:
 
 def _given(task: Task, data: Sequence[Any], like: Tensor) -> Task:
     try:
-        with _evaluating(task.model):
+        with evaluating(task.model):
             held_out = prepare(task.model, task.loss_fn, data, like, trains=False)
     except Exception as error:
         if is_out_of_memory(error):
@@ -101,12 +101,12 @@ class HeldOutLoss:
         self.task, self._splitter, self._warner = task, Splitter(task, None), warner
 
     def start(self) -> Measurements:
-        with _evaluating(self.task.model):
+        with evaluating(self.task.model):
             return Measurements(self._splitter.first_look())
 
     def measure(self, state: Measurements, warns: bool = True) -> tuple[Score, Measurements]:
         splitting, splitter = state.splitting, self._splitter
-        with _evaluating(self.task.model):
+        with evaluating(self.task.model):
             # Also at the second, since zero weights can hide that the rows interact.
             if state.total == 1 or is_check_due(state.total):
                 splitting = splitter.confirmed(splitting)
@@ -197,7 +197,7 @@ class LastLoss(Monitor):
 
 
 @contextmanager
-def _evaluating(model: nn.Module) -> Iterator[None]:
+def evaluating(model: nn.Module) -> Iterator[None]:
     modes = {module: module.training for module in model.modules() if hasattr(module, "training")}
     try:
         for module in modes:
