@@ -116,3 +116,11 @@ def test_held_out_rows_choose_among_the_averages():
     history = fit(model, MSE, x[:200], y[:200], validation=(x[200:], y[200:]), max_steps=60, **AUTO)
     lowest = min(r.validation_loss for r in history if r.validation_loss is not None)
     assert MSE(model(x[200:]), y[200:]).item() == pytest.approx(lowest)
+
+
+def test_a_loss_that_is_never_finite_ends_at_once():
+    (x, y), model = noisy(300), mlp(5, 8, 1)
+    before = flat(model)
+    with pytest.warns(RuntimeWarning, match="finite"):
+        history = fit(model, lambda z, _: (z - 100).log().mean(), x, y, **AUTO)
+    assert history.reason == "stalled" and len(history) < 5 and torch.equal(flat(model), before)

@@ -122,10 +122,16 @@ class AveragedStepper(Stepper[AveragedState]):
             for group in self._groups
         ]
         stepper = BatchStepper(self._task, groups, self._warner, state.hints)
-        batches = state.batches or stepper.start(False, self._batch_rows)
-        if batches.method == plan.KRONECKER and batches.splitting.coupling is not Coupling.TOTAL:
-            batches = batches._replace(size=self._batch_rows)
-        return stepper.step(batches)
+        batches = state.batches or self._kept_small(stepper.start(False, self._batch_rows))
+        progress, batches = stepper.step(batches)
+        # After a failure the batch grows as usual, so that all the rows have the last word.
+        is_accepted = progress.record.status is StepStatus.ACCEPTED
+        return progress, self._kept_small(batches) if is_accepted else batches
+
+    def _kept_small(self, batches: BatchState) -> BatchState:
+        if batches.method != plan.KRONECKER or batches.splitting.coupling is Coupling.TOTAL:
+            return batches
+        return batches._replace(size=self._batch_rows)
 
     @property
     def _batch_rows(self) -> int:
@@ -182,12 +188,14 @@ def _total(tensors: Sequence[Tensor]) -> float:
 def _towards(average: Weights, iterate: Weights, share: float) -> Weights:
     """Buffers are averaged too, so that a batch norm's statistics suit the weights."""
 
+    def moved(old: Tensor, new: Tensor) -> Tensor:
+        dtype = torch.promote_types(new.dtype, torch.float32)  # Half precision would not move.
+        return old.to(dtype).lerp(new.to(dtype), share)
+
     def mixed(old: Tensor, new: Tensor) -> Tensor:
         is_number = new.is_floating_point() and old.shape == new.shape and not new.is_sparse
         # A mask may hold infinities, which stay as they are.
-        return torch.where(old == new, new, old.lerp(new, share)) if is_number else new
+        return torch.where(old == new, new, moved(old, new)) if is_number else new
 
-    parameters = {
-        i: average.parameters[i].lerp(new, share) for i, new in iterate.parameters.items()
-    }
+    parameters = {i: moved(average.parameters[i], new) for i, new in iterate.parameters.items()}
     return Weights(parameters, list(map(mixed, average.buffers, iterate.buffers)))
