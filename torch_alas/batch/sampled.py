@@ -112,6 +112,13 @@ class Batch:
         self._latest = whole.method
         return whole if self.active_set is None else whole.confined(self.active_set.confine)
 
+    def products(self) -> DenseCurvature | KrylovCurvature | None:
+        """`curvature` by products alone, or None unless it would otherwise be built whole."""
+        if self.fallback or self._previous not in ("layered", "autograd"):
+            return None
+        own, limits = not self.is_subsampled, self._limits
+        return build_curvature(self._objective, "matrix-free", limits, own, self._seed, None)
+
     def measure(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
         """Run one of `torch_alas.curvature`'s methods on the batch at the current point."""
         return method(self._objective, self.point, *arguments)

@@ -9,6 +9,8 @@ from torch import Tensor
 from torch_alas.curvature.interface import Curvature, require_finite
 from torch_alas.report import StepKind
 
+_SURELY = 0.99  # Of a threshold. Two ways to find one product differ by far less.
+
 
 class Direction(NamedTuple):
     kind: StepKind
@@ -32,6 +34,18 @@ def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: 
         if rayleigh < sqrt(norm) and norm >= eps:  # Step 4
             return Direction(StepKind.GRADIENT, -sqrt(norm) * unit)
     return _eigenvalue_direction(gradient, norm, hessian, eps, negative=-sqrt(norm))
+
+
+def sure_gradient_direction(
+    gradient: Tensor, norm: float, hessian: Curvature, eps: float
+) -> Direction | None:
+    """Step 4's direction, if Algorithm 2 takes it however ``hessian``'s product is rounded."""
+    if not norm >= eps or not norm:
+        return None
+    unit = gradient / norm
+    rayleigh = hessian.agree(unit.dot(hessian.multiply(unit))).item()
+    is_sure = abs(rayleigh) < _SURELY * sqrt(norm)
+    return Direction(StepKind.GRADIENT, -sqrt(norm) * unit) if is_sure else None
 
 
 def _eigenvalue_direction(

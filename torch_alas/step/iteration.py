@@ -37,7 +37,8 @@ def iterate(batch: Batch, options: Options, state: State) -> tuple[Outcome, Stat
 
 def _run(batch: Batch, options: Options, state: State) -> tuple[Outcome, State]:
     if options.variant != "adaptive":
-        outcome = published_iteration(batch, options, state.streak)
+        last = state.last_step.kind if state.last_step else None
+        outcome = published_iteration(batch, options, state.streak, last)
         if outcome.status is StepStatus.STATIONARY and not state.streak:
             # The status is the paper's to define, but the user is told.
             batch.has_unused_input()

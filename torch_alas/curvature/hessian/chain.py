@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, LinearCall, pull_back
 from torch_alas.closures.nodes import inputs_of
@@ -25,13 +26,17 @@ _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor
 }
 _BY_ENTRY = internals.VIEWS.union(*_ACTIVATIONS)
 _MAX_ELEMENTS = 2**21  # Of the largest product. Past that, overhead no longer matters.
+# With more inputs, a lone layer's products outweigh its passes, and the general way halves them.
+_NARROW = 4
 
 
-def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> Tensor | None:
+def chain_hessian(graph: Graph, is_whole: bool) -> Tensor | None:
     """The upper blocks, with the diagonal ones halved, or None if this is no small chain.
 
     Rows are ordered by layer, unit and input, with the bias last, and one spare row follows.
+    ``is_whole`` is what `is_whole_graph` says.
     """
+    layers, like = graph.layers(), graph.parameters.zeros()
     if not _is_small_chain(layers, like):
         return None
     calls, rows = [call for call, _ in layers], len(layers[0][1])
@@ -41,10 +46,10 @@ def chain_hessian(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> 
     inputs = [torch.cat([call.input.detach().T, ones]) for call in calls]
     # Of the activation before each layer but the first.
     pairs = [_derivatives(calls[m].input.grad_fn, inputs[m][:-1]) for m in range(1, len(calls))]
-    firsts, seconds = zip(*pairs, strict=True)
+    firsts, seconds = [first for first, _ in pairs], [second for _, second in pairs]
 
     # ∂δ/∂z within each layer, from the last back.
-    within = [_loss_curvature(*layers[-1])]
+    within = [_loss_curvature(graph, *layers[-1], is_whole)]
     for m in reversed(range(len(layers) - 1)):
         inner = _through(weights[m + 1], firsts[m], within[0])
         outer = _through(weights[m + 1], firsts[m], inner.transpose(0, 1))
@@ -79,7 +84,7 @@ def is_whole_graph(graph: Graph) -> bool:
     """
     calls = [call for call, _ in graph.layers()]
     owned = {p for call in calls for p in call[:2]}
-    if not 2 * len(calls) == len(owned) == len(graph.parameters.tensors):
+    if not calls or not 2 * len(calls) == len(owned) == len(graph.parameters.tensors):
         return False
     if graph.parameters.has_hooks or any(has_hooks(call.input) for call in calls):
         return False
@@ -109,8 +114,24 @@ def _through(weight: Tensor, first: Tensor, derivative: Tensor) -> Tensor:
     return product.view(first.shape[0], -1, first.shape[1]).mul_(first.unsqueeze(1))
 
 
-def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:
+def _loss_curvature(graph: Graph, call: LinearCall, delta: Tensor, is_whole: bool) -> Tensor:
+    """One pass gives it for cross-entropy, or a loss on each entry. Others take one a unit."""
     rows, units = delta.shape
+    if is_whole and units > 1 and delta.requires_grad:
+        loss = _beneath(graph.loss.grad_fn, internals.VIEWS)
+        below = inputs_of(loss)[0]
+        if not is_a(_beneath(below, _BY_ENTRY), internals.LOG_SOFTMAX):
+            (diagonal,) = pull_back(delta, [call.output], torch.ones_like(delta))
+            return torch.diag_embed((delta.detach() * 0 if diagonal is None else diagonal), 0, 0, 1)
+        if is_a(loss, internals.NLL) and is_a(below, internals.LOG_SOFTMAX):
+            (adjoint,) = pull_back(graph.loss, [GradientEdge(below, 0)], None)
+            logs = internals.saved_result(below)
+            assert adjoint is not None and logs is not None
+            p = logs.detach().T.contiguous().exp()
+            weighted = p * adjoint.sum(1)  # The adjoint is minus the row's weight, at its class.
+            curvature = weighted[:, None] * p
+            curvature.diagonal().sub_(weighted.T)
+            return curvature
     columns = []
     for unit in range(units):
         seed = delta.new_zeros(rows, units)
@@ -121,7 +142,7 @@ def _loss_curvature(call: LinearCall, delta: Tensor) -> Tensor:
 
 
 def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -> bool:
-    if len(layers) < 2:
+    if not layers:
         return False
     for index, (call, delta) in enumerate(layers):
         if call.weight is None or call.bias is None or call.bias.shape != delta.shape[1:]:
@@ -136,4 +157,6 @@ def _is_small_chain(layers: Sequence[tuple[LinearCall, Tensor]], like: Tensor) -
             return False
     widest = max(delta.numel() for _, delta in layers)
     largest = max(call.weight.numel() for call, _ in layers)  # type: ignore[union-attr]
+    if len(layers) == 1 and layers[0][1].shape[1] > 1:
+        largest *= max(1, layers[0][0].input.shape[1] // _NARROW)
     return widest * largest <= work_size(_MAX_ELEMENTS, like.device)

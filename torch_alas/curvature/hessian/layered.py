@@ -44,8 +44,9 @@ def layered_hessian(graph: Graph, seed: int, has_passed: bool = False) -> Tensor
 
     If an earlier step ``has_passed`` that check, a graph that proves the premises is spared it.
     """
-    half = chain_hessian(graph.layers(), graph.parameters.zeros()) if graph.output is None else None
-    if half is not None and has_passed and is_whole_graph(graph):
+    is_whole = graph.output is None and is_whole_graph(graph)
+    half = chain_hessian(graph, is_whole) if graph.output is None else None
+    if half is not None and has_passed and is_whole:
         return _whole(half, graph)
     layers = _describe(graph)
     with suppress(NotLayered):  # A path around the chain, which only the check can see.
