@@ -4,6 +4,7 @@ import pytest
 import torch
 from helpers import mlp
 
+from torch_alas import ALAS
 from torch_alas.adaptive import plan
 from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT, Event, Plan, Situation
 from torch_alas.adaptive.trend import Trend
@@ -63,6 +64,11 @@ TRANSITIONS = [
     (EXACT, SQUARES, STEP, Situation(LINE, remaining=0.02), None),
     (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, recent_gain=1e-4), EXACT),
     (GAUSS_NEWTON, SQUARES, STEP, Situation(LARGE, recent_gain=1e-4), None),
+    (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, rows=600, telling_rows=2), KRONECKER),
+    (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, True, rows=600, telling_rows=2), None),
+    (GAUSS_NEWTON, PINN, STEP, Situation(SMALL, rows=600, telling_rows=2), None),
+    (EXACT, OTHER, STEP, Situation(SMALL, rows=600, telling_rows=2), KRONECKER),
+    (EXACT, OTHER, STEP, Situation(SMALL, rows=600, telling_rows=200), None),
     (SECANT, HINGE, FAILED, Situation(LINE, True), SECANT),
     (SECANT, HINGE, FAILED, Situation(LINE, True, has_settled=True), None),
     (GAUSS_NEWTON, PINN, FAILED, Situation(SMALL, True), EXACT),
@@ -87,7 +93,22 @@ def test_a_transition(method, structure, event, now, expected):
 
 def test_every_rule_is_tested():
     found = (plan.next_plan(Plan(m, "", s), event, now) for m, s, event, now, _ in TRANSITIONS)
-    assert {each.reason for each in found if each} == {rule.reason for rule in plan._TRANSITIONS}
+    tested = {each.reason for each in found if each} | {plan.Reason.SAME_BATCH}  # That is below.
+    assert tested == {rule.reason for rule in plan._TRANSITIONS}
+
+
+@pytest.mark.parametrize("is_squashed", [True, False])
+def test_a_saturating_net_takes_kronecker_steps_only_while_its_batches_are_fresh(is_squashed):
+    layers = [torch.nn.Linear(40, 4), torch.nn.Tanh(), torch.nn.Linear(4, 1), torch.nn.Tanh()]
+    model, methods = torch.nn.Sequential(*layers[: 3 + is_squashed]), []
+    optimizer = ALAS(model.parameters(), variant="adaptive")
+    for step in range(65):
+        if step < 60:
+            y = torch.randn(600, 1).sign()
+            x = torch.randn(600, 40) + 0.35 * y
+        optimizer.step(lambda x=x, y=y: torch.nn.functional.mse_loss(model(x), y))
+        methods.append(optimizer.last_step.hessian)
+    assert (methods[59] == KRONECKER) == is_squashed and methods[-1] != KRONECKER
 
 
 def test_gauss_newton_has_one_turn():

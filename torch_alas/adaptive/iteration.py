@@ -16,6 +16,7 @@ from torch_alas.adaptive.plan import (
     Reason,
     Situation,
     first_plan,
+    may_saturate,
     next_plan,
 )
 from torch_alas.adaptive.plateaus import look_again
@@ -28,6 +29,7 @@ from torch_alas.core import advice
 from torch_alas.core.messages import LOG
 from torch_alas.core.options import Options
 from torch_alas.curvature.layers import find_outer_layers
+from torch_alas.curvature.saturation import telling_rows
 from torch_alas.curvature.structure import Structure, find_structure
 from torch_alas.objective.ranks import NotApplicable
 from torch_alas.published import stopping
@@ -36,6 +38,7 @@ from torch_alas.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
 _SADDLE_CHECK_EVERY = 10  # Steps between looks for a saddle, each of which costs several steps.
+_COUNT_EVERY = 10  # Steps between counts of the telling rows, each of which makes a device wait.
 # A run that stalls below this share of its first loss may only have met float32's rounding.
 _FAR_FROM_ZERO = 1e-5
 # With bounds, a model is built at most this often in a step, each time with a larger active set.
@@ -141,6 +144,8 @@ def _plan(setting: Setting, hessian: str) -> Plan:
         plan = first_plan(hessian, setting.batch.measure(find_structure), now)
     elif plan.reason is Reason.UNEXAMINED:
         plan = Plan(plan.method, Reason.LOADED, setting.batch.measure(find_structure))
+    if setting.memory.steps % _COUNT_EVERY == _COUNT_EVERY - 1 and may_saturate(plan, now):
+        now = now._replace(telling_rows=setting.batch.measure(telling_rows))
     return next_plan(plan, Event.STEP, now) or plan
 
 

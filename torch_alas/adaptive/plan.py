@@ -4,6 +4,7 @@
 In each table, the first rule that applies is taken. docs/methods.md explains them to the user.
 """
 
+import math
 from collections.abc import Callable
 from enum import Enum
 from typing import NamedTuple
@@ -21,6 +22,8 @@ _MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many s
 _NEAR_ZERO = 0.03
 # From this many rows on, arithmetic outweighs overhead, and JᵀJ takes less of it than the Hessian.
 _MANY_ROWS = 500
+# With fewer telling rows than both these shares, a whole matrix only fits each batch's few errors.
+_FEW_PER_PARAMETER, _FEW_PER_ROW = 0.25, 0.1
 _SLOW = 1e-3  # The share of the loss that a window of steps gains, once convergence is linear.
 
 
@@ -49,6 +52,8 @@ class Reason(str, Enum):
     NO_STEP = "Gauss-Newton found no step"
     AT_KINK = "a search has failed at a kink"
     NO_JACOBIAN = "its Jacobian cannot be had cheaply"
+    FEW_TELL = "a saturating output leaves few rows of each batch with a gradient"
+    SAME_BATCH = "the batch is repeated"
     NO_LAYER = "no Linear layer is trained"
 
     @classmethod
@@ -84,6 +89,7 @@ class Situation(NamedTuple):
         remaining: The share of the first loss that is left.
         recent_gain: The share of the loss that the last window of steps gained, on a fixed batch.
         has_settled: Two secant searches in a row have failed at the same loss.
+        telling_rows: Those of a fresh batch that carry its gradient, if they have been counted.
     """
 
     parameters: FlatParameters
@@ -93,6 +99,7 @@ class Situation(NamedTuple):
     recent_gain: float = 1.0
     has_settled: bool = False
     rows: int = 0
+    telling_rows: float = math.inf
 
     @property
     def is_small(self) -> bool:
@@ -153,6 +160,22 @@ def _has_other(plan: Plan, now: Situation) -> bool:
     return now.is_repeated and (now.is_small or _is_large(plan, now))
 
 
+def may_saturate(plan: Plan, now: Situation) -> bool:
+    """Whether the `telling_rows` could change the plan."""
+    is_open = not (now.is_repeated or now.is_sampled or now.parameters.has_hooks)
+    is_plain_net = now.parameters.is_net and not plan.structure.has_derivatives
+    return is_open and is_plain_net and now.is_small and plan.method in (EXACT, GAUSS_NEWTON)
+
+
+def _few_rows_tell(plan: Plan, now: Situation) -> bool:
+    few = min(_FEW_PER_PARAMETER * now.parameters.size, _FEW_PER_ROW * now.rows)
+    return may_saturate(plan, now) and now.telling_rows < few
+
+
+def _no_longer_fresh(plan: Plan, now: Situation) -> bool:
+    return plan.reason is Reason.FEW_TELL and now.is_repeated
+
+
 def _is_slow(plan: Plan, now: Situation) -> bool:
     return now.is_small and now.recent_gain < _SLOW
 
@@ -171,6 +194,8 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
     (_STEP, (GAUSS_NEWTON, KRONECKER), _has_hooks, EXACT, Reason.HOOK),
     (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, Reason.KINKS),
     (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, Reason.NEW_BATCH),
+    (_STEP, (GAUSS_NEWTON, EXACT), _few_rows_tell, KRONECKER, Reason.FEW_TELL),
+    (_STEP, (KRONECKER,), _no_longer_fresh, EXACT, Reason.SAME_BATCH),
     (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, Reason.SMALL_RESIDUALS),
     (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, Reason.LARGE_RESIDUALS),
     (_FAILED, (SECANT,), lambda _, now: not now.has_settled, SECANT, Reason.RESTART),

@@ -4,6 +4,7 @@ At an entry on a flat part of its activation, the loss presses either further ou
 as it can go, or back inwards. In that case a lower loss may lie beyond the plateau.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,9 +13,10 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.graph import Graph, pull_back
-from torch_alas.closures.nodes import leaves_below
+from torch_alas.closures.nodes import first_nodes, leaves_below
 from torch_alas.core import internals
 from torch_alas.core.internals import is_a
+from torch_alas.curvature.kronecker.seeds import output_layers
 from torch_alas.objective.evaluation import Objective, Point
 
 # An activation counts as flat where it passes on under this share of the gradient. It is the share
@@ -34,6 +36,26 @@ class Saturation(NamedTuple):
 
     is_upstream: Tensor | None
     blocker: str | None
+
+
+def telling_rows(objective: Objective, point: Point) -> float:
+    """Behind a saturating output, how many rows in effect carry the gradient; otherwise inf.
+
+    It is (Σ‖δ‖)² / Σ‖δ‖² over the rows' adjoints δ at the last layer, which counts equal ones.
+    """
+
+    def measure(graph: Graph) -> Sequence[Tensor]:
+        saturating, layers = internals.SQUASHING | internals.SATURATING, output_layers(graph)
+        ends = first_nodes(graph.loss, lambda node: is_a(node, saturating) or node in layers)
+        if len(layers) != 1 or not all(is_a(node, saturating) for node in ends):
+            return [point.x.new_zeros(3)]
+        (adjoint,) = pull_back(graph.loss, [GradientEdge(layers[0], 0)], None)
+        assert adjoint is not None
+        sizes = adjoint.reshape(len(adjoint), -1).norm(dim=1).to(point.x)
+        return [torch.stack([sizes.sum(), sizes.square().sum(), sizes.new_full((), len(sizes))])]
+
+    total, squares, rows = objective.ranks.agree(objective.total(True, measure, (3,))[0]).tolist()
+    return point.rows * total * total / (squares * rows) if squares > 0 else math.inf
 
 
 def find_saturation(objective: Objective, point: Point) -> Saturation:

@@ -14,11 +14,12 @@ from torch_alas.adaptive.models.interface import (
     whole_ratio,
 )
 from torch_alas.adaptive.models.preconditioner import Factors, precondition, refreshed
-from torch_alas.adaptive.plan import KRONECKER
+from torch_alas.adaptive.plan import KRONECKER, Reason
 from torch_alas.batch.outcome import Trial
 from torch_alas.core.devices import widen
 from torch_alas.curvature.interface import require_finite
 from torch_alas.curvature.kronecker.plane import curvature_between
+from torch_alas.curvature.saturation import telling_rows
 
 _FIRST_DAMPING = 1e-4  # Of the trace.
 # The factors are noisy and old, so the damping moves slowly.
@@ -57,6 +58,8 @@ class KroneckerModel:
         factors = refreshed(old.factors, batch)
         self._setting, self._state = setting, old._replace(factors=factors)
         freedom = point.rows * (_FREEDOM_PER_ROW if is_net else _LINEAR_FREEDOM)
+        if memory.plan and memory.plan.reason is Reason.FEW_TELL:
+            freedom = min(freedom, _FREEDOM_PER_ROW * batch.measure(telling_rows))
         least = factors.damping_for(math.inf if is_repeated else freedom)
         least = max(least, setting.noise_floor * factors.trace)
         self._damping = max(old.damping or _FIRST_DAMPING * factors.trace, least) or point.grad_norm
