@@ -23,24 +23,26 @@ OPTIMIZERS: dict[str, Callable[..., torch.optim.Optimizer]] = {
     **{f"SGD {rate}": partial(torch.optim.SGD, lr=rate) for rate in (1.0, 0.6, 0.3, 0.1)},
 }
 FIT = "ALAS fit"
+HEADER = f"{'features':<13}{'optimizer':<15}{'training loss':>13}{'test loss':>11}{'accuracy':>10}"
 Rows = tuple[Tensor, Tensor]
-# The head, its Hessian method, and the times and losses on the plain training set.
-Result = tuple[nn.Module, str, list[float], list[float]]
+Result = tuple[nn.Module, list[float], list[float]]  # With times, and training losses.
+Scores = dict[str, list[float]]  # The mean training loss, test loss and test accuracy.
 
 
 def targets(digits: Digits, device: torch.device) -> Tensor:
     return (2.0 * digits.labels[:, None] - 17).to(device)  # 8 becomes −1, and 9 becomes +1.
 
 
-def batches(features: Features, images: Tensor, y: Tensor, augment: bool) -> Iterator[Rows]:
+def batches(
+    features: Features, images: Tensor, y: Tensor, augment: bool, seed: int
+) -> Iterator[Rows]:
     """The backbone runs here, once a batch. Inside the closure it would run for every trial."""
-    sampler = PartitionSampler(len(y), max(0.05, min(1, 100 / len(y))), seed=0)
+    sampler = PartitionSampler(len(y), max(0.05, min(1, 100 / len(y))), seed=seed)
     for rows in chain.from_iterable(repeat(sampler)):
         yield features.augmented(images[rows]) if augment else features.train[rows], y[rows]
 
 
 def new_head(x: Tensor) -> nn.Module:
-    torch.manual_seed(0)
     layers = nn.Linear(x.shape[1], 4), nn.Tanh(), nn.Linear(4, 1), nn.Tanh()
     return nn.Sequential(*layers).to(x.device)
 
@@ -52,12 +54,20 @@ def fit_head(train: Rows, seconds: float) -> Result:
     def keep(record: FitRecord) -> None:
         weights.append(nn.utils.parameters_to_vector(head.parameters()).detach())
 
-    history = fit(head, nn.MSELoss(), *train, max_seconds=seconds, progress=False, callback=keep)
+    history = fit(
+        head,
+        nn.MSELoss(),
+        *train,
+        weight_decay="auto",
+        max_seconds=seconds,
+        progress=False,
+        callback=keep,
+    )
     losses = []
     for vector in weights:
         nn.utils.vector_to_parameters(vector, head.parameters())
         losses.append(nn.functional.mse_loss(head(train[0]), train[1]).item())
-    return head, history[-1].hessian or "", [record.time for record in history], losses
+    return head, [record.time for record in history], losses
 
 
 def train_head(name: str, stream: Iterator[Rows], train: Rows, seconds: float) -> Result:
@@ -79,8 +89,28 @@ def train_head(name: str, stream: Iterator[Rows], train: Rows, seconds: float) -
             times.append(times[-1] + time.perf_counter() - start)
             losses.append(nn.functional.mse_loss(head(train[0]), train[1]).item())
             bar.update(min(times[-1], seconds) - bar.n)
-    record = getattr(optimizer, "last_step", None)
-    return head, record.hessian if record else "", times[1:], losses[1:]
+    return head, times[1:], losses[1:]
+
+
+@torch.no_grad()
+def score(head: nn.Module, train: Rows, test: Rows) -> list[float]:
+    losses = [nn.functional.mse_loss(head(x), y).item() for x, y in (train, test)]
+    return [*losses, (head(test[0]).sign() == test[1]).float().mean().item()]
+
+
+def report(results: dict[str, Scores]) -> str:
+    """SGD is shown at the rate that does best on the test rows, which no user could know."""
+    lines, verdicts = [HEADER], []
+    for mode, scores in results.items():
+        ranked = sorted(scores, key=lambda name: scores[name][1])  # noqa: B023
+        ours, sgd = (next(n for n in ranked if n.startswith(kind)) for kind in ("ALAS", "SGD"))
+        for name in (n for n in scores if n.startswith("ALAS") or n == sgd):
+            training, test, accuracy = scores[name]
+            lines.append(f"{mode:<13}{name:<15}{training:>13.4f}{test:>11.4f}{accuracy:>10.2%}")
+        first, second = sorted((ours, sgd), key=ranked.index)
+        gap = 1 - scores[first][1] / scores[second][1]
+        verdicts.append(f"On {mode} features, {first}'s test loss is {gap:.0%} below {second}'s.")
+    return "\n".join([*lines, "", *verdicts])
 
 
 def parse() -> argparse.Namespace:
@@ -92,6 +122,7 @@ def parse() -> argparse.Namespace:
     add("--features", type=int, choices=(8, 64), default=8, help="class outputs, or pooled values")
     add("--mode", choices=("precomputed", "augmented", "both"), default="both")
     add("--seconds", type=float, default=1.0, help="for each optimizer; augmented MNIST gets 15×")
+    add("--seeds", type=int, default=3, help="runs of each optimizer, to average over")
     add("--output", type=Path, default=Path("output"), help="for the plot and the cached CNN")
     add("--quick", action="store_true", help="barely train, to check that everything runs")
     arguments = parser.parse_args()
@@ -99,6 +130,8 @@ def parse() -> argparse.Namespace:
         parser.error("--download needs a folder: add --mnist DIR")
     if not 0 < arguments.seconds < float("inf"):
         parser.error("--seconds must be a finite number above 0")
+    if arguments.seeds < 1:
+        parser.error("--seeds must be 1 or more")
     if arguments.device.type == "cuda" and not torch.cuda.is_available():
         parser.error("this machine has no CUDA device: use --device cpu")
     return arguments
@@ -115,38 +148,43 @@ def main() -> None:
     cnn = pretrained_cnn(train, arguments.output / "cache", device, steps)
     train, test = train.between(8, 9), test.between(8, 9)
     features = Features(cnn, arguments.features, train.images)
-    y, test_x, test_y = targets(train, device), features(test.images), targets(test, device)
+    y, test_rows = targets(train, device), (features(test.images), targets(test, device))
+    rows, seeds = (features.train, y), 1 if arguments.quick else arguments.seeds
 
     modes = ("precomputed", "augmented") if arguments.mode == "both" else (arguments.mode,)
     figure, axes = pyplot.subplots(
         1, len(modes), figsize=(11, 4), layout="constrained", squeeze=False
     )
-    verdicts = []
+    results: dict[str, Scores] = {mode: {} for mode in modes}
     for mode, ax in zip(modes, axes.flat, strict=True):
         augment = mode == "augmented"
         seconds = arguments.seconds * (15 if augment and arguments.mnist else 1)
         seconds = 0.05 if arguments.quick else seconds
-        lines = [f"\n{mode} features, {seconds:g} s each"]
-        lines.append(f"{'':<14}{'steps':>7}{'loss':>9}{'held-out accuracy':>19}  Hessian")
-        ends, rows = {}, (features.train, y)
-        for name in [FIT] * (not augment) + list(OPTIMIZERS):
-            stream = batches(features, train.images, y, augment)
-            head, method, times, losses = (
-                fit_head(rows, seconds) if name == FIT else train_head(name, stream, rows, seconds)
-            )
-            ends[name] = losses[-1]
-            accuracy = (head(test_x).sign() == test_y).float().mean()
-            lines.append(f"{name:<14}{len(times):>7}{losses[-1]:>9.4f}{accuracy:>19.2%}  {method}")
-            color = f"C{[FIT, *OPTIMIZERS].index(name)}"
-            plot_curves(times, losses, ax, label=name, color=color, lw=2 if method else 1)
-        print(*lines, sep="\n")
-        verdicts.append(f"{min(ends, key=ends.__getitem__)} on {mode} features")
+        print(f"Training on {mode} features, for {seconds:g} s a run.")
+        for index, name in list(enumerate([FIT, *OPTIMIZERS]))[augment:]:
+            scores = []
+            for seed in range(seeds):
+                torch.manual_seed(seed)
+                stream = batches(features, train.images, y, augment, seed)
+                head, times, losses = (
+                    fit_head(rows, seconds)
+                    if name == FIT
+                    else train_head(name, stream, rows, seconds)
+                )
+                scores.append(score(head, rows, test_rows))
+                if not seed:
+                    width = 2 if name.startswith("ALAS") else 1
+                    plot_curves(times, losses, ax, label=name, color=f"C{index}", lw=width)
+            results[mode][name] = torch.tensor(scores).mean(0).tolist()
         ax.set(title=f"{mode} features", yscale="log", ylabel="training loss")
         ax.set_xscale("linear" if augment else "log")
         ax.legend()
     figure.savefig(arguments.output / "mnist_transfer.png")
-    print(f"\nSaved {arguments.output / 'mnist_transfer.png'}")
-    print(f"In equal time, the lowest loss was reached by {', and by '.join(verdicts)}.")
+    print(f"Saved the first seed's curves in {arguments.output / 'mnist_transfer.png'}.")
+    print(
+        f"\nMeans over {seeds} seed(s), in equal time. ALAS is untuned, and SGD has its best rate."
+    )
+    print(report(results))
 
 
 if __name__ == "__main__":

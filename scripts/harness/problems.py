@@ -171,13 +171,17 @@ def clinc(folder: Path) -> Data:
 
 
 @cache
-def california(folder: Path) -> Data:
+def tabular(name: str, folder: Path, seed: int = 0) -> Data:
     """Standardised, with a fifth held out."""
-    found = _arrays(folder / "tabular" / "california.npz", "the California housing data")
-    order = torch.randperm(len(found["y"]), generator=torch.Generator().manual_seed(0))
+    found = _arrays(folder / "tabular" / f"{name}.npz", f"the {name} regression data")
+    order = torch.randperm(len(found["y"]), generator=torch.Generator().manual_seed(seed))
     x, y = found["X"][order].float(), found["y"][order].float().reshape(-1, 1)
     y, cut = (y - y.mean()) / y.std(), len(y) * 4 // 5
     return _standardised(Data(x[:cut], y[:cut], (x[cut:], y[cut:])))
+
+
+def california(folder: Path) -> Data:
+    return tabular("california", folder)
 
 
 def breast_cancer() -> Data:

@@ -176,6 +176,16 @@ def test_a_head_without_sparse_kernels_or_sums_that_cuda_cannot_repeat(sim, monk
     assert seen.operations.isdisjoint({("cumsum", "sim"), ("index_add", "sim")})
 
 
+def test_a_net_chooses_the_same_decay_as_on_the_host(sim):
+    decays = []
+    for device in CPU, sim:
+        torch.manual_seed(0)
+        model, x = mlp(3, 8, 1).to(device), torch.randn(200, 3).double().to(device)
+        history = fit(model, nn.MSELoss(), x, x[:, :1].sin(), weight_decay="auto", max_steps=31)
+        decays.append(history.weight_decay)
+    assert decays[0] > 0 and decays[1] == pytest.approx(decays[0], rel=1e-6)
+
+
 def test_a_device_with_a_linear_node_of_its_own(sim):
     """Autograd makes one where a backend has its own kernel for the layer, as MPS does."""
 
@@ -216,7 +226,7 @@ def test_the_example_and_the_command_run_there(sim, tmp_path, monkeypatch, capsy
         monkeypatch.setattr(sys, "argv", [program, *arguments, *options])
         runpy.run_path(str(ROOT / program), run_name="__main__")
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("In equal time", "| yes", "Breast cancer", "Burgers"))
+    assert all(text in printed for text in ("in equal time", "| yes", "Breast cancer", "Burgers"))
 
 
 @pytest.mark.parametrize("call", ["fit", "solve", "covariance"])

@@ -38,10 +38,11 @@ def last_number(text):
 def test_mnist_transfer(example, tmp_path):
     output = example("mnist_transfer.py", "--quick")
     assert "scikit-learn" in output and output.count("ALAS fit") >= 1
-    assert (
-        len(re.findall(r"^SGD \S+ +\d", output, re.M)) == 8
-        and "lowest loss" in output.splitlines()[-1]
-    )
+    for mode in "precomputed", "augmented":
+        rows = re.findall(rf"^{mode} +(\S.*?) +[\d.]+ +([\d.]+) +[\d.]+%$", output, re.M)
+        losses = {name: float(loss) for name, loss in rows}
+        (winner,) = re.findall(rf"^On {mode} features, (.*)'s test loss", output, re.M)
+        assert losses[winner] == min(losses.values()) and sum("SGD" in n for n in losses) == 1
     assert (tmp_path / "output" / "mnist_transfer.png").exists()
     assert len(list((tmp_path / "output" / "cache").iterdir())) == 1
     with pytest.raises(SystemExit, match="No MNIST.*--download"):
@@ -121,7 +122,7 @@ def test_the_recipes(capsys):
         exec(block, {})
     heat, head, *curve, net = capsys.readouterr().out.splitlines()
     assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
-    assert (head.split()[0], net) == ("converged", "validation")
+    assert head.split()[0] == net.split()[0] == "converged" and float(net.split()[1]) > 0
     for line, truth in zip(curve, (250, 0.4), strict=True):
         value, error = map(float, line.split("±"))
         assert abs(value - truth) < 4 * error < 0.01 * truth

@@ -8,10 +8,11 @@ import statistics
 import struct
 import sys
 
+import numpy as np
 import pytest
 import torch
 
-from scripts import nist, paper, pinn, race, runs
+from scripts import nist, paper, pinn, race, runs, unseen
 from scripts.harness import blas, nist_problems, reporting, trainers
 from scripts.harness.contest import Entry, by_held_out_loss, contest, mean_cell, speed_up
 from scripts.harness.dense_marquardt import DenseMarquardt, linearised
@@ -222,6 +223,16 @@ def test_the_burgers_reference_has_the_published_slope_at_its_shock():
     # Basdevant et al. give −152.005 at t = 1.6037 / π.
     (u,) = burgers_solution(torch.tensor([[1e-6, 1.6037 / math.pi]], dtype=torch.float64))
     assert u / 1e-6 == pytest.approx(-152.005, abs=0.01)
+
+
+def test_the_unseen_rows_benchmark_gives_each_peer_a_ratio(tmp_path, monkeypatch, capsys):
+    (tmp_path / "tabular").mkdir()
+    np.savez(tmp_path / "tabular" / "wine.npz", X=np.eye(60, 3), y=np.arange(60.0))
+    flags = "--problems", "wine", "--seeds", "1", "--steps", "3"
+    monkeypatch.setattr(sys, "argv", ["", "--data", str(tmp_path), *flags])
+    unseen.main()
+    ratios = capsys.readouterr().out.splitlines()[-1].split("|")[-4:-1]
+    assert all(0.1 < float(ratio) < 10 for ratio in ratios)
 
 
 def test_the_scikit_learn_peer_minimises_our_objective():
