@@ -71,7 +71,7 @@ def test_a_mean_cross_entropy_counts_each_row_once(end, loss_fn):
     x, y = noisy(2000)[0], torch.randint(4, (2000,))
     task = prepare(nn.Sequential(mlp(5, 3, 4), end), loss_fn, (x, y, None), x)
     decay = Reading.on(task, [Chunk(slice(None))]).decay(2000, freedom=30, square=5)
-    assert decay == pytest.approx(30 / (3 * 2000 * 5), rel=0.05)
+    assert decay == pytest.approx(30 / (1.5 * 2000 * 5), rel=0.05)
 
 
 def test_a_model_with_no_layer_ends_at_its_optimum():

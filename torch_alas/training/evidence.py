@@ -26,8 +26,8 @@ from torch_alas.data.task import Chunk, Task
 from torch_alas.training.hints import ends_in_link
 
 # MacKay's decay is divided by this. Kronecker factors overstate a net's freedom, and the noise of
-# small batches already does part of a decay's work.
-_LENIENCE = 3
+# small batches already does part of a decay's work. From 2 on, small noisy sets are overfitted.
+_LENIENCE = 1.5
 _LEAST_LEFT = 0.1  # Of the observations, to estimate the noise from, however free the model is.
 _DRAWS = 4  # For a diagonal of the curvature. With one, many entries would be near zero by chance.
 
