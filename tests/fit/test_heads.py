@@ -111,7 +111,6 @@ def test_each_record_of_a_search_holds_the_loss_under_its_own_decay():
 def test_it_reaches_scikit_learns_optimum_and_says_how(is_sampled, options, monkeypatch):
     monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0 if is_sampled else 2**40)
     monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
-    monkeypatch.setattr(newton, "are_uncorrelated", lambda *_: False)
     x, y, head = classes(sharpness=5)
     groups = [{"params": [head.weight], "weight_decay": 1 / 6000}, {"params": [head.bias]}]
     history = fit(head, CROSS_ENTROPY, x, y, params=groups, **options)
@@ -231,6 +230,16 @@ def test_large_counts_get_a_decay_as_strong_as_their_curvature(mean, seed):
     assert functional.mse_loss(head(x[200:])[:, 0].exp(), rate[200:]) < 0.35 * mean
 
 
+def test_a_summed_loss_gets_one_decay_however_it_is_written():
+    x = torch.randn(300, 40).double()
+    y = x @ torch.randn(40, 1).double() / 10 + torch.randn(300, 1)
+    module, function = (
+        fit(nn.Linear(40, 1).double(), loss_fn, x, y, weight_decay="auto").weight_decay
+        for loss_fn in (nn.MSELoss(reduction="sum"), lambda a, b: (a - b).square().sum())
+    )
+    assert module == pytest.approx(function, rel=0.01)
+
+
 def test_copies_of_a_row_stay_on_one_side_of_the_split():
     x, head = torch.randn(4120, 100).double(), nn.Linear(100, 1).double()
     y, rows = x @ torch.randn(100).double() / 10 + torch.randn(4120), torch.randperm(480) % 120
@@ -282,7 +291,6 @@ def test_the_search_keeps_to_its_budget(steps):
 def test_a_search_on_a_sampled_hessian_ends_close_to_its_optimum(monkeypatch):
     monkeypatch.setattr(newton, "_WORTH_SAMPLING", 0)
     monkeypatch.setattr(newton, "_FEWEST_ROWS", 400)
-    monkeypatch.setattr(newton, "are_uncorrelated", lambda *_: False)
     x, y, head = classes(sharpness=5)
     history = fit(head, CROSS_ENTROPY, x, y, weight_decay="auto")
     peer = LogisticRegression(C=1 / (600 * history.weight_decay), tol=1e-10, max_iter=999).fit(x, y)

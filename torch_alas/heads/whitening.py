@@ -18,6 +18,7 @@ _CACHED = 2**18  # Numbers that stay in a CPU's cache.
 _COMPARED_ROWS = 200  # Their pairs give the eigenvalues' mean square to a few percent.
 # Up to this mean square, the eigenvalues spread less than a sample of twice the width spreads them.
 _UNCORRELATED = 1.5
+_WIDE = 128  # A narrower basis costs next to nothing, and makes the steps more exact.
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
 _RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
@@ -74,6 +75,8 @@ def are_uncorrelated(features: Tensor | SparseRows, columns: Columns) -> bool:
     if isinstance(features, SparseRows):  # A few rows would miss most of its columns.
         return False
     rows, width = features.shape
+    if width < _WIDE:
+        return False
     sample = features[:: -(-rows // _COMPARED_ROWS)]
     sample = (sample - narrow(columns.mean, sample)).div_(narrow(columns.variance.sqrt(), sample))
     squares = (sample @ sample.T).square_().fill_diagonal_(0).sum()
