@@ -18,9 +18,8 @@ from torch_alas.core.messages import warn
 from torch_alas.uncertainty.spectrum import ROUNDINGS, Spectrum, nonzero, require_finite
 
 _LEFTOVER = 10  # A margin on the curvature that a leftover gradient causes, for unlike sizes.
-_QUADRATIC = (
-    0.25  # Over a standard error, a likelihood departs from its parabola by less than this.
-)
+# Over a standard error, a likelihood departs from its parabola by less than this.
+_QUADRATIC = 0.25
 _AVERAGED = (
     "ALAS's covariance needs nll summed over the rows, but this one is a mean, so the variances "
     'are too large by the number of rows. Pass reduction="sum", or use .sum().'

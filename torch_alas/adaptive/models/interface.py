@@ -22,9 +22,8 @@ _CLEAR = 100  # And for a correction to be worth its closure call.
 # A loss that tends to zero is chased down to this share of the largest seen, or of 1 if that is
 # less. It is float64's precision to the fourth power, which is below any data's rounding.
 _AS_GOOD_AS_ZERO = 1e-63
-_NOISE_FLOOR = (
-    16  # On a batch of this many rows, the shift is then about a row's share of the trace.
-)
+# On a batch of this many rows, the shift is then about a row's share of the trace.
+_NOISE_FLOOR = 16
 _ENOUGH_ROWS = 500  # A larger batch cannot be overfitted in a step, so a floor would only slow it.
 _MIN_SCALE = 1e-3  # Steps never shrink so far that they could not recover.
 _SCALE_RATE = 0.2  # The noise scale averages over about five steps.
