@@ -27,7 +27,7 @@ def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: 
     """Algorithm 2, Steps 2 to 8. ``norm`` is the gradient's."""
     if norm > 0:  # R is undefined at a zero gradient.
         unit = gradient / norm
-        rayleigh = hessian.agree(unit.dot(hessian.multiply(unit))).item()  # Step 2
+        rayleigh = _rayleigh(hessian, unit)  # Step 2
         require_finite(rayleigh)
         if rayleigh < -sqrt(norm):  # Step 3
             return Direction(StepKind.GRADIENT_CURVATURE, rayleigh * unit)
@@ -43,9 +43,12 @@ def sure_gradient_direction(
     if not norm >= eps or not norm:
         return None
     unit = gradient / norm
-    rayleigh = hessian.agree(unit.dot(hessian.multiply(unit))).item()
-    is_sure = abs(rayleigh) < _SURELY * sqrt(norm)
+    is_sure = abs(_rayleigh(hessian, unit)) < _SURELY * sqrt(norm)
     return Direction(StepKind.GRADIENT, -sqrt(norm) * unit) if is_sure else None
+
+
+def _rayleigh(hessian: Curvature, unit: Tensor) -> float:
+    return hessian.agree(unit.dot(hessian.multiply(unit))).item()
 
 
 def _eigenvalue_direction(
