@@ -240,10 +240,11 @@ def test_a_summed_loss_gets_one_decay_however_it_is_written():
     assert module == pytest.approx(function, rel=0.01)
 
 
-def test_copies_of_a_row_stay_on_one_side_of_the_split():
+@pytest.mark.parametrize("form", [torch.clone, torch.Tensor.to_sparse])
+def test_copies_of_a_row_stay_on_one_side_of_the_split(form):
     x, head = torch.randn(4120, 100).double(), nn.Linear(100, 1).double()
     y, rows = x @ torch.randn(100).double() / 10 + torch.randn(4120), torch.randperm(480) % 120
-    fit(head, nn.MSELoss(), x[rows], y[rows], weight_decay="auto")
+    fit(head, nn.MSELoss(), form(x[rows]), y[rows], weight_decay="auto")
     peer = Ridge(100).fit(x[:120], y[:120]).predict(x[120:])
     errors = (
         functional.mse_loss(each, y[120:]) for each in (head(x[120:])[:, 0], torch.tensor(peer))
@@ -258,6 +259,14 @@ def test_equal_rows_of_a_few_categories_are_no_copies():
     assert head(torch.eye(4)).softmax(1)[:, 1].tolist() == pytest.approx(
         [1 / 8, 3 / 8, 5 / 8, 7 / 8], abs=0.06
     )
+
+
+@pytest.mark.parametrize("features, noise", [(torch.eye, 0), (lambda n: torch.randn(n, 50), 0.3)])
+def test_no_category_is_held_out_whole(features, noise):
+    table, means, groups = features(30), torch.randn(30, 1), torch.arange(1500) % 30
+    head, y = nn.Linear(table.shape[1], 1), means[groups] + noise * torch.randn(1500, 1)
+    fit(head, nn.MSELoss(), table[groups], y, weight_decay="auto")
+    assert functional.mse_loss(head(table), means) < 0.01
 
 
 @pytest.mark.parametrize("form", [tuple, lambda named: tuple(p for _, p in named)])

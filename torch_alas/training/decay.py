@@ -89,7 +89,7 @@ class DecayStepper(Stepper[DecayState]):
         self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
         self._whole, self._training, task = head, head, head.task
         if held_out is None:
-            kept, left_out = held_out_split(task)
+            kept, left_out = held_out_split(task, head.features)
             self._training = head.on(kept)
             held_out = HeldOutLoss(task.subset(task.rows_at(left_out)), None, warner)
         self._held_out, self._is_summed = held_out, adds_rows_up(task)

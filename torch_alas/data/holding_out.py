@@ -1,0 +1,75 @@
+"""The fifth of a head's rows on which its decay is chosen."""
+
+import torch
+from torch import Tensor
+
+from torch_alas.data.rows import SparseRows, take
+from torch_alas.data.task import Task
+
+_FOLDS = 5  # One row in this many is held out.
+_AT_ONCE = 2**20  # Entries that are hashed or compared at once, which bounds the memory.
+# Rows with equal features are separate observations once their targets make this many times as
+# many distinct rows. Below that, they are taken for copies among a few conflicting labels.
+_DISAGREEMENT = 1.1
+
+
+def held_out_split(task: Task, features: Tensor | SparseRows) -> tuple[Tensor, Tensor]:
+    """Places to train on and to hold out.
+
+    Each class is split alike, so a rare one stays in. Copies of a row stay together, since one
+    that is held out would reward learning its twin by heart.
+    """
+    order = torch.randperm(task.size, generator=torch.Generator().manual_seed(1), device="cpu")
+    y = take(task.y, task.all_rows).reshape(task.size, -1).cpu()
+    labels = y[:, 0] if y.shape[1] == 1 else y.double().argmax(1)
+    rows = torch.arange(task.size, device="cpu")
+    for originals in _originals(features, y, order), rows:
+        is_out = _every_fifth(order[originals[order] == order], labels)[originals]
+        if is_out.any():
+            return rows[~is_out].to(task.y.device), rows[is_out].to(task.y.device)
+    raise ValueError(
+        f'weight_decay="auto" holds out a fifth of the rows, and {task.size} are too few. Pass '
+        "a number, or validation."
+    )
+
+
+def _every_fifth(places: Tensor, labels: Tensor) -> Tensor:
+    """A mask of all the rows, with every fifth of each class's ``places``."""
+    values, classes = labels[places].unique(return_inverse=True)
+    classes, by_class = (classes * (_FOLDS * len(values) <= len(places))).sort(stable=True)
+    turns = torch.arange(len(places), device="cpu") - torch.searchsorted(classes, classes)
+    is_out = torch.zeros(len(labels), dtype=torch.bool, device="cpu")
+    return is_out.index_put_((places[by_class],), turns % _FOLDS == _FOLDS - 1)
+
+
+def _originals(features: Tensor | SparseRows, y: Tensor, order: Tensor) -> Tensor:
+    """For each row, the first that it is a copy of, or else itself."""
+    rows, hashes = torch.arange(len(y), device="cpu"), _hashes(features)
+    distinct, groups = hashes.unique(return_inverse=True)
+    if len(distinct) == len(y) or _recur_by_chance(features, order):
+        return rows
+    targets = _hashes(y.double()).unique(return_inverse=True)[1]
+    if len((groups * len(y) + targets).unique()) > _DISAGREEMENT * len(distinct):
+        return rows
+    return distinct.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
+
+
+def _recur_by_chance(features: Tensor | SparseRows, order: Tensor) -> bool:
+    """Whether columns with so few values would give a row a twin, were they independent."""
+    device = (features.values if isinstance(features, SparseRows) else features).device
+    sample = take(features, order[: max(2, _AT_ONCE // features.shape[1])].to(device)).cpu()
+    return bool((sample == sample.roll(1, 0)).double().mean(0).prod() * len(order) > 1)
+
+
+def _hashes(table: Tensor | SparseRows) -> Tensor:
+    """A number for each row. Sums of integers are exact, so equal rows get equal numbers."""
+    generator = torch.Generator().manual_seed(0)
+    odd = 2 * torch.randint(2**62, table.shape[1:], generator=generator, device="cpu") + 1
+
+    def mixed(values: Tensor, factors: Tensor) -> Tensor:
+        return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
+
+    if isinstance(table, SparseRows):
+        sums = mixed(table.values, odd[table.columns.cpu()]).cumsum(0)
+        return torch.nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
+    return torch.cat([mixed(each, odd).sum(1) for each in table.split(1 + _AT_ONCE // len(odd))])
