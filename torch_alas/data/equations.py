@@ -6,16 +6,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.graph import Graph
-from torch_alas.closures.graph import Trace
+from torch_alas.closures.graph import Graph, Trace
 from torch_alas.closures.nodes import is_connected
-from torch_alas.closures.pairing import PAIRED
-from torch_alas.closures.pairing import Pairing
+from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.replay import probing
-from torch_alas.curvature.residuals import terms_if_any
+from torch_alas.core.devices import widen
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.devices import widen
+from torch_alas.curvature.residuals import terms_if_any
 
 Residuals = Tensor | Sequence[Tensor]
 _SCALAR_LOSS = (

@@ -9,14 +9,12 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.core.internals import tree_leaves
-from torch_alas.core.internals import version
 from torch_alas.closures.trials import is_out_of_memory
-from torch_alas.data.tables import is_inexact
+from torch_alas.core.internals import tree_leaves, version
 from torch_alas.data.inputs import Inputs
+from torch_alas.data.rows import Rows, SparseRows
+from torch_alas.data.tables import is_inexact
 from torch_alas.data.targets import Refusal
-from torch_alas.data.rows import Rows
-from torch_alas.data.rows import SparseRows
 
 _MAX_FORMS = 64  # Several inputs' forms multiply, and the likeliest come first.
 # The operations that take indices, and the place of that argument.

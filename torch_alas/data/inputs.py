@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from torch_alas.data.rows import Rows
-from torch_alas.data.rows import SparseRows
-from torch_alas.data.rows import take
+from torch_alas.data.rows import Rows, SparseRows, take
 
 
 class Inputs(NamedTuple):

@@ -14,23 +14,18 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torch_alas.core.internals import tree_map
-from torch_alas.core.internals import tree_map_only
 from torch_alas.closures.nodes import coarsest_precision
-from torch_alas.closures.replay import probing
-from torch_alas.closures.replay import without_noise
+from torch_alas.closures.replay import probing, without_noise
 from torch_alas.closures.trials import error_of
-from torch_alas.data.task import MIN_ROWS
-from torch_alas.data.task import Chunk
-from torch_alas.data.task import Partition
-from torch_alas.data.task import Task
-from torch_alas.data.weights import as_leaves
-from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.messages import LOG
-from torch_alas.core.records import saved
-from torch_alas.core.noise import random_vector
 from torch_alas.core.devices import widen
+from torch_alas.core.internals import tree_map, tree_map_only
+from torch_alas.core.messages import LOG
+from torch_alas.core.noise import random_vector
+from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.records import saved
 from torch_alas.data.rows import Rows
+from torch_alas.data.task import MIN_ROWS, Chunk, Partition, Task
+from torch_alas.data.weights import as_leaves
 
 _Result = TypeVar("_Result")
 

@@ -15,28 +15,18 @@ from torch import Tensor, nn
 
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.nodes import elements
-from torch_alas.closures.pairing import PAIRED
-from torch_alas.closures.pairing import Pairing
+from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import is_out_of_memory
-from torch_alas.data.tables import is_inexact
-from torch_alas.data.tables import read_dense
-from torch_alas.data.tables import read_inputs
-from torch_alas.data.tables import read_weights
+from torch_alas.core.devices import work_size
+from torch_alas.core.messages import LOG, warn
 from torch_alas.data.forms import run_model
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.targets import Refusal
-from torch_alas.data.targets import adapt_target
-from torch_alas.data.targets import fresh
-from torch_alas.data.task import MIN_ROWS
-from torch_alas.data.task import LossFunction
-from torch_alas.data.task import Task
+from torch_alas.data.rows import Rows, SparseRows, take
+from torch_alas.data.tables import is_inexact, read_dense, read_inputs, read_weights
+from torch_alas.data.targets import Refusal, adapt_target, fresh
+from torch_alas.data.task import MIN_ROWS, LossFunction, Task
 from torch_alas.data.weights import matching_reductions
-from torch_alas.core.messages import LOG, warn
-from torch_alas.core.devices import work_size
-from torch_alas.data.rows import Rows
-from torch_alas.data.rows import SparseRows
-from torch_alas.data.rows import take
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
 _CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.

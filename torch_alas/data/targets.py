@@ -10,17 +10,12 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.interception import scalar
-from torch_alas.core.internals import has_hooks
-from torch_alas.core.internals import tree_map_only
-from torch_alas.core.internals import version
 from torch_alas.closures.pairing import Pairing
 from torch_alas.closures.trials import is_out_of_memory
-from torch_alas.data.tables import is_inexact
-from torch_alas.data.tables import row_of
-from torch_alas.data.weights import CLASS_LOSSES
-from torch_alas.data.weights import LossFunction
-from torch_alas.data.rows import Rows
-from torch_alas.data.rows import take
+from torch_alas.core.internals import has_hooks, tree_map_only, version
+from torch_alas.data.rows import Rows, take
+from torch_alas.data.tables import is_inexact, row_of
+from torch_alas.data.weights import CLASS_LOSSES, LossFunction
 
 _BINARY_LOSSES = {functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits}
 _REAL_LOSSES = _BINARY_LOSSES | {

@@ -8,17 +8,14 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
-from torch_alas.core.records import saved
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.parts import Part
 from torch_alas.closures.replay import probing
-from torch_alas.closures.runner import Chunks
-from torch_alas.closures.runner import Closure
+from torch_alas.closures.runner import Chunks, Closure
+from torch_alas.core.records import saved
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.weights import LossFunction
-from torch_alas.data.weights import weighted_loss
-from torch_alas.data.rows import Rows
-from torch_alas.data.rows import take
+from torch_alas.data.rows import Rows, take
+from torch_alas.data.weights import LossFunction, weighted_loss
 
 _Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.

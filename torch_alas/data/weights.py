@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.core.internals import tree_leaves
-from torch_alas.core.internals import tree_map_only
 from torch_alas.closures.trials import error_of
+from torch_alas.core.internals import tree_leaves, tree_map_only
 
 LossFunction = Callable[[Any, Tensor], Tensor]
 CLASS_LOSSES = {functional.cross_entropy, functional.nll_loss}
