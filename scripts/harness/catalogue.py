@@ -15,6 +15,7 @@ from scripts.harness.problems import (
     clinc,
     libsvm,
     mnist,
+    noisy_classes,
     smooth_surface,
     teacher,
     transfer,
@@ -78,6 +79,11 @@ HEADS: dict[str, Callable[[Folders], Problem]] = {
     "mnist-linear": lambda f: _classifier("MNIST", mnist(f.data), decay=1e-4),
     "transfer-decayed": lambda f: _classifier(
         "MNIST features", as_classes(transfer(f, 64)), decay=1e-4
+    ),
+    "wide": lambda _: _classifier("Normal", noisy_classes(20_000, 1000, 10), decay=1e-4),
+    "wide-few-rows": lambda _: _classifier("Normal", noisy_classes(5000, 1000, 50), decay=1e-4),
+    "wide-correlated": lambda _: _classifier(
+        "Correlated", noisy_classes(5000, 1000, 50, 0.9), decay=1e-4
     ),
     "breast-cancer": lambda _: _classifier("Breast cancer", breast_cancer(), decay=1e-3),
 }

@@ -140,6 +140,17 @@ def smooth_surface(rows: int, inputs: int) -> Data:
     return Data(x[:rows], y[:rows], (x[rows:], y[rows:]))
 
 
+def noisy_classes(rows: int, inputs: int, classes: int, correlation: float = 0.0) -> Data:
+    """Normal features with a random linear teacher. Neighbouring columns have ``correlation``."""
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(rows + rows // 4, inputs, generator=generator)
+    for column in range(1, inputs):
+        x[:, column] = correlation * x[:, column - 1] + (1 - correlation**2) ** 0.5 * x[:, column]
+    logits = x @ torch.randn(inputs, classes, generator=generator) * 2 / inputs**0.5
+    y = torch.multinomial(logits.softmax(1), 1, generator=generator)[:, 0]
+    return Data(x[:rows], y[:rows], (x[rows:], y[rows:]))
+
+
 def _arrays(path: Path, source: str) -> dict[str, Tensor]:
     if not path.is_file():
         raise FileNotFoundError(f"No {path}. It holds {source}; docs/benchmarks.md has its layout.")
