@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import fit
-from torch_alas.heads import hessians, newton, sampled
+from torch_alas.heads import hessians, newton, sampled, secant
 from torch_alas.heads.design import Design
 from torch_alas.heads.softmax import Odds, Softmax, find_softmax
 
@@ -351,7 +351,22 @@ def test_uncorrelated_features_need_no_basis_and_no_sample(offset, monkeypatch):
     history = fit(head, CROSS_ENTROPY, x + offset, y, params=groups)
     peer = LogisticRegression(C=1 / 1.5, tol=1e-10, max_iter=999).fit(x, y)
     np.testing.assert_allclose(head.weight.detach(), peer.coef_, atol=1e-4)
-    assert {record.hessian for record in history} == {"matrix-free"} and len(history) < 15
+    assert (history[0].hessian, history[-1].hessian) == ("secant", "matrix-free")
+    assert {record.hessian for record in history} == {"secant", "matrix-free"} and len(history) < 25
+
+
+def test_the_secant_direction_is_that_of_dense_bfgs():
+    root, shifts, eye = torch.randn(6, 6).double(), torch.rand(3).double(), torch.eye(6).double()
+    hessian, points = root @ root.T, torch.randn(4, 6).double()
+    steps = points.diff(dim=0)
+    changes = steps @ (hessian + shifts.repeat(2).diag())
+    inverse = eye * steps[-1].dot(changes[-1]) / changes[-1].square().sum()
+    for s, y in zip(steps, changes, strict=True):
+        left = eye - s.outer(y) / s.dot(y)
+        inverse = left @ inverse @ left.T + s.outer(s) / s.dot(y)
+    path = [(each.view(2, 3), (hessian @ each).view(2, 3)) for each in points]
+    found = secant.direction(path, shifts, lambda v: 7 * v, points[0].view(2, 3))
+    torch.testing.assert_close(found.flatten(), -inverse @ points[0])
 
 
 def test_two_nearly_collinear_features_among_many_uncorrelated_ones():

@@ -61,6 +61,7 @@ def with_own_generator():
 RUNS = {
     "dense head": partial(head, weight_decay=1e-3),
     "sampled head": partial(head, 5000, 200, 20, weight_decay=1e-3, max_steps=5),
+    "secant head": lambda: net(400, (130, 1), weight_decay=1e-3),
     "head with bounds": partial(head, bounds=(-0.5, 0.5), max_steps=12),
     "decay": partial(head, width=150, weight_decay="auto"),
     "decay, held-out rows": partial(head, weight_decay="auto", validation=0.3),

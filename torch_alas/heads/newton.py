@@ -10,7 +10,7 @@ from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.devices import work_size
 from torch_alas.core.messages import LOG
 from torch_alas.core.records import saved
-from torch_alas.heads import dense
+from torch_alas.heads import dense, secant
 from torch_alas.heads.design import Design
 from torch_alas.heads.hessians import Hessian, SoftmaxHessian, TwoClassHessian, by_autograd
 from torch_alas.heads.objective import HeadObjective, HeadPoint
@@ -27,13 +27,15 @@ from torch_alas.heads.whitening import (
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]
-DENSE, MATRIX_FREE, SAMPLED = "dense", "matrix-free", "sampled"  # Names for the records.
+DENSE, MATRIX_FREE, SAMPLED, SECANT = "dense", "matrix-free", "sampled", "secant"  # For records.
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 # A step this much too long shows that the sample has missed curvature. The sample then grows by
 # `_MORE`, and gives way to exact products if even all the rows were too few.
 _MISFIT, _MORE = 0.5, 3
 _TELLING = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
+# After a step that gains under this share, Newton's take over, as only they can tell an optimum.
+_NEARLY_THERE = 1e-4
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
 # A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So a
 # softmax's probabilities move up to this share of the way to the targets.
@@ -55,6 +57,7 @@ class Directions(NamedTuple):
             the step at which that is found again.
         is_diagonal: Whether that basis need only scale the columns. None until it is needed.
         misfits: The sampled ones that the search had to shorten by much.
+        path: With such a diagonal basis, the last few points.
     """
 
     method: str = MATRIX_FREE
@@ -65,6 +68,7 @@ class Directions(NamedTuple):
     next_refresh: int = 0
     is_diagonal: bool | None = None
     misfits: int = 0
+    path: tuple[secant.Visited, ...] = ()
 
     def after(self, before: float, after: float, length: float) -> "Directions":
         """After a search between these losses, which took ``length`` times the direction."""
@@ -116,12 +120,13 @@ def find_direction(
             return whitening.apply(matrix)
         return active.confine(whitening.apply(active.confine(matrix)))
 
-    solved = _conjugate_gradients(
-        hessian, shifts, precondition, gradient, objective.sure_gain(point)
-    )
-    return *solved, last._replace(
-        method=method, steps=steps + 1, basis=basis, next_refresh=next_refresh
-    )
+    last = last._replace(method=method, steps=steps + 1, basis=basis, next_refresh=next_refresh)
+    if last.is_diagonal and active is None and last.towards_target > _NEARLY_THERE:
+        visited = point.weights, gradient - objective.rates * point.weights
+        last = last._replace(method=SECANT, path=(*last.path, visited)[-secant.KEPT :])
+        return secant.direction(last.path, shifts, precondition, gradient), None, last
+    sure_gain = objective.sure_gain(point)
+    return *_conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain), last
 
 
 def _hessian(

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.decay import Decay
 from torch_alas.core.records import saved
-from torch_alas.heads.newton import DENSE, Directions, find_direction
+from torch_alas.heads.newton import DENSE, SECANT, Directions, find_direction
 from torch_alas.heads.objective import HeadObjective, HeadPoint, HeadProblem
 from torch_alas.heads.search import Searched, line_search
 from torch_alas.heads.separation import Damping, first_damping, is_separated
@@ -223,6 +223,6 @@ def _search(
     losses = start.loss, found.point.loss
     directions = directions.after(*losses, found.length)
     state = state._replace(damping=damping.after(*losses), directions=directions)
-    if damping.value and not found.length:
+    if (damping.value or directions.method == SECANT) and not found.length:
         return _search(objective, state, start, gradient, active)
     return found, state

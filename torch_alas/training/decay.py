@@ -13,7 +13,7 @@ from torch_alas.data.holding_out import held_out_split
 from torch_alas.data.partition import adds_rows_up
 from torch_alas.heads.decay import DecayRange, vertex
 from torch_alas.heads.detection import Head
-from torch_alas.heads.newton import SAMPLED
+from torch_alas.heads.newton import SAMPLED, SECANT
 from torch_alas.heads.separation import Damping
 from torch_alas.heads.solver import HeadState
 from torch_alas.report import StepKind
@@ -26,7 +26,7 @@ from torch_alas.training.validation import HeldOutLoss, Measurements
 from torch_alas.training.weights import Score
 
 # A fit is close enough to the optimum to be judged once a Newton step gains under this share of the
-# loss, since the next would gain about its square.
+# loss, since the next would gain about its square. A secant step must gain under that square.
 _ROUGH = 0.08
 # Steps on a sampled Hessian, and those of general methods, converge only linearly. They end at a
 # gain of this share, which is far less than the doubt in the decay itself.
@@ -132,6 +132,7 @@ class DecayStepper(Stepper[DecayState]):
         """Measure the held-out loss, if the fit has come close enough to its optimum."""
         step, head = progress.record, state.fit.head
         span, share = (1, _ROUGH) if head else (_GENERAL_STEPS, _FINISHED)
+        share = share**2 if head and step.hessian == SECANT else share
         recent = (*state.recent, step.loss)[-span:]
         gain = recent[0] - step.new_loss if len(recent) == span else math.inf
         gain = min(gain, head.newton_gain) if head else gain
