@@ -13,13 +13,13 @@ import torch_alas
 fit, solve = (partial(call, progress=False) for call in (torch_alas.fit, torch_alas.solve))
 
 
-def classes(rows, width, count):
-    x = torch.randn(rows, width) + torch.randn(rows, 1)  # Only correlated features are sampled.
+def classes(rows, width, count, shared=1):
+    x = torch.randn(rows, width) + shared * torch.randn(rows, 1)  # Only these are sampled.
     return x, (x[:, :count] + torch.randn(rows, count)).argmax(1)
 
 
-def head(rows=300, width=6, count=3, **options):
-    model, data = nn.Linear(width, count), classes(rows, width, count)
+def head(rows=300, width=6, count=3, shared=1, **options):
+    model, data = nn.Linear(width, count), classes(rows, width, count, shared)
     return model, partial(fit, model, nn.CrossEntropyLoss(), *data, **options)
 
 
@@ -61,7 +61,7 @@ def with_own_generator():
 RUNS = {
     "dense head": partial(head, weight_decay=1e-3),
     "sampled head": partial(head, 5000, 200, 20, weight_decay=1e-3, max_steps=5),
-    "secant head": lambda: net(400, (130, 1), weight_decay=1e-3),
+    "secant head": partial(head, 400, 130, 8, shared=0, weight_decay=1e-3),
     "head with bounds": partial(head, bounds=(-0.5, 0.5), max_steps=12),
     "decay": partial(head, width=150, weight_decay="auto"),
     "decay, held-out rows": partial(head, weight_decay="auto", validation=0.3),

@@ -26,16 +26,19 @@ from torch_alas.training.model import trainable
 from torch_alas.training.validation import evaluating
 from torch_alas.training.weights import Trained, Weights
 
-# The batch stays at this share of the rows, between these bounds. Its noise finds weights that
-# generalise better than all the rows do, and the average then removes it.
-_BATCH_SHARE, _FEWEST_ROWS, _MOST_ROWS = 0.25, 32, 512
+# The batch stays at this multiple of the root of the rows, and at most this share of them. Its
+# noise finds weights that generalise better than all the rows do, and the average then removes it.
+_BATCH_PER_ROOT, _BATCH_SHARE = 7, 0.25
+_FEWEST_ROWS, _MOST_ROWS = 32, 1024  # A larger batch costs more than it gains.
+_AMPLE = 100  # With this many rows for each parameter, noise only holds the fit back.
 _TAIL = 8  # The average leans on about the last eighth of the run.
 _WARM_UP = 20  # Steps with no decay. Before any fit, all the signal would pass for noise.
 _EVERY = 10  # Steps between changes of the decay, as between measurements of the factors.
 _RATE = 0.3  # The share of the way that it then moves, in logarithms, since the weights lag.
 _SAMPLED_ROWS = 4000  # On these the average's loss is watched.
 # The run ends once that loss has fallen by under `_SETTLED` of its scale while the steps grew by
-# `_LATER`. The first look is late enough for a net to have left its first plateau.
+# `_LATER`. The first look is late enough for a net to have left its first plateau. More
+# rows support a finer fit, so it also waits for as many steps as a batch has rows.
 _FIRST_LOOK, _LATER, _SETTLED = 400, 1.4, 0.02
 # A model with many free directions for each observation goes on gaining by fitting the noise. So
 # this multiple of that ratio is added to `_SETTLED`.
@@ -102,14 +105,16 @@ class AveragedStepper(Stepper[AveragedState]):
         self._trained.write(average)
         decay = state.chosen if reason else decay
         state = state._replace(chosen=decay, iterate=iterate, average=average, reason=reason)
-        if not reason and state.steps >= max(_FIRST_LOOK, _LATER * state.watched[0]):
+        due = max(_FIRST_LOOK, self._batch_rows, _LATER * state.watched[0])
+        if not reason and state.steps >= due:
             state = self._looked_at(state, batches)
         return progress._replace(reason=state.reason), state
 
     def _planned(self, decay: float) -> AveragedState:
         task, parameters, first = self._task, FlatParameters(self._groups), self._groups[0]
-        is_free = (first["variant"], first["hessian"]) == ("adaptive", "auto")
-        is_factored = is_free and not parameters.has_hooks and evidence.has_layers(task, parameters)
+        is_free = (first["variant"], first["hessian"]) == ("adaptive", "auto") and not parameters.has_hooks
+        is_scarce = task.size < _AMPLE * parameters.size
+        is_factored = is_free and is_scarce and evidence.has_layers(task, parameters)
         hints = find_hints(task, parameters.tensors)
         return AveragedState(trainable(self._groups), hints, is_factored, chosen=decay)
 
@@ -135,7 +140,9 @@ class AveragedStepper(Stepper[AveragedState]):
 
     @property
     def _batch_rows(self) -> int:
-        return min(max(round(_BATCH_SHARE * self._task.size), _FEWEST_ROWS), _MOST_ROWS)
+        size = self._task.size
+        rows = min(_BATCH_PER_ROOT * math.sqrt(size), _BATCH_SHARE * size, _MOST_ROWS)
+        return max(round(rows), _FEWEST_ROWS)
 
     def _decayed(self) -> set[Tensor]:
         """The weights that have no decay of the user's; with no matrix among them, all such."""
