@@ -7,6 +7,7 @@ Second-Order Results". The names below are public; other modules are not, unless
 from torch_alas.core.messages import ALASWarning
 from torch_alas.covariance import covariance
 from torch_alas.fit import fit
+from torch_alas.nets import SineNet
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History, StepKind, StepRecord, StepStatus
 from torch_alas.sampling import PartitionSampler, UniformSampler
@@ -18,6 +19,7 @@ __all__ = [
     "FitRecord",
     "History",
     "PartitionSampler",
+    "SineNet",
     "StepKind",
     "StepRecord",
     "StepStatus",

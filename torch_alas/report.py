@@ -100,6 +100,28 @@ class FitRecord(StepRecord):
     validation_metric: float | None = None
 
 
+@dataclass(frozen=True)
+class Term:
+    """How well a PINN meets one tensor of its equations or conditions.
+
+    Example::
+
+        def unmet(history: History) -> list[Term]:
+            return [term for term in history.terms if not term.met]
+
+    Attributes:
+        name: Such as ``"equations[0]"`` or ``"conditions[1]"``.
+        rms: The root mean square of its residuals; for an equation, on points never trained on.
+        scale: The size of the summands that cancel in it, in the same units.
+        met: Whether ``rms`` is within a thousandth of ``scale``.
+    """
+
+    name: str
+    rms: float
+    scale: float
+    met: bool
+
+
 class History(list[FitRecord]):
     """The record of each step.
 
@@ -112,9 +134,11 @@ class History(list[FitRecord]):
         reason: Why training ended: ``"converged"``, ``"validation"``, ``"max_steps"``,
             ``"max_seconds"``, ``"callback"`` or ``"stalled"``.
         weight_decay: The decay that ``weight_decay="auto"`` chose, or else None.
+        terms: After `solve`, a `Term` for each tensor of the equations, then of the conditions.
     """
 
     __module__ = "torch_alas.fit"  # Pickles name it so.
 
     reason: str = "max_steps"
     weight_decay: float | None = None
+    terms: tuple[Term, ...] = ()

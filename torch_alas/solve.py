@@ -11,14 +11,17 @@ from torch_alas.core.box import moved_into_box
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.equations import Problem, Residuals
+from torch_alas.nets import SineNet
 from torch_alas.optimizer import ALAS
 from torch_alas.report import History
 from torch_alas.training import arguments
 from torch_alas.training.checkpoint import Checkpoint
 from torch_alas.training.driver import Budget, Callback, Driver
-from torch_alas.training.held_out_points import HeldOutPoints
 from torch_alas.training.identity import Call
-from torch_alas.training.points import FIRST_POINTS, PointsStepper
+from torch_alas.training.interface import Monitor
+from torch_alas.training.pinn.points import FIRST_POINTS
+from torch_alas.training.pinn.stepper import Request, SolveStepper
+from torch_alas.training.pinn.verdict import doubt, judge
 from torch_alas.training.weights import Trained
 
 __all__ = ["solve"]
@@ -30,6 +33,8 @@ def solve(
     draw: Callable[[int], Any],
     *,
     conditions: Callable[[], Residuals] | None = None,
+    time: int | None = None,
+    balance: bool = True,
     params: ParamsT | None = None,
     max_seconds: float | None = None,
     max_steps: int | None = None,
@@ -58,6 +63,10 @@ def solve(
         draw: Gives ``n`` random inside points, as a tensor or an array.
         conditions: Gives the residuals of boundary values, initial values and measurements: a
             tensor, or a list of them.
+        time: The points' column that is time, in an initial value problem. Training then starts
+            on the first stretch of time, and goes on as each is solved.
+        balance: Whether to weight the terms for speed, whatever their units. Where they cannot all
+            be met, the run still ends at the minimum of the loss as given.
         params: The parameters or groups to train, such as the model's and an unknown coefficient.
             By default, the model's.
         max_seconds: No step starts this long after the first did.
@@ -69,7 +78,8 @@ def solve(
         **options: `ALAS`'s. ``variant`` is ``"adaptive"`` unless given.
 
     Returns:
-        A list of each step's record, whose ``reason`` says why training ended.
+        A list of each step's record, whose ``reason`` says why training ended, and whose
+        ``terms`` say which equations and conditions are met. If one is not, there is a warning.
     """
     budget = Budget(max_seconds, max_steps)
     budget.check()
@@ -80,17 +90,26 @@ def solve(
     parameters = FlatParameters(groups)
     problem = Problem(equations, conditions, draw, next(model.parameters(), parameters.tensors[0]))
     points = problem.draw(FIRST_POINTS)
+    arguments.check_time(time, points)
+    first, is_adaptive = groups[0], groups[0]["variant"] == "adaptive"
+    # Other weights would change what a published step, a tolerance or a decay means.
+    is_balanced = bool(balance) and is_adaptive and not (first["eps"] or any(parameters.decays))
+    request = Request(time, is_balanced, may_end=budget == (None, None))
     with moved_into_box(groups):
-        trained = Trained(model, groups)
-        stepper = PointsStepper(problem, groups, points, problem.check(points, parameters))
-        monitor = HeldOutPoints(problem, trained, may_end=budget == (None, None))
-        call = Call("solve", groups, (), problem.value, points)
+        problem, trained = problem.with_plain_layers(points), Trained(model, groups)
+        stepper = SolveStepper(problem, groups, trained, request, points)
+        if is_adaptive and first["hessian"] in ("auto", "gauss-newton"):
+            arguments.warn_of_slow_layers(model, problem.loose(points, parameters))
+        name = f"solve, {time=}, {is_balanced=}"
+        call = Call(name, groups, (), lambda x: sum(problem.losses(x)), points)
         file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
-        driver = Driver(stepper, monitor, trained, file)
+        driver = Driver(stepper, Monitor(), trained, file)
 
     history = driver.drive(budget, progress, callback)
-    layers = driver.run.stepper.optimizer.memory.layers
-    if doubt := monitor.doubt(driver.run.monitor, bool(layers and layers.is_saturated)):
-        warn(doubt)
+    ending = stepper.ending(driver.run.stepper)
+    history.terms = judge(problem, FlatParameters(groups), ending)
+    has_sine_net = any(isinstance(each, SineNet) for each in model.modules())
+    if message := doubt(history.terms, ending, time is not None, has_sine_net):
+        warn(message)
         history.reason = "stalled" if history.reason == "validation" else history.reason
     return history

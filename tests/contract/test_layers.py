@@ -13,6 +13,7 @@ TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in 
 PUBLIC = {
     "covariance": "covariance",
     "fit": "fit FitRecord History",
+    "nets": "SineNet",
     "optimizer": "ALAS",
     "plots": "plot_history",
     "report": "StepKind StepRecord StepStatus",
@@ -24,7 +25,7 @@ PUBLIC = {
 LAYERS = [
     "__init__",
     "covariance fit plots sampling solve theory",
-    "optimizer training uncertainty",
+    "nets optimizer training uncertainty",
     "step",
     "adaptive heads",
     "published",

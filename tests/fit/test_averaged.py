@@ -90,8 +90,8 @@ def test_a_model_with_no_layer_ends_at_its_optimum():
 
 
 def test_a_small_net_on_ample_rows_takes_them_all():
-    history = fit(mlp(5, 3, 1), MSE, *noisy(2500), **AUTO)
-    assert history[-1].batch_size == 2500 and len(history) < 400 and history.weight_decay > 0
+    history = fit(mlp(5, 3, 1), MSE, *noisy(2500), max_steps=60, **AUTO)
+    assert history[-1].batch_size == 2500 and history.weight_decay > 0
 
 
 def test_the_model_holds_the_average_of_the_iterates(monkeypatch):

@@ -58,6 +58,11 @@ def with_own_generator():
     return pinn(lambda n: generator.random((n, 1)))
 
 
+def conflicting():
+    model, call = pinn(max_steps=28)
+    return model, partial(call, conditions=lambda: model(torch.eye(2, 1).to(model[0].bias)) - 1)
+
+
 RUNS = {
     "dense head": partial(head, weight_decay=1e-3),
     "sampled head": partial(head, 5000, 200, 20, weight_decay=1e-3, max_steps=5),
@@ -79,6 +84,8 @@ RUNS = {
     "pinn, Python's stream": partial(
         pinn, lambda n: np.array([[random.random()] for _ in range(n)])
     ),
+    "pinn, horizon": partial(pinn, rate=-12.0, time=0, max_steps=24),
+    "pinn, detour": conflicting,
     "pinn, its own generator": with_own_generator,
 }
 

@@ -48,7 +48,7 @@ class Interceptor(TorchFunctionMode):
             result = func(*args, **(kwargs or {}))
         else:
             result = handler(self, func, *args, **(kwargs or {}))
-        if self._keeps_values and _is_traceable(result) and result.is_floating_point():
+        if self._keeps_values and is_traceable(result) and result.is_floating_point():
             self._parts.trace.values.append((get_gradient_edge(result), result.detach()))
         return result
 
@@ -56,7 +56,7 @@ class Interceptor(TorchFunctionMode):
         output, offsets = func(input, weight, bias), self._parameters.offsets
         trained = weight if weight in offsets else None, bias if bias in offsets else None
         is_trained = trained[0] is not None or trained[1] is not None
-        if is_trained and weight.dim() == 2 and _is_traceable(output):
+        if is_trained and weight.dim() == 2 and is_traceable(output):
             if internals.is_a(output.grad_fn, internals.FUSED_LINEAR):
                 self.uses_autograd = True  # Trials must run the same kernels.
                 output = _as_product(input, weight, bias)
@@ -149,7 +149,7 @@ def _exposing_backward(closure: Callable[[], Any]) -> Any:
         module._engine_run_backward = engine
 
 
-def _is_traceable(result: object) -> bool:
+def is_traceable(result: object) -> bool:
     """Whether it is part of the graph, and not inside vmap or ``torch.func.grad``."""
     return (
         isinstance(result, Tensor)

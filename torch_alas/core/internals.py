@@ -28,6 +28,7 @@ ABS, ADD, DIV, MUL, POW, STACK = map(_named, ("Abs", "Add", "Div", "Mul", "Pow",
 TANH, SIGMOID, RELU, LOG_SOFTMAX = map(_named, ("Tanh", "Sigmoid", "Relu", "LogSoftmax"))
 MSE, NORM, CONVOLUTION = map(_named, ("MseLoss", "LinalgVectorNorm", "Convolution"))
 WEIGHT_NORM, CHECKPOINT = map(_named, ("WeightNormInterface", "CheckpointFunction"))
+SUMS = _named("Add Rsub Sub")
 JOINS = _named("Cat Stack")
 MEAN, SUM = map(_named, ("Mean", "Sum"))
 FUSED_LINEAR = _named("Linear")  # Apple's MPS has it in place of a product.
@@ -54,6 +55,17 @@ LINEAR = (
     | _named(
         "Add Cat Copy CopySlices Diagonal Expand Gather Index IndexPut IndexSelect MaskedFill "
         "MaskedSelect Mean Neg Rsub Split SplitWithSizes Stack Sub Sum ToCopy Trace Unbind Where"
+    )
+)
+DIAGONAL = _named("Diag DiagEmbed")
+# A weight may be computed from parameters by these.
+OF_WEIGHTS = (
+    VIEWS
+    | TRANSPOSES
+    | DIAGONAL
+    | _named(
+        "Abs Add Clamp ClampMin Div Exp Expand LinalgVectorNorm Mean Mm Mul Neg Norm Pow "
+        "Reciprocal Rsqrt Rsub Sigmoid Softplus Sqrt Sub Sum Tanh WeightNormInterface"
     )
 )
 PIECEWISE_LINEAR = _named(

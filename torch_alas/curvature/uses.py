@@ -23,6 +23,7 @@ class Use(NamedTuple):
         data: The other operand, with a sample in each row, or None for a bias.
         is_by_column: The operation's output has a sample in each column.
         is_transposed: The parameter has a row for each of ``data``'s columns.
+        factor: With no ``data``, the rows that the parameter scales, if it is no bias.
     """
 
     parameter: Tensor
@@ -30,6 +31,7 @@ class Use(NamedTuple):
     data: Tensor | None
     is_by_column: bool = False
     is_transposed: bool = False
+    factor: Tensor | None = None
 
     def by_row(self, adjoint: Tensor) -> Tensor:
         """The ``adjoint`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
@@ -63,7 +65,7 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
     for node in graph.nodes:
         for slot, (child, _) in enumerate(() if node in views else node.next_functions):
             if child in views:
-                use = _use(node, slot, *views[child])
+                use = use_of(node, slot, *views[child])
                 if use is None:
                     loose.add(views[child][0])
                 else:
@@ -72,7 +74,7 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
     return [use for use in uses if keeps_shared or use.parameter not in loose], ordered
 
 
-def _use(node: Any, slot: int, parameter: Tensor, is_flipped: bool) -> Use | None:
+def use_of(node: Any, slot: int, parameter: Tensor, is_flipped: bool) -> Use | None:
     edge, is_layer = GradientEdge(node, 0), is_a(node, internals.LAYERS)
     slot -= len(node.next_functions) - 2  # So that the two factors of a product are 0 and 1.
     if parameter.is_complex() or not (is_layer or is_a(node, internals.ADD)):

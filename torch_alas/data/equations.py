@@ -1,6 +1,7 @@
 """The user's equations, conditions and domain, with the checks of what they give."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -9,13 +10,16 @@ from torch import Tensor
 from torch_alas.closures.graph import Graph, Trace
 from torch_alas.closures.nodes import is_connected
 from torch_alas.closures.pairing import PAIRED, Pairing
+from torch_alas.closures.plain_layers import PlainLayers
 from torch_alas.closures.replay import probing
 from torch_alas.core.devices import widen
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.curvature.jacobian.computed import find_all_uses
 from torch_alas.curvature.residuals import terms_if_any
 
 Residuals = Tensor | Sequence[Tensor]
+_SINGULAR = 0.02  # Of the points. A grid's may fall on a line such as r = 0, but more are a fault.
 _SCALAR_LOSS = (
     "{name} gave a scalar loss in place of residuals. Return the residuals themselves, without "
     "square() or mean(): solve takes their mean squares."
@@ -29,6 +33,26 @@ class Problem(NamedTuple):
     conditions: Callable[[], Residuals] | None
     sampler: Callable[[int], Any]
     like: Tensor
+
+    def with_plain_layers(self, points: Tensor) -> "Problem":
+        """The same, with any layers rewritten that would take it off the fast path."""
+        mode = PlainLayers()
+
+        def within(function: Any, *arguments: Tensor) -> Any:
+            with mode:
+                return function(*arguments)
+
+        conditions = self.conditions and partial(within, self.conditions)
+        plain = self._replace(equations=partial(within, self.equations), conditions=conditions)
+        with probing(self.like.device):
+            plain.terms(points)
+        return plain if mode.was_used else self
+
+    def loose(self, points: Tensor, parameters: FlatParameters) -> list[Tensor]:
+        """The parameters whose Jacobian takes a backward pass for each of their entries."""
+        with probing(self.like.device), torch.enable_grad():
+            loss = self.loss(points, [], lambda _: None)
+            return find_all_uses(Graph(loss, parameters, Trace([], []))).loose
 
     def draw(self, count: int) -> Tensor:
         """Inside points, in the model's dtype and on its device."""
@@ -61,31 +85,46 @@ class Problem(NamedTuple):
                 )
         return found
 
-    @torch.enable_grad()
     def outside(self) -> list[Tensor]:
-        found = [] if self.conditions is None else _listed(self.conditions(), "conditions")
-        return [residuals for residuals in found if residuals.numel()]
+        return [residuals for residuals in self._conditions() if residuals.numel()]
 
-    def loss(self, points: Tensor) -> Tensor:
-        terms = [_squares(each).mean() for each in self.inside(points) + self.outside()]
-        return sum(terms[1:], terms[0])
+    def terms(self, points: Tensor) -> list[Tensor]:
+        return self.inside(points) + self.outside()
 
-    def by_point(self, points: Tensor) -> Tensor:
-        """The equations' loss at each of the ``points``, in float64."""
+    def condition_places(self) -> list[int]:
+        """Those of the tensors that are not empty, among all that ``conditions`` gives."""
         with probing(self.like.device):
-            found = self.inside(points)
-        squares = (_squares(each.detach()).reshape(len(points), -1) for each in found)
-        return torch.stack([widen(each).mean(1) for each in squares]).sum(0)
+            return [place for place, each in enumerate(self._conditions()) if each.numel()]
 
-    def of_conditions(self) -> Tensor:
-        """Their loss, in float64."""
+    def loss(
+        self, points: Tensor, weights: Sequence[float], note: Callable[[Tensor], None]
+    ) -> Tensor:
+        """With the first terms times the ``weights``. ``note`` gets that and the plain sum."""
+        losses = [_squares(each).mean() for each in self.terms(points)]
+        weighted = [*map(torch.mul, losses, weights), *losses[len(weights) :]]
+        total = sum(weighted[1:], weighted[0])
+        if weights:
+            note(widen(torch.stack([total, sum(losses[1:], losses[0])]).detach()))
+        return total
+
+    def by_point(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """In float64: a row of each equation's losses at the ``points``, and each condition's."""
         with probing(self.like.device):
-            losses = [widen(_squares(each.detach()).mean()) for each in self.outside()]
-        return sum(losses, widen(self.like.real.new_zeros(())))
+            inside, outside = self.inside(points), self.outside()
+        squares = (_squares(each.detach()).reshape(len(points), -1) for each in inside)
+        table = torch.stack([widen(each).mean(1) for each in squares])
+        means = [widen(_squares(each.detach()).mean())[None] for each in outside]
+        return table, torch.cat([table[0, :0], *means])
 
-    def value(self, points: Tensor) -> float:
-        """The whole loss, leaving no trace."""
-        return (self.by_point(points).mean() + self.of_conditions()).item()
+    def losses(self, points: Tensor) -> tuple[float, ...]:
+        """Each term's, leaving no trace."""
+        inside, outside = self.by_point(points)
+        return tuple(torch.cat([mean_losses(inside), outside]).tolist())
+
+    def regular(self, points: Tensor) -> Tensor:
+        """Those of the ``points`` at which the residuals are finite, or all if there is none."""
+        kept = points[self.by_point(points)[0].sum(0).isfinite().to(points.device)]
+        return kept if len(kept) > 1 else points
 
     def check(self, points: Tensor, parameters: FlatParameters) -> int:
         """Refuse what cannot be trained. Gives the number of residuals at each point."""
@@ -95,7 +134,7 @@ class Problem(NamedTuple):
             for name, found in ("equations", inside), ("conditions", outside):
                 for index, residuals in enumerate(found):
                     label = f"{name}' tensor {index}" if len(found) > 1 else name
-                    _check(label, residuals, parameters)
+                    _check(label, residuals, parameters, _SINGULAR * (found is inside))
             # A system may have as many equations as there are points, but not at two counts.
             if pairing.rows_in(*inside) == len(points):
                 with pairing:
@@ -105,6 +144,18 @@ class Problem(NamedTuple):
         if rows := pairing.rows_in(*outside):
             warn(PAIRED.format(name="ALAS's solve has a condition that", rows=rows))
         return sum(each.numel() for each in inside) // len(points)
+
+    @torch.enable_grad()
+    def _conditions(self) -> list[Tensor]:
+        return [] if self.conditions is None else _listed(self.conditions(), "conditions")
+
+
+def mean_losses(table: Tensor) -> Tensor:
+    """Each row's mean, without the few points at which it may be singular."""
+    is_finite = table.isfinite()
+    count = is_finite.sum(1)
+    means = table.where(is_finite, 0).sum(1) / count
+    return means.where(count >= (1 - _SINGULAR) * table.shape[1], torch.nan)
 
 
 def _listed(found: object, name: str) -> list[Tensor]:
@@ -124,13 +175,13 @@ def _squares(residuals: Tensor) -> Tensor:
     return residuals.square()
 
 
-def _check(name: str, residuals: Tensor, parameters: FlatParameters) -> None:
+def _check(name: str, residuals: Tensor, parameters: FlatParameters, spared: float) -> None:
     if not is_connected(residuals, parameters):
         raise ValueError(
             f"The residuals of {name} do not depend on the trained parameters. Compute them from "
             "the model on each call, and pass create_graph=True to torch.autograd.grad."
         )
-    if not residuals.isfinite().all():
+    if (~residuals.isfinite()).sum() > spared * residuals.numel():
         raise ValueError(
             f"The residuals of {name} are not finite at the first weights. Look for log, sqrt or "
             "division at zero, and for NaN among the measurements."

@@ -1,6 +1,7 @@
 """Checks of `fit`'s and `solve`'s arguments, with what to write instead."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,8 +9,10 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, Dataset
 
 from torch_alas.core.messages import warn
+from torch_alas.core.options import is_number
 
 _OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
+_FEW_LOOSE = 16  # Each costs a backward pass, and a whole step costs about this many.
 _BUDGET = "fit stops by itself. To stop it sooner, pass max_steps, max_seconds or validation."
 _INSTEAD = {
     "batch_size": f"fit chooses its batches, and bounds its memory. Leave it out, {_OWN_LOOP}",
@@ -63,6 +66,38 @@ def check_solve(
         raise ValueError(
             "solve runs in one process, as ranks would disagree on points and time. Call ALAS.step "
             "in a loop of your own for data-parallel training."
+        )
+
+
+def check_time(time: Any, points: Tensor) -> None:
+    if time is None:
+        return
+    columns = points.reshape(len(points), -1).T
+    if not (
+        isinstance(time, Integral) and is_number(time) and -len(columns) <= int(time) < len(columns)
+    ):
+        raise ValueError(
+            f"time must be the points' column that is time, from 0 to {len(columns) - 1}, or -1 "
+            f"for the last, but is {time!r}. For a budget, pass max_seconds."
+        )
+    if columns[int(time)].min() == columns[int(time)].max():
+        raise ValueError(f"time={time} names a column that draw gives one value. Name another.")
+
+
+def warn_of_slow_layers(model: nn.Module, loose: Sequence[Tensor]) -> None:
+    """A few coefficients among the ``loose`` parameters cost little."""
+    known, slow = set(loose), {}
+    for name, module in model.named_modules():
+        own = module.parameters(recurse=False)
+        mixes_rows = module.training and "BatchNorm" in type(module).__name__
+        if count := sum(p.numel() for p in own if p in known) + _FEW_LOOSE * mixes_rows:
+            name = name.partition(".parametrizations")[0]
+            slow[f"{name or 'model'} ({type(model.get_submodule(name)).__name__})"] = count
+    if sum(slow.values()) >= _FEW_LOOSE:
+        warn(
+            f"ALAS's solve has no fast path for these layers: {', '.join(slow)}. Its steps will be "
+            "many times slower. Write them as products with a weight matrix, or as a scale or a "
+            "shift for each unit, with no mixing of points; or freeze them, or use SineNet."
         )
 
 

@@ -112,7 +112,10 @@ class AveragedStepper(Stepper[AveragedState]):
 
     def _planned(self, decay: float) -> AveragedState:
         task, parameters, first = self._task, FlatParameters(self._groups), self._groups[0]
-        is_free = (first["variant"], first["hessian"]) == ("adaptive", "auto") and not parameters.has_hooks
+        is_free = (first["variant"], first["hessian"]) == (
+            "adaptive",
+            "auto",
+        ) and not parameters.has_hooks
         is_scarce = task.size < _AMPLE * parameters.size
         is_factored = is_free and is_scarce and evidence.has_layers(task, parameters)
         hints = find_hints(task, parameters.tensors)

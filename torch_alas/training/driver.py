@@ -67,13 +67,13 @@ class Driver:
                 # The clock starts only here, so that no import or check of the data is on it.
                 start, shown = time.perf_counter() - self.run.seconds, ""
                 while not (reason := self._ending(budget, time.perf_counter() - start)):
-                    record = self._step(budget, start)
+                    record, note = self._step(budget, start)
                     if record.validation_loss is not None:
                         shown = f", validation={record.validation_loss:.6g}"
                     if record.validation_metric is not None:
                         shown += f", metric={record.validation_metric:.6g}"
                     text = f"loss={record.new_loss:.6g}{shown}, rows={record.batch_size}"
-                    bar.set_postfix_str(text, refresh=False)
+                    bar.set_postfix_str(f"{note}, {text}" if note else text, refresh=False)
                     bar.update()
                     if self._call_back(callback, record, start):
                         reason = "callback"
@@ -91,9 +91,9 @@ class Driver:
         reason = self._stepper.verdict(self.run.stepper) or budget.spent(len(self.history), seconds)
         return reason or ("validation" if self._monitor.has_ended(self.run.monitor) else "")
 
-    def _step(self, budget: Budget, start: float) -> FitRecord:
+    def _step(self, budget: Budget, start: float) -> tuple[FitRecord, str]:
         self._trained.notice_unfrozen()
-        (step, rows, reason, own_score), stepped = self._stepper.step(self.run.stepper)
+        (step, rows, reason, own_score, note), stepped = self._stepper.step(self.run.stepper)
         watched, score = self._monitor.after_step(self.run.monitor, rows)
         score, last_look = score or own_score, None
         is_last = reason or budget.spent(len(self.history) + 1, time.perf_counter() - start)
@@ -109,7 +109,7 @@ class Driver:
         )
         self.run, self._last_look = Run(stepped, watched, seconds), last_look
         self.history.append(record)
-        return record
+        return record, note
 
     def _call_back(self, callback: Callback | None, record: FitRecord, start: float) -> bool:
         """Whether it asks to stop. The step counts as done even if it raises."""

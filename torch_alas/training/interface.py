@@ -15,12 +15,13 @@ _State = TypeVar("_State")
 
 
 class Progress(NamedTuple):
-    """A step, the rows that it saw, any reason to end there, and any held-out score."""
+    """A step, its rows, any reason to end there, any held-out score, and a word for the bar."""
 
     record: StepRecord
     rows: int
     reason: str = ""
     score: Score | None = None
+    note: str = ""
 
 
 class Stepper(ABC, Generic[_State]):

@@ -12,16 +12,21 @@ from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen, work_size
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.curvature.jacobian.chain import Chain
 
 DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
 _FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.
 
 
 class Piece(NamedTuple):
-    """One use of a parameter. Row i is Σₖ left[i, k] ⊗ right[i, k], or else left[i, 0]."""
+    """One use of a parameter. Row i is Σₖ left[i, k] ⊗ right[i, k], or else left[i, 0].
+
+    With a ``chain``, which all the parameter's pieces share, that is by a weight computed from it.
+    """
 
     left: Tensor
     right: Tensor | None
+    chain: Chain | None = None
 
 
 class Block(NamedTuple):
@@ -40,8 +45,13 @@ def written_out(
     if not rights:
         return pieces[0].left[rows, 0]
     if len(lefts) == lefts[0].shape[1] == 1:
-        return (lefts[0].mT * rights[0]).flatten(1)
-    return torch.bmm(torch.cat(lefts, 1).mT, torch.cat(rights, 1)).flatten(1)
+        return chained((lefts[0].mT * rights[0]).flatten(1), pieces)
+    return chained(torch.bmm(torch.cat(lefts, 1).mT, torch.cat(rights, 1)).flatten(1), pieces)
+
+
+def chained(rows: Tensor, pieces: Sequence[Piece]) -> Tensor:
+    """From ``rows`` of the pieces' outer products to those of the parameter's columns."""
+    return rows if pieces[0].chain is None else pieces[0].chain.pull(rows)
 
 
 class Jacobian:
@@ -64,14 +74,22 @@ class Jacobian:
         """A factor that several pieces share stays shared."""
         once: Callable[[Any], Any] = cache(lambda each: None if each is None else convert(each))
         blocks = [
-            Block(rows, {p: [Piece(*map(once, x)) for x in each] for p, each in pieces.items()})
+            Block(
+                rows,
+                {
+                    p: [Piece(once(a), once(b), chain) for a, b, chain in each]
+                    for p, each in pieces.items()
+                },
+            )
             for rows, pieces in self.blocks
         ]
         return Jacobian(blocks, self.parameters, scale)
 
     def factors(self) -> set[Tensor]:
         lists = (pieces for block in self.blocks for pieces in block.pieces.values())
-        return {each for pieces in lists for piece in pieces for each in piece if each is not None}
+        return {
+            each for pieces in lists for piece in pieces for each in piece[:2] if each is not None
+        }
 
     def scaled(self, columns: Tensor) -> Tensor:
         return columns if self.scale is None else columns * self.scale
@@ -97,9 +115,9 @@ class Jacobian:
         for block, part in zip(self.blocks, parts, strict=True):
             for parameter, pieces in block.pieces.items():
                 part = narrow(part, pieces[0].left)
-                for piece in pieces:
-                    new = _transposed(piece, part)
-                    sums[parameter] = sums[parameter] + new if parameter in sums else new
+                first, *others = (_transposed(piece, part) for piece in pieces)
+                new = chained(sum(others, first), pieces).view(-1)
+                sums[parameter] = sums[parameter] + new if parameter in sums else new
         pairs = self.sizes.items()
         columns = [widen(sums[p]) if p in sums else self._like.new_zeros(n) for p, n in pairs]
         return self.scaled(torch.cat(columns))
@@ -121,11 +139,12 @@ class Jacobian:
 
 
 def _times(pieces: Sequence[Piece], entries: Tensor) -> Tensor:
-    total = None
-    for left, right in pieces:
+    total, chain = None, pieces[0].chain
+    entries = chain.push(entries) if chain else entries
+    for left, right, _ in pieces:
         if right is None:
             return left[:, 0] @ entries
-        matrix = entries.view(left.shape[2], -1)
+        matrix = entries.reshape(left.shape[2], -1)
         if left.shape[2] < right.shape[2]:  # The narrower side leaves less to add up.
             left, right, matrix = right, left, matrix.T
         moved = (left.flatten(0, 1) @ matrix).view(right.shape)
@@ -139,7 +158,7 @@ def _times(pieces: Sequence[Piece], entries: Tensor) -> Tensor:
 
 
 def _transposed(piece: Piece, weights: Tensor) -> Tensor:
-    left, right = piece
+    left, right, _ = piece
     if right is None:
         return weights @ left[:, 0]
     if left.shape[2] < right.shape[2]:

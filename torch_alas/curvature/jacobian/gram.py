@@ -100,6 +100,7 @@ def _row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
         lists = [block.pieces.get(parameter) for block in jacobian.blocks]
         found = [piece for pieces in lists for piece in pieces or ()]
         is_single = all(len(pieces or ()) < 2 for pieces in lists) and parameter not in scales
+        is_single = is_single and not any(piece.chain for piece in found)
         shapes = {(*piece.left.shape[1:], piece.right is None) for piece in found}
         if found and is_single and len(shapes) == 1 and found[0].left.shape[1] == 1:
             pieces = [each[0] if each else None for each in lists]
@@ -132,7 +133,7 @@ def _scales(jacobian: Jacobian) -> dict[Tensor, Tensor]:
 
 def _stacked(jacobian: Jacobian, pieces: Sequence[Piece | None], side: int) -> Tensor:
     """One side's factors, from a piece for each block."""
-    factors = [piece and piece[side] for piece in pieces]
+    factors = [piece and (piece.left, piece.right)[side] for piece in pieces]
     like = next(factor for factor in factors if factor is not None)
     rows = [
         like.new_zeros(block.rows, like.shape[2]) if factor is None else factor[:, 0]
@@ -152,7 +153,7 @@ def _dense_columns(jacobian: Jacobian, parameter: Tensor, scale: Tensor | None) 
             like.new_zeros(rows, columns.stop - columns.start)
             if parameter not in pieces
             else written_out(pieces[parameter])[:, columns]
-            if pieces[parameter][0].right is None
+            if pieces[parameter][0].right is None or pieces[parameter][0].chain
             else written_out(pieces[parameter], units=slice(start, start + step))
             for rows, pieces in jacobian.blocks
         ]

@@ -19,10 +19,11 @@ from torch.autograd.graph import GradientEdge
 from torch_alas.closures.graph import Graph, pull_back
 from torch_alas.core.devices import widen
 from torch_alas.core.noise import random_vector
+from torch_alas.curvature.jacobian.computed import Uses, find_all_uses
 from torch_alas.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.curvature.jacobian.factored import Block, Jacobian, Piece
 from torch_alas.curvature.residuals import Term
-from torch_alas.curvature.uses import Use, find_uses
+from torch_alas.curvature.uses import Use
 from torch_alas.objective.ranks import NotApplicable
 
 _MOST_PADDING = 16  # Times the rows, when some residuals are fed by many more than others.
@@ -46,28 +47,28 @@ def linearise(graph: Graph, terms: Sequence[Term], max_passes: int, may_guess: b
 
     With ``may_guess``, a term whose rows seem to be the network's own goes unchecked.
     """
-    uses, loose = find_uses(graph)
+    found = find_all_uses(graph)
     blocks, layout = [], []
     for number, term in enumerate(terms):
-        for entries, block in _blocks(graph, term, uses, loose, max_passes, may_guess):
+        for entries, block in _blocks(graph, term, found, max_passes, may_guess):
             blocks.append(block)
             layout.append((number, entries))
     return Linearised(Jacobian(blocks, graph.parameters), layout, [term.scale for term in terms])
 
 
 def _blocks(
-    graph: Graph, term: Term, uses: list[Use], loose: list[Tensor], max_passes: int, may_guess: bool
+    graph: Graph, term: Term, known: Uses, max_passes: int, may_guess: bool
 ) -> list[tuple[slice, Block]]:
-    count, expected = term.values.numel(), None
+    count, expected, (uses, loose, _) = term.values.numel(), None, known
     is_cheap = uses and min(count, _entries(loose)) <= max_passes
     for groups, is_in_order in _groupings(term, uses, max_passes) if is_cheap else ():
-        blocks = list(takewhile(bool, (_block(term, each, uses, is_in_order) for each in groups)))
+        blocks = list(takewhile(bool, (_block(term, each, known, is_in_order) for each in groups)))
         found = [(each, block) for each, block in zip(groups, blocks, strict=False) if block]
         if len(found) < len(groups):
             continue
         if not (is_in_order and may_guess):
             probe = random_vector(term.scale, seed=0)
-            expected = _pulled(graph, term, uses, probe) if expected is None else expected
+            expected = _pulled(graph, term, known, probe) if expected is None else expected
             vector = torch.cat([widen(probe).reshape(-1)[entries] for entries in groups])
             product = Jacobian([block for _, block in found], graph.parameters).transposed(vector)
             tolerance = torch.finfo(term.scale.dtype).eps ** 0.5 * expected.norm()
@@ -86,9 +87,9 @@ def _blocks(
     return [(slice(None), Block(count, {p: [Piece(c[:, None], None)] for p, c in every.items()}))]
 
 
-def _pulled(graph: Graph, term: Term, uses: list[Use], probe: Tensor) -> Tensor:
-    """Jᵀ``probe`` by autograd, for the parameters of the ``uses``."""
-    used = list(dict.fromkeys(use.parameter for use in uses))
+def _pulled(graph: Graph, term: Term, known: Uses, probe: Tensor) -> Tensor:
+    """Jᵀ``probe`` by autograd, for the parameters that are not loose."""
+    used = list(dict.fromkeys(known.owner(use)[0] for use in known.uses))
     gradients = dict(zip(used, pull_back(term.values, used, probe * term.scale), strict=True))
     return widen(graph.parameters.flatten([gradients.get(p) for p in graph.parameters.tensors]))
 
@@ -112,11 +113,11 @@ def _groupings(term: Term, uses: list[Use], most: int) -> Iterator[tuple[list[sl
             yield [slice(start, start + size) for start in range(0, count, size)], False
 
 
-def _block(term: Term, entries: slice, uses: list[Use], is_in_order: bool) -> Block | None:
+def _block(term: Term, entries: slice, known: Uses, is_in_order: bool) -> Block | None:
     """None if the rows are plainly not in order."""
     rows, dtype = len(range(term.values.numel())[entries]), term.scale.dtype
     dtype = torch.promote_types(dtype, torch.float32)
-    edges = {use.output: use for use in uses}
+    edges = {use.output: use for use in known.uses}
 
     def adjoints(codes: Tensor | float) -> dict[GradientEdge, Tensor]:
         seed = term.scale.new_zeros(term.scale.numel())
@@ -138,14 +139,20 @@ def _block(term: Term, entries: slice, uses: list[Use], is_in_order: bool) -> Bl
     # A layer's weight and bias share their output's δ.
     deltas = {edge: _aligned(deltas.pop(edge), place, rows) for edge, place in places.items()}
     pieces: dict[Tensor, list[Piece]] = defaultdict(list)
-    for use in (use for use in uses if use.output in deltas):
-        delta, each = deltas[use.output], pieces[use.parameter]
+    for use in (use for use in known.uses if use.output in deltas):
+        parameter, chain = known.owner(use)
+        delta, each = deltas[use.output], pieces[parameter]
         if use.data is None:
+            if use.factor is not None:
+                delta = delta * _aligned(use.factor.to(dtype), places[use.output], rows)
             delta = delta if delta.shape[1] == 1 else delta.sum(1, keepdim=True)
+            delta = chain.pull(delta[:, 0])[:, None] if chain else delta
             each[:] = [Piece(each[0].left + delta if each else delta, None)]
         else:
             data = _aligned(use.data.detach().to(dtype), places[use.output], rows)
-            each.append(Piece(data, delta) if use.is_transposed else Piece(delta, data))
+            each.append(
+                Piece(data, delta, chain) if use.is_transposed else Piece(delta, data, chain)
+            )
     return Block(rows, dict(pieces))
 
 

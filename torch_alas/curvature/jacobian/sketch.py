@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen, work_size
 from torch_alas.core.noise import random_signs
-from torch_alas.curvature.jacobian.factored import Piece
+from torch_alas.curvature.jacobian.factored import Piece, chained
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
 
@@ -78,10 +78,10 @@ def _add_pieces(pieces: Sequence[Piece], place: _Place, total: Tensor) -> None:
         total += widen(left.sum(1))
         return
     right = _folded(rights, place, False)
-    step = max(1, work_size(_AT_ONCE, total.device) // total.shape[1])
+    step = max(1, work_size(_AT_ONCE, total.device) // (left.shape[2] * right.shape[2]))
     for start in range(0, len(total), step):
         some = slice(start, start + step)
-        total[some] += widen(torch.bmm(left[some].mT, right[some]).flatten(1))
+        total[some] += widen(chained(torch.bmm(left[some].mT, right[some]).flatten(1), pieces))
 
 
 def _folded(factors: Sequence[Tensor], place: _Place, is_signed: bool) -> Tensor:

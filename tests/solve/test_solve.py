@@ -10,7 +10,7 @@ from helpers import assert_unchanged, flat, mlp, snapshot
 from torch import nn
 
 from torch_alas import History, solve
-from torch_alas.training import points as point_rules
+from torch_alas.training.pinn import points as point_rules
 
 pytestmark = pytest.mark.usefixtures("device")
 

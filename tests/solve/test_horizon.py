@@ -1,0 +1,102 @@
+"""``time=``."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import torch
+from helpers import flat, mlp
+from scipy.special import ellipj, ellipk
+
+from torch_alas import ALASWarning, SineNet, solve
+from torch_alas.training.pinn.horizon import Horizon
+from torch_alas.training.weights import Weights
+
+END = 40.0
+
+
+def slope(u, x):
+    return torch.autograd.grad(u.sum(), x, create_graph=True)[0]
+
+
+def pendulum(rough=lambda t: 0, **options):
+    """u″ = −sin u from the time 5 on. The points crowd towards the start, and time comes first."""
+    net, first = (
+        SineNet(5, 5 + END, width=16, depth=2),
+        torch.full((1, 1), 5.0).double(),
+    )
+
+    def equations(points):
+        u = net(points[:, :1])
+        return slope(slope(u, points)[:, 0], points)[:, :1] + u.sin() + rough(points[:, :1])
+
+    def conditions():
+        u = net(first.requires_grad_())
+        return [u - 2, slope(u, first)]
+
+    def draw(n):
+        return torch.cat([5 + END * torch.rand(n, 1) ** 1.5, torch.rand(n, 1)], 1)
+
+    return net, solve(net, equations, draw, conditions=conditions, time=0, **options)
+
+
+def error(net, end=5 + END):
+    t = torch.linspace(5, end, 500).double()[:, None]
+    m = math.sin(1) ** 2
+    exact = 2 * np.arcsin(m**0.5 * ellipj(t.numpy() - 5 + ellipk(m), m)[0])
+    return (net(t) - torch.tensor(exact)).abs().max()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_long_time_is_solved_stretch_by_stretch(caplog):
+    with caplog.at_level("INFO", "torch_alas"):
+        net, _ = pendulum(max_steps=90, progress=False)
+    assert error(net) < 1e-2 and caplog.text.count("The horizon is now") > 5
+
+
+def test_a_spent_budget_says_how_far_the_solution_holds(capsys):
+    with pytest.warns(ALASWarning, match="holds only up to") as heard:
+        net, _ = pendulum(max_steps=40)
+    reached = float(re.search(r"t = ([\d.]+\d)", str(heard[0].message))[1])
+    assert 7 < reached < 5 + END and error(net, reached) < 0.05 < error(net)
+    assert "time=" in capsys.readouterr().err
+
+
+def test_a_stretch_that_cannot_be_solved_is_shortened_and_never_said_to_hold(caplog):
+    with caplog.at_level("INFO", "torch_alas"), pytest.warns(ALASWarning, match="up to") as heard:
+        pendulum(lambda t: (t > 12) * (1e3 * t).sin(), max_steps=75, progress=False)
+    ends = torch.tensor([float(t) for t in re.findall(r"now ([\d.]+\d|inf)", caplog.text)])
+    assert (ends.diff() < 0).any()
+    assert float(re.search(r"t = ([\d.]+\d)", str(heard[0].message))[1]) < 12.1
+
+
+def test_a_stretch_that_fails_three_times_is_left_behind():
+    weights, shares = Weights({}, []), []
+    horizon = Horizon(weights).shortened().grown(1e-3, weights, [0.0] * 100)
+    while not (horizon := horizon.after(0.1)).may_grow(0.1):
+        if horizon.must_go_back:
+            shares.append((horizon := horizon.shortened()).share)
+    assert shares == pytest.approx([0.1, 0.075])
+    later = horizon.grown(0.1, weights, [1.0] * 100)
+    assert later.may_grow(0.15) and later.grown(1e-3, weights, [1.0] * 100).solved == 0.05
+
+
+def test_an_easy_problem_takes_the_same_steps():
+    def run(**options):
+        torch.manual_seed(0)
+        net, zero = mlp(1, 6, 6, 1), torch.zeros(1, 1).double()
+        arguments = net, lambda t: slope(net(t), t) + net(t), lambda n: torch.rand(n, 1)
+        solve(*arguments, conditions=lambda: net(zero) - 1, max_steps=15, **options)
+        return flat(net)
+
+    assert torch.equal(run(), run(time=-1))
+
+
+@pytest.mark.parametrize(
+    "time, message", [(2, "0 to 1"), (30.0, "max_sec"), (True, "column"), (1, "one value")]
+)
+def test_a_bad_column_is_refused(time, message):
+    net, draw = mlp(2, 3, 1), lambda n: torch.rand(n, 2) * torch.tensor([1, 0])
+    with pytest.raises(ValueError, match=message):
+        solve(net, net, draw, time=time)

@@ -1,0 +1,116 @@
+"""Nets that suit `solve`."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_alas.core.options import is_count, is_number
+
+__all__ = ["SineNet"]
+
+_LAST_GAIN = 0.1  # The net starts near zero, so that no wrong solution has to be undone.
+_UNITS_PER_BAND = 4  # Fewer would leave gaps among the low frequencies.
+
+
+class SineNet(nn.Module):
+    """A PINN's net of sines, for inputs in a box of any size and units.
+
+    Example::
+
+        net = SineNet([-1, 0], [1, 5], periodic=[0])  # x on a ring, and t from 0 to 5
+        u = net(torch.rand(100, 2))
+
+    Args:
+        low, high: The box's corners: a number for each input.
+        outputs: The number of fields.
+        width, depth: The units in each hidden layer, and the number of those layers.
+        frequency: The spread of the first layer's frequencies, in radians over half the box, or
+            in whole turns along a periodic input.
+            With a single input, it is multiplied by a quarter of the width.
+        periodic: The inputs in which the net is exactly periodic, with the box's side as the
+            period. They need no boundary condition.
+        dtype: The weights'. Inputs are converted to it.
+    """
+
+    centre: Tensor
+    scale: Tensor
+    is_free: Tensor
+    harmonics: Tensor
+
+    def __init__(
+        self,
+        low: Any,
+        high: Any,
+        outputs: int = 1,
+        *,
+        width: int = 32,
+        depth: int = 3,
+        frequency: float = 3.0,
+        periodic: Sequence[int] = (),
+        dtype: torch.dtype = torch.float64,
+    ) -> None:
+        super().__init__()
+        for name, count in ("outputs", outputs), ("width", width), ("depth", depth):
+            if not (is_count(count) and count > 0):
+                raise ValueError(f"{name} must be an integer, 1 or more, not {count!r}.")
+        if not (is_number(frequency) and frequency > 0):
+            raise ValueError(f"frequency must be a finite number above 0, not {frequency!r}.")
+        low, high = _corners(low, high)
+        self.periodic = _places(periodic, len(low))
+        self.register_buffer("centre", ((low + high) / 2).to(dtype))
+        self.register_buffer("scale", (2 / (high - low)).to(dtype))
+        sizes = [len(low), *[width] * depth, outputs]
+        layers = [nn.Linear(*pair, dtype=dtype) for pair in pairwise(sizes)]
+        for layer in layers:
+            nn.init.xavier_normal_(layer.weight, _LAST_GAIN if layer is layers[-1] else 1.0)
+            nn.init.zeros_(layer.bias)
+        # With one input, all the units lie on one axis of frequencies, and can cover more of it.
+        reach = max(1.0, width / _UNITS_PER_BAND) if len(low) == 1 else 1.0
+        nn.init.normal_(layers[0].weight, 0, reach * frequency)
+        nn.init.uniform_(layers[0].bias, -math.pi, math.pi)
+        # In a periodic input, each unit's frequency is fixed at a whole number of turns.
+        is_free = torch.tensor([place not in self.periodic for place in range(len(low))])
+        turns = layers[0].weight.detach().round()
+        self.register_buffer("is_free", is_free.to(dtype))
+        self.register_buffer("harmonics", (math.pi * turns * ~is_free).T.contiguous())
+        self.layers = nn.ModuleList(layers)
+
+    def forward(self, points: Tensor) -> Tensor:
+        if points.shape[-1:] != self.centre.shape:
+            raise ValueError(
+                f"This SineNet has {len(self.centre)} inputs, so its points need that many "
+                f"columns, but they have the shape {tuple(points.shape)}."
+            )
+        x = (points.to(self.centre.dtype) - self.centre) * self.scale
+        first, *hidden, last = self.layers
+        x = (first(x * self.is_free) + x @ self.harmonics if self.periodic else first(x)).sin()
+        for layer in hidden:
+            x = layer(x).sin()
+        return last(x)
+
+
+def _corners(*corners: Any) -> tuple[Tensor, Tensor]:
+    low, high = (torch.as_tensor(each, dtype=torch.float64).detach().flatten() for each in corners)
+    is_box = len(low) == len(high) > 0 and bool(((high - low).log()).isfinite().all())
+    if not is_box:
+        raise ValueError(
+            "low and high need a finite number for each input, with each low below its high, but "
+            f"are {low.tolist()} and {high.tolist()}."
+        )
+    return low, high
+
+
+def _places(periodic: Any, inputs: int) -> tuple[int, ...]:
+    places = [periodic] if is_number(periodic) else periodic
+    if isinstance(places, bool) or not all(
+        is_number(p) and p in range(-inputs, inputs) for p in places
+    ):
+        raise ValueError(
+            f"periodic must list inputs by their places, from 0 to {inputs - 1}, as in "
+            f"periodic=[0], but is {periodic!r}."
+        )
+    return tuple(sorted({int(place) % inputs for place in places}))

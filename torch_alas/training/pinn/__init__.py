@@ -1,0 +1,1 @@
+"""`solve`'s steps: the points, the terms' weights, the horizon in time, and the verdict."""

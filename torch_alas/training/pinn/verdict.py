@@ -1,0 +1,96 @@
+"""Whether each of a PINN's terms is met, and what to try if one is not."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+
+from torch_alas.core.parameters import FlatParameters
+from torch_alas.data.equations import Problem, mean_losses
+from torch_alas.data.scales import scales
+from torch_alas.report import Term
+from torch_alas.training.pinn.held_out import HELD_OUT_POINTS
+
+# Of a term's scale. A wave that fades to nothing over a hundred periods is just above it.
+MET = 1e-3
+_CHECKS = 16  # Sets of new points, which find a thin layer that the held-out ones miss.
+_SATURATED = (
+    "The net's first layer started saturated: divide its weights by each input's root mean square."
+)
+_CONFLICT = (
+    "The terms may conflict, as noisy measurements do. Then expect this warning: a run that is "
+    "long enough ends at the minimum of your loss."
+)
+
+
+class Ending(NamedTuple):
+    """How a run ended.
+
+    Attributes:
+        gains: The `Balance`'s.
+        is_level, is_saturated: Its loss had stopped falling; the net's first layer began saturated.
+        reached: If the horizon was short of the end, the time up to which it was solved.
+    """
+
+    gains: Sequence[float]
+    is_level: bool
+    is_saturated: bool
+    reached: float | None
+
+
+def relative(loss: float, scale: float) -> float:
+    ratio = math.sqrt(loss) / scale if scale else math.inf if loss else 0.0
+    return math.inf if math.isnan(ratio) else ratio
+
+
+def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Term, ...]:
+    """The model's terms, on new points."""
+    draws = [problem.draw(HELD_OUT_POINTS) for _ in range(_CHECKS)]
+    found = [problem.by_point(points) for points in draws]
+    inside, outside = mean_losses(torch.cat([each for each, _ in found], 1)), found[0][1]
+    sizes = scales(problem, draws[0], parameters, run.gains)
+    # A saturated net can jump to a trivial solution within a region too thin for any sample. Where
+    # it is flat, most points have the very same loss.
+    repeats = found[0][0].sum(0).cpu().unique(return_counts=True)[1]
+    is_flat = run.is_saturated and bool(repeats.max() > HELD_OUT_POINTS / 2)
+    names = [(f"equations[{i}]", is_flat) for i in range(len(inside))]
+    names += [(f"conditions[{i}]", False) for i in problem.condition_places()]
+    losses = torch.cat([inside, outside]).tolist()
+    return tuple(
+        Term(name, math.sqrt(loss), size, relative(loss, size) <= MET and not may_jump)
+        for (name, may_jump), loss, size in zip(names, losses, sizes, strict=True)
+    )
+
+
+def doubt(terms: Sequence[Term], run: Ending, has_time: bool, has_sine_net: bool) -> str | None:
+    """The warning for a run that has not solved its problem."""
+    unmet = ", and ".join(_fault(term) for term in terms if not term.met)
+    if not unmet:
+        return None
+    start = "ALAS's solve is stuck" if run.is_level else "ALAS's solve has ended early"
+    return f"{start}: {unmet}. {' '.join(_advice(run, has_time, has_sine_net))}"
+
+
+def _fault(term: Term) -> str:
+    error = relative(term.rms * term.rms, term.scale)
+    if error <= MET:
+        return f"{term.name} may fail between the points, as the net is flat at most of them"
+    return f"{term.name} is off by {error:.2g} of its scale"
+
+
+def _advice(run: Ending, has_time: bool, has_sine_net: bool) -> list[str]:
+    more = "Give it more time, with a larger max_seconds or max_steps."
+    if run.reached == -math.inf:
+        return ["Not even the first stretch of time is solved.", more]
+    if run.reached is not None:
+        return [f"The solution holds only up to t = {run.reached:.4g}.", more]
+    tips = [
+        (not run.is_level, more),
+        (run.is_saturated, _SATURATED),
+        (not has_time, "For an initial value problem, pass time=, the points' column of time."),
+        (not has_sine_net, "Try SineNet, which scales the inputs and learns fine detail."),
+        (has_sine_net and run.is_level, "The net may need a larger width or frequency."),
+        (True, _CONFLICT),
+    ]
+    return [tip for applies, tip in tips if applies]
