@@ -28,8 +28,7 @@ class SineNet(nn.Module):
         low, high: The box's corners: a number for each input.
         outputs: The number of fields.
         width, depth: The units in each hidden layer, and the number of those layers.
-        frequency: The spread of the first layer's frequencies, in radians over half the box, or
-            in whole turns along a periodic input.
+        frequency: The spread of the first layer's frequencies, in radians over half the box.
             With a single input, it is multiplied by a quarter of the width.
         periodic: The inputs in which the net is exactly periodic, with the box's side as the
             period. They need no boundary condition.
@@ -38,8 +37,6 @@ class SineNet(nn.Module):
 
     centre: Tensor
     scale: Tensor
-    is_free: Tensor
-    harmonics: Tensor
 
     def __init__(
         self,
@@ -63,7 +60,7 @@ class SineNet(nn.Module):
         self.periodic = _places(periodic, len(low))
         self.register_buffer("centre", ((low + high) / 2).to(dtype))
         self.register_buffer("scale", (2 / (high - low)).to(dtype))
-        sizes = [len(low), *[width] * depth, outputs]
+        sizes = [len(low) + len(self.periodic), *[width] * depth, outputs]
         layers = [nn.Linear(*pair, dtype=dtype) for pair in pairwise(sizes)]
         for layer in layers:
             nn.init.xavier_normal_(layer.weight, _LAST_GAIN if layer is layers[-1] else 1.0)
@@ -72,11 +69,8 @@ class SineNet(nn.Module):
         reach = max(1.0, width / _UNITS_PER_BAND) if len(low) == 1 else 1.0
         nn.init.normal_(layers[0].weight, 0, reach * frequency)
         nn.init.uniform_(layers[0].bias, -math.pi, math.pi)
-        # In a periodic input, each unit's frequency is fixed at a whole number of turns.
-        is_free = torch.tensor([place not in self.periodic for place in range(len(low))])
-        turns = layers[0].weight.detach().round()
-        self.register_buffer("is_free", is_free.to(dtype))
-        self.register_buffer("harmonics", (math.pi * turns * ~is_free).T.contiguous())
+        # A periodic input becomes an angle's sine and cosine, and that turns by π in half the box.
+        layers[0].weight.detach()[:, len(low) - len(self.periodic) :] /= math.pi
         self.layers = nn.ModuleList(layers)
 
     def forward(self, points: Tensor) -> Tensor:
@@ -86,8 +80,12 @@ class SineNet(nn.Module):
                 f"columns, but they have the shape {tuple(points.shape)}."
             )
         x = (points.to(self.centre.dtype) - self.centre) * self.scale
-        first, *hidden, last = self.layers
-        x = (first(x * self.is_free) + x @ self.harmonics if self.periodic else first(x)).sin()
+        if self.periodic:
+            columns = x.unbind(-1)
+            angles = [math.pi * columns[place] for place in self.periodic]
+            plain = [each for place, each in enumerate(columns) if place not in self.periodic]
+            x = torch.stack([*plain, *map(torch.sin, angles), *map(torch.cos, angles)], -1)
+        *hidden, last = self.layers
         for layer in hidden:
             x = layer(x).sin()
         return last(x)

@@ -98,6 +98,14 @@ def _on_a_ring(
     )
 
 
+def _with_soft_ends(equation: Equation) -> Equation:
+    """A first-order equation's ring, closed by a condition and not by the net."""
+    ends = torch.cartesian_prod(line(2, *equation.box[0]), line(101, *equation.box[1]))
+    return equation._replace(
+        conditions=lambda model: [*equation.conditions(model), torch.sub(*model(ends).chunk(2))]
+    )
+
+
 def _fine_heat() -> Equation:
     diffusivity, box = (20 * pi) ** -2, ((0.0, 1.0), (0.0, 2.0))
 
@@ -161,7 +169,8 @@ _KURAMOTO = _on_a_ring(
 HARD = {
     "pendulum": Hard(_PENDULUM, 30),
     "lorenz": Hard(_LORENZ, 30),
-    "convection": Hard(_CONVECTION, 30, periodic=(0,)),
+    "convection": Hard(_with_soft_ends(_CONVECTION), 30),
+    "convection-periodic": Hard(_CONVECTION._replace(title="The same, periodic"), 30, True, (0,)),
     "heat": Hard(_fine_heat(), 30),
     "wave": Hard(LARGE["wave"], 30),
     "helmholtz": Hard(LARGE["helmholtz"], 30, has_time=False),

@@ -1,5 +1,7 @@
 """Input that would be read in another sense than the user's, and coefficients with no optimum."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -20,6 +22,7 @@ def briefly(model=None, loss=functional.mse_loss, data=None, **options):
 def solved(equations=lambda net, t: net(t) - t, conditions=None, outputs=1, **options):
     net = mlp(1, 4, outputs)
     options |= dict(conditions=conditions and (lambda: conditions(net)), max_steps=1)
+    warnings.filterwarnings("ignore", "ALAS's solve has ended early")  # It has only one step.
     return solve(net, lambda t: equations(net, t), lambda n: torch.rand(n, 1), **options)
 
 

@@ -13,7 +13,7 @@ from torch_alas import ALASWarning, SineNet, solve
 from torch_alas.training.pinn.horizon import Horizon
 from torch_alas.training.weights import Weights
 
-END = 40.0
+END = 80.0
 
 
 def slope(u, x):

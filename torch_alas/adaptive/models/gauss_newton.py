@@ -79,8 +79,7 @@ class GaussNewton(ABC):
     def _last_damping(self) -> float: ...
 
     def _build(self) -> System:
-        # A sketch draws twice from its seed on, for its signs and for its probes.
-        shift, seed = self._last_damping() * self._unit, 2 * self._setting.memory.steps
+        shift, seed = self._last_damping() * self._unit, self._setting.memory.steps
         # `solve` needs the sketch's estimate of the effective dimension.
         exact = None if self._setting.batch.is_solving else exact_system(self._problem)
         return exact or SketchedSystem(self._problem, self._state.sketch, shift, seed)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen, work_size
-from torch_alas.core.noise import random_signs
+from torch_alas.core.noise import stored_signs
 from torch_alas.curvature.jacobian.factored import Piece, chained
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
@@ -39,8 +39,9 @@ class Sketch:
     def __init__(self, problem: LeastSquares, counts: Sequence[int], seed: int) -> None:
         self.counts, self.size = counts, sum(counts)
         self._starts, self._like = list(accumulate(counts, initial=0)), problem.gradient
-        draws = ((problem.rows,), seed), ((self.size, _PROBES), seed + 1)
-        signs, self.probes = random_signs(self._like, *draws)
+        sizes = problem.rows, self.size * _PROBES
+        signs, probes = stored_signs(self._like, sum(sizes), seed).split(sizes)
+        self.probes = probes.view(-1, _PROBES)
         self._signs = signs.split(problem.term_rows)
         self._positions = list(problem.first_rows)
         self._places: list[list[_Place]] = []

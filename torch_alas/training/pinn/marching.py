@@ -1,7 +1,7 @@
-"""Moving the model and its points with the `Horizon`."""
+"""Moving the model and its points with the `Horizon`, and setting the `Tilt`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from torch import Tensor
@@ -9,17 +9,20 @@ from torch import Tensor
 from torch_alas.core.messages import LOG
 from torch_alas.data.equations import Problem
 from torch_alas.step.state import State
+from torch_alas.training.pinn.balance import Balance
 from torch_alas.training.pinn.held_out import HeldOut
 from torch_alas.training.pinn.horizon import Horizon
 from torch_alas.training.pinn.measurement import Measurement
 from torch_alas.training.pinn.points import FIRST_POINTS, Points, Window
 from torch_alas.training.pinn.state import SolveState
-from torch_alas.training.pinn.verdict import relative
+from torch_alas.training.pinn.tilt import Tilt
+from torch_alas.training.pinn.verdict import MET, relative
 from torch_alas.training.weights import Trained
 
 # A condition may be this many times further off than an equation. It may hold noise, or lie beyond
 # the horizon, and it stays in the loss in any case.
 _LENIENCE = 10
+_SAFE = 1e-5  # An error so small is on the right branch, and falls faster with equal weights.
 
 
 class Marcher(NamedTuple):
@@ -39,11 +42,27 @@ class Marcher(NamedTuple):
             state = state._replace(horizon=horizon)
             return self._gone_back(horizon, state) if horizon.must_go_back else state
         if horizon.share == 1:  # A faded solution from the trial must not count as the best.
-            return state._replace(horizon=None, held_out=HeldOut.of(held_out.points, held_out.last))
+            held_out = HeldOut.of(held_out.points, held_out.last)
+            ends = self.time_at(0, state), self.time_at(1, state)
+            tilt = None if horizon.is_trial else Tilt(*ends)
+            return state._replace(horizon=None, held_out=held_out, tilt=tilt)
         squares = sum(row / scale**2 for row, scale in zip(found.table, scales, strict=False))
         assert isinstance(squares, Tensor)
         ahead = squares[self._times(state).argsort().to(squares.device)].tolist()
         return self._moved_to(horizon.grown(error, self.trained.read(), ahead), state)
+
+    def tilted(self, state: SolveState, error: Callable[[], float]) -> SolveState:
+        """Tilt the weights, once, if errors grow in time and the residuals fall no further."""
+        tilt, held_out = state.tilt, state.held_out
+        assert tilt is not None
+        tilt = tilt.after(self.trained.model, held_out.points[self._times(state).argsort()])
+        if not (tilt.wanted and _SAFE < error() <= MET):
+            return state._replace(tilt=tilt)
+        LOG.info("Errors grow in time, so early times get e^%.2g times the weight.", tilt.wanted)
+        tilt = Tilt(tilt.first, tilt.last, tilt.wanted)
+        losses = tilt.applied(self.problem, self.column).losses(held_out.points)
+        held_out = HeldOut.of(held_out.points, held_out.last._replace(losses=losses))
+        return state._replace(tilt=tilt, held_out=held_out, balance=Balance(state.balance.gains))
 
     def time_at(self, share: float, state: SolveState) -> float:
         """The time before which that ``share`` of the domain lies."""

@@ -106,4 +106,5 @@ def _chosen(found: Measurement, count: int) -> Tensor:
     pool, losses = found.pool, found.by_point
     sizes = losses.nan_to_num(0, 0)
     weights = (sizes / sizes.mean()).nan_to_num(0) + losses.isfinite()
-    return pool[torch.multinomial(weights, count).to(pool.device)] if count else pool[:0]
+    # This is torch.multinomial, without the check for which the host would wait.
+    return pool[(weights / torch.empty_like(weights).exponential_()).topk(count)[1].to(pool.device)]

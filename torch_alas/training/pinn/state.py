@@ -8,17 +8,19 @@ from torch_alas.training.pinn.balance import Balance
 from torch_alas.training.pinn.held_out import HeldOut
 from torch_alas.training.pinn.horizon import Horizon
 from torch_alas.training.pinn.points import Points
+from torch_alas.training.pinn.tilt import Tilt
 
 
 @saved
 class SolveState(NamedTuple):
-    """There is no ``horizon`` without a time, or once the last stretch has been left behind."""
+    """Once the last stretch is left behind, the ``horizon`` gives way to the ``tilt``."""
 
     points: Points
     held_out: HeldOut
     balance: Balance
     horizon: Horizon | None
     optimizer: State = State()
+    tilt: Tilt | None = None
 
     def without_momentum(self) -> "SolveState":
         """For a model that has been put back to earlier weights."""

@@ -85,6 +85,8 @@ class SolveStepper(Stepper[SolveState]):
                 state = self._marcher.after(state, found, self._scales(state, found))
             else:
                 state = self._watched(state, found)
+            if self._request.is_balanced and state.tilt and not state.tilt.rate:
+                state = self._marcher.tilted(state, partial(self._error, state, found))
         note = f"time={state.points.window.end:.3g}" if state.points.window else ""
         return Progress(record, rows, score=Score(sum(found.held_out)), note=note), state
 
@@ -103,7 +105,7 @@ class SolveStepper(Stepper[SolveState]):
 
     def _stepped(self, state: SolveState) -> tuple[StepRecord, Measurement, SolveState]:
         """One step, with its record in the user's own loss, and the next step's points."""
-        problem, totals = self._problem, list[Tensor]()
+        problem, totals = self._posed(state), list[Tensor]()
         weights = state.balance.weights if self._request.is_balanced else []
         closure = partial(problem.loss, state.points.values, weights, totals.append)
         taken = take_step(self._groups, state.optimizer, closure, tell=self._tell, is_solving=True)
@@ -131,7 +133,7 @@ class SolveStepper(Stepper[SolveState]):
             if not balance.merit(losses) < balance.detour.merit:
                 self._trained.write(balance.detour.start)
             return state.without_momentum()._replace(balance=balance.resumed())
-        error = max(map(relative, losses, self._scales(state, found)))
+        error = self._error(state, found)
         if self._request.is_balanced and MET < error < math.inf:
             LOG.info("A term is %.2g off, so the user's own weights are tried.", error)
             return state._replace(balance=balance.on_detour(losses, state.held_out.last.weights))
@@ -140,16 +142,24 @@ class SolveStepper(Stepper[SolveState]):
     def _best(self, state: SolveState) -> Candidate:
         return state.held_out.best(state.balance if self._request.is_balanced else None)
 
+    def _posed(self, state: SolveState) -> Problem:
+        if state.tilt and state.tilt.rate:
+            return state.tilt.applied(self._problem, self._marcher.column)
+        return self._problem
+
+    def _error(self, state: SolveState, found: Measurement) -> float:
+        return max(map(relative, found.held_out, self._scales(state, found)))
+
     def _scales(self, state: SolveState, found: Measurement) -> list[float]:
         parameters = FlatParameters(self._groups)
-        return scales(self._problem, _some(found.pool), parameters, state.balance.gains)
+        return scales(self._posed(state), _some(found.pool), parameters, state.balance.gains)
 
     def _has_changed(self, state: SolveState) -> bool:
         """Whether the problem is no longer the one for which the best weights were chosen."""
         present, best = self._trained.read(), self._best(state)
         try:
             self._trained.write(best.weights)
-            losses = self._problem.losses(state.held_out.points)
+            losses = self._posed(state).losses(state.held_out.points)
         finally:
             self._trained.write(present)
         if len(losses) != len(best.losses):
@@ -160,7 +170,7 @@ class SolveStepper(Stepper[SolveState]):
     def _restarted(self, state: SolveState) -> SolveState:
         LOG.info("The problem has changed, so the best weights so far are forgotten.")
         held_out, balance = self._afresh(state.held_out.points)
-        return state._replace(held_out=held_out, balance=balance)
+        return state._replace(held_out=held_out, balance=balance, tilt=None)
 
     def _afresh(self, points: Tensor) -> tuple[HeldOut, Balance]:
         first = Candidate(self._trained.read(), self._problem.losses(points))
