@@ -69,8 +69,9 @@ class SineNet(nn.Module):
         reach = max(1.0, width / _UNITS_PER_BAND) if len(low) == 1 else 1.0
         nn.init.normal_(layers[0].weight, 0, reach * frequency)
         nn.init.uniform_(layers[0].bias, -math.pi, math.pi)
-        # A periodic input becomes an angle's sine and cosine, and that turns by π in half the box.
-        layers[0].weight.detach()[:, len(low) - len(self.periodic) :] /= math.pi
+        # A periodic input becomes an angle's sine and cosine. With small weights on those, each
+        # unit starts with little beyond the first harmonic, so that none has to be cancelled.
+        layers[0].weight.detach()[:, len(low) - len(self.periodic) :] /= 2 * math.pi
         self.layers = nn.ModuleList(layers)
 
     def forward(self, points: Tensor) -> Tensor:
