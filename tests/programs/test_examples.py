@@ -65,6 +65,15 @@ def test_solve_burgers(example, tmp_path):
     assert (tmp_path / "output" / "burgers.png").exists()
 
 
+def test_solve_solitons(example, tmp_path):
+    assert last_number(example("solve_solitons.py", "--seconds", "1e-3", "--end", "0.01")) < 1.1
+    assert (tmp_path / "output" / "solitons.png").exists()
+
+
+def test_solve_inverse(example):
+    assert last_number(example("solve_inverse.py", "--steps", "50")) == pytest.approx(0.3, abs=0.02)
+
+
 @pytest.mark.parametrize("name, error", [("deepxde_poisson.py", 1e-5), ("solve_deepxde.py", 1e-4)])
 def test_deepxde(name, error):
     command = [sys.executable, ROOT / "examples" / name, "--steps", "30"]

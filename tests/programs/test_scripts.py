@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import torch
 
-from scripts import nist, paper, pinn, race, runs, unseen
+from scripts import hard_pinns, nist, paper, pinn, race, runs, unseen
 from scripts.harness import blas, nist_problems, reporting, trainers
 from scripts.harness.contest import Entry, by_held_out_loss, contest, mean_cell, speed_up
 from scripts.harness.dense_marquardt import DenseMarquardt, linearised
@@ -171,6 +171,18 @@ def test_the_pinn_race_runs_every_peer(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["pinn", *flags])
     pinn.main()
     assert "SSBroyden" in capsys.readouterr().out and (tmp_path / "pinn" / "pinn.png").exists()
+
+
+def test_the_hard_pinns_mark_a_run_that_is_cut_short(monkeypatch, capsys):
+    flags = ["--problems", "lorenz", "convection", "--seconds=1e-3", "--seeds=0"]
+    monkeypatch.setattr(sys, "argv", ["hard_pinns", *flags])
+    hard_pinns.main()
+    assert capsys.readouterr().out.count("*") == 2
+
+
+def test_the_spectral_reference_carries_a_wave_exactly():
+    points, values = hard_pinns.HARD["convection"].equation.reference()
+    torch.testing.assert_close(values[:, 0], (points[:, 0] - 80 * points[:, 1]).sin())
 
 
 @pytest.mark.parametrize("name", pinn.EQUATIONS)

@@ -10,6 +10,7 @@ from helpers import flat, mlp
 from scipy.special import ellipj, ellipk
 
 from torch_alas import ALASWarning, SineNet, solve
+from torch_alas.training.pinn import marching, tilt
 from torch_alas.training.pinn.horizon import Horizon
 from torch_alas.training.weights import Weights
 
@@ -49,10 +50,13 @@ def error(net, end=5 + END):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_long_time_is_solved_stretch_by_stretch(caplog):
+def test_a_long_time_is_solved_stretch_by_stretch_and_then_tilted(monkeypatch, caplog):
+    monkeypatch.setattr(tilt.Tilt, "wanted", 1.0)
+    monkeypatch.setattr(marching, "_SAFE", 0.0)
     with caplog.at_level("INFO", "torch_alas"):
         net, _ = pendulum(max_steps=90, progress=False)
-    assert error(net) < 1e-2 and caplog.text.count("The horizon is now") > 5
+    assert error(net) < 1e-2 and caplog.text.count("Errors grow in time") == 1
+    assert caplog.text.count("The horizon is now") > 5
 
 
 def test_a_spent_budget_says_how_far_the_solution_holds(capsys):
@@ -80,6 +84,15 @@ def test_a_stretch_that_fails_three_times_is_left_behind():
     assert shares == pytest.approx([0.1, 0.075])
     later = horizon.grown(0.1, weights, [1.0] * 100)
     assert later.may_grow(0.15) and later.grown(1e-3, weights, [1.0] * 100).solved == 0.05
+
+
+@pytest.mark.parametrize("level, is_kept", [(5e-4, True), (5e-3, False)])
+def test_a_trial_that_levels_off_is_kept_only_if_it_is_met(level, is_kept):
+    horizon = Horizon(Weights({}, []))
+    for _ in range(4):
+        assert not horizon.may_grow(level)
+        horizon = horizon.after(level)
+    assert horizon.may_grow(level) == is_kept
 
 
 def test_an_easy_problem_takes_the_same_steps():

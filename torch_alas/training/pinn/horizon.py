@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch_alas.core.records import saved
 from torch_alas.training.pinn.pace import Pace
+from torch_alas.training.pinn.verdict import MET
 from torch_alas.training.weights import Weights
 
 # The whole domain is tried first, which is the fastest way through an easy problem. That trial must
@@ -50,7 +51,9 @@ class Horizon(NamedTuple):
         return self._is_level and self.failures < _RETRIES
 
     def may_grow(self, error: float) -> bool:
-        return error < self.tolerance or (self._is_level and not self.must_go_back)
+        """A slow trial that is met all the same, as on a net that was trained before, is kept."""
+        is_kept = self._is_level and (error <= MET or not self.must_go_back)
+        return error < self.tolerance or is_kept
 
     def after(self, error: float) -> "Horizon":
         progress = _EASY_PROGRESS if self.is_trial else _PROGRESS

@@ -43,8 +43,7 @@ class Marcher(NamedTuple):
             return self._gone_back(horizon, state) if horizon.must_go_back else state
         if horizon.share == 1:  # A faded solution from the trial must not count as the best.
             held_out = HeldOut.of(held_out.points, held_out.last)
-            ends = self.time_at(0, state), self.time_at(1, state)
-            tilt = None if horizon.is_trial else Tilt(*ends)
+            tilt = Tilt(self.time_at(0, state), self.time_at(1, state))
             return state._replace(horizon=None, held_out=held_out, tilt=tilt)
         squares = sum(row / scale**2 for row, scale in zip(found.table, scales, strict=False))
         assert isinstance(squares, Tensor)
