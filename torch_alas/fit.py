@@ -1,4 +1,4 @@
-"""`fit`: training in one call, for data that fits in memory."""
+"""`fit`: training in one call."""
 
 from os import PathLike
 from typing import Any
@@ -8,10 +8,11 @@ from torch.optim.optimizer import ParamsT
 
 from torch_alas.core.box import moved_into_box
 from torch_alas.core.messages import Warner, warn
+from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.preparation import prepare
 from torch_alas.data.task import Chunk, LossFunction, Task
 from torch_alas.heads.detection import find_head
+from torch_alas.objective.team import Team
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History
 from torch_alas.step.take import Groups
@@ -21,18 +22,19 @@ from torch_alas.training.batches import STALL_SHARE
 from torch_alas.training.checkpoint import Checkpoint
 from torch_alas.training.decay import DecayStepper, one_group_each
 from torch_alas.training.driver import Budget, Callback, Driver
+from torch_alas.training.fresh import FreshStepper
 from torch_alas.training.identity import Call
 from torch_alas.training.interface import Monitor, Stepper
 from torch_alas.training.model import ModelStepper
+from torch_alas.training.tasks import Tasks, tasks_of
 from torch_alas.training.validation import (
     HeldOutLoss,
     LastLoss,
     Metric,
     Validation,
     check_validation,
-    split,
 )
-from torch_alas.training.weights import Trained
+from torch_alas.training.weights import Trained, starting_alike
 
 __all__ = ["FitRecord", "History", "fit"]
 
@@ -68,14 +70,16 @@ def fit(
     budget. Ctrl-C propagates, and leaves the last accepted weights, or the best on held-out rows.
 
     Args:
-        model: Trained in the mode, on the device and in the dtype that it has.
+        model: Trained in the mode, on the device and in the dtype that it has. With a DDP model,
+            or ``process_group``, each rank passes its own rows.
         loss_fn: Maps outputs and targets to a scalar loss.
-        X: A tensor, array, frame or sparse matrix with one row for each sample, or a tuple or
-            dict of them for a model with several inputs.
+        X: A tensor, array, memory map, frame or sparse matrix with one row for each sample, or a
+            tuple or dict of them for a model with several inputs. With no ``y``, a ``Dataset`` or
+            a ``DataLoader`` of pairs ``(x, y)``.
         y: The targets. They are given the shape and dtype that the loss needs.
         sample_weight: A weight for each row.
-        validation: A fraction of the rows to hold out, or a pair ``(X, y)``. The model ends with
-            the weights and buffers that did best on them.
+        validation: A fraction of the rows to hold out, a pair ``(X, y)``, or a dataset. The model
+            ends with the weights and buffers that did best on them.
         metric: Maps all the held-out outputs and targets to a number, where lower is better. It
             takes the held-out loss's place in stopping, and in choosing the weights.
         params: The parameters or groups to train. By default, the model's.
@@ -92,38 +96,33 @@ def fit(
     Returns:
         A list of each step's record, whose ``reason`` says why training ended.
     """
-    arguments.check_fit(model, X, y, options)
-    Budget(max_seconds, max_steps).check()
-    check_validation(validation)
-    arguments.check_metric(metric, validation is not None)
-    arguments.check_columns(X, y, validation)
-    if validation is not None:
-        arguments.warn_of_patience(options)
-    has_budget = max_seconds is not None or max_steps is not None
-    patience = None if options.get("eps") is None else 0
-    options = {"variant": "adaptive", "patience": patience, **options}
-    params_to_train: Any = model.parameters() if params is None else params
-    is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
-    if is_auto:
-        params_to_train, options = one_group_each(params_to_train), options | {"weight_decay": 0.0}
-    groups = ALAS(params_to_train, **options).param_groups
-    tensors = FlatParameters(groups).tensors
-    if params is None:
-        arguments.warn_of_untrained(loss_fn, tensors)
-
-    with moved_into_box(groups):
-        task, held_out = prepare(model, loss_fn, (X, y, sample_weight), tensors[0]), None
+    model, team = Team.of(model, options.pop("process_group", None))
+    with team:
+        arguments.check_fit(model, X, y, options)
+        Budget(max_seconds, max_steps).check()
+        check_validation(validation)
+        arguments.check_metric(metric, validation is not None)
+        arguments.check_columns(X, y, validation)
         if validation is not None:
-            task, held_out = split(task, validation, tensors[0])
-        trained = Trained(model, groups)
-        stepper, monitor = _parts(task, held_out, metric, groups, trained, is_auto)
-        call = _call(task, held_out, groups, is_auto, metric is not None)
-        file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
-        driver = Driver(stepper, monitor, trained, file)
+            arguments.warn_of_patience(options)
+        groups, is_auto = _groups(model.parameters() if params is None else params, options)
+        if params is None:
+            arguments.warn_of_untrained(loss_fn, FlatParameters(groups).tensors)
 
-    default = AVERAGED_STEPS if isinstance(stepper, AveragedStepper) else DEFAULT_STEPS
-    budget = Budget(max_seconds, max_steps if has_budget else default)
-    history = driver.drive(budget, progress, callback)
+        has_budget = team.any(max_seconds is not None or max_steps is not None)
+        given = y, sample_weight, validation, metric
+        kind = is_auto, is_number(validation), [each is None for each in given]
+        with starting_alike(team, model, groups, kind), moved_into_box(groups):
+            tasks = tasks_of((model, loss_fn, groups), (X, y, sample_weight), validation, team)
+            trained = Trained(model, groups, team)
+            stepper, monitor = _parts(tasks, metric, groups, trained, is_auto, has_budget)
+            call = _call(tasks, groups, is_auto, metric is not None)
+            driver = Driver(stepper, monitor, trained, Checkpoint.of(checkpoint, call, trained))
+
+        is_averaged = is_auto and not isinstance(stepper, DecayStepper)
+        default = AVERAGED_STEPS if is_averaged else DEFAULT_STEPS
+        budget = Budget(max_seconds, max_steps if has_budget else default)
+        history = driver.drive(budget, progress, callback)
     if is_auto:
         history.weight_decay = driver.run.stepper.chosen
     if history.reason == "max_steps" and not has_budget and _is_improving(history):
@@ -134,33 +133,50 @@ def fit(
     return history
 
 
+def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
+    """With `fit`'s defaults; and whether the decay is to be chosen."""
+    patience = None if options.get("eps") is None else 0
+    options = {"variant": "adaptive", "patience": patience, **options}
+    is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
+    if is_auto:
+        params, options = one_group_each(params), options | {"weight_decay": 0.0}
+    return ALAS(params, **options).param_groups, is_auto
+
+
 def _parts(
-    task: Task,
-    held_out: Task | None,
+    tasks: Tasks,
     metric: Metric | None,
     groups: Groups,
     trained: Trained,
     is_auto: bool,
+    has_budget: bool,
 ) -> tuple[Stepper[Any], Monitor]:
     """What takes the steps, and what watches them."""
-    warner = Warner()
+    (task, held_out, windows), warner = tasks, Warner()
     loss = held_out and HeldOutLoss(held_out, metric, warner)
-    head = find_head(task, FlatParameters(groups)) if is_auto else None
-    if head and task.probe is not None:
+    may_search = is_auto and not windows and task.team.all(task.probe is not None)
+    if head := may_search and find_head(task, FlatParameters(groups)):
         return DecayStepper(head, loss, groups, warner), LastLoss(loss) if loss else Monitor()
-    monitor = Validation(loss, trained) if loss else Monitor()
-    if is_auto:
-        return AveragedStepper(task, groups, trained, warner), monitor
-    return ModelStepper(task, groups, warner), monitor
+
+    def on(rows: Task) -> Stepper[Any]:
+        if is_auto:
+            return AveragedStepper(rows, groups, trained, warner, windows.total if windows else 0)
+        return ModelStepper(rows, groups, warner, are_fixed=not windows)
+
+    may_end = not (has_budget or loss)
+    stepper = FreshStepper(windows, task, on, groups, may_end) if windows else on(task)
+    return stepper, Validation(loss, trained) if loss else Monitor()
 
 
-def _call(
-    task: Task, held_out: Task | None, groups: Groups, is_auto: bool, has_metric: bool
-) -> Call:
-    """What a checkpoint must have been saved for."""
-    data = [each and (each.x.tables, each.y, each.weights, each.rows) for each in (task, held_out)]
+def _call(tasks: Tasks, groups: Groups, is_auto: bool, has_metric: bool) -> Call:
+    """What a checkpoint must have been saved for. Fresh rows can show only their shapes."""
+    name, task = f"fit, {is_auto=}, {has_metric=}", tasks.training
+    if tasks.windows:
+        shapes = [tuple(table.shape) for table in (*task.x.tables, task.y)]
+        return Call(name, groups, [shapes, tasks.held_out is None], lambda _: 0.0)
+    data = [each and (each.x.tables, each.y, each.weights, each.rows) for each in tasks[:2]]
     sample = [Chunk(task.all_rows if task.probe is None else task.probe)]
-    return Call(f"fit, {is_auto=}, {has_metric=}", groups, data, lambda _: task.value(sample))
+    return Call(name, groups, data, lambda _: task.value(sample))
 
 
 def _is_improving(history: History) -> bool:

@@ -12,6 +12,7 @@ from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.equations import Problem, Residuals
 from torch_alas.nets import SineNet
+from torch_alas.objective.team import Team
 from torch_alas.optimizer import ALAS
 from torch_alas.report import History
 from torch_alas.training import arguments
@@ -22,7 +23,7 @@ from torch_alas.training.interface import Monitor
 from torch_alas.training.pinn.points import FIRST_POINTS
 from torch_alas.training.pinn.stepper import Request, SolveStepper
 from torch_alas.training.pinn.verdict import doubt, judge
-from torch_alas.training.weights import Trained
+from torch_alas.training.weights import Trained, starting_alike
 
 __all__ = ["solve"]
 
@@ -57,7 +58,8 @@ def solve(
     the weights that did best on those, even after Ctrl-C.
 
     Args:
-        model: Trained on the device and in the dtype that it has.
+        model: Trained on the device and in the dtype that it has. With a DDP model, or
+            ``process_group``, each rank draws and trains on its own share of the points.
         equations: Maps inside points, which require a gradient, to residuals with a row for each
             point: a tensor, or a list of them.
         draw: Gives ``n`` random inside points, as a tensor or an array.
@@ -81,33 +83,35 @@ def solve(
         A list of each step's record, whose ``reason`` says why training ended, and whose
         ``terms`` say which equations and conditions are met. If one is not, there is a warning.
     """
-    budget = Budget(max_seconds, max_steps)
-    budget.check()
-    arguments.check_solve(model, equations, draw, conditions, options)
-    arguments.warn_of_patience(options)
-    options = {"variant": "adaptive", **options}
-    groups = ALAS(model.parameters() if params is None else params, **options).param_groups
-    parameters = FlatParameters(groups)
-    problem = Problem(equations, conditions, draw, next(model.parameters(), parameters.tensors[0]))
-    points = problem.draw(FIRST_POINTS)
-    arguments.check_time(time, points)
-    first, is_adaptive = groups[0], groups[0]["variant"] == "adaptive"
-    # Other weights would change what a published step, a tolerance or a decay means.
-    is_balanced = bool(balance) and is_adaptive and not (first["eps"] or any(parameters.decays))
-    request = Request(time, is_balanced, may_end=budget == (None, None))
-    with moved_into_box(groups):
-        problem, trained = problem.with_plain_layers(points), Trained(model, groups)
-        stepper = SolveStepper(problem, groups, trained, request, points)
-        if is_adaptive and first["hessian"] in ("auto", "gauss-newton"):
-            arguments.warn_of_slow_layers(model, problem.loose(points, parameters))
-        name = f"solve, {time=}, {is_balanced=}"
-        call = Call(name, groups, (), lambda x: sum(problem.losses(x)), points)
-        file = None if checkpoint is None else Checkpoint(checkpoint, call, trained)
-        driver = Driver(stepper, Monitor(), trained, file)
+    model, team = Team.of(model, options.pop("process_group", None))
+    with team:
+        budget = Budget(max_seconds, max_steps)
+        budget.check()
+        arguments.check_solve(model, equations, draw, conditions)
+        arguments.warn_of_patience(options)
+        options = {"variant": "adaptive", **options}
+        groups = ALAS(model.parameters() if params is None else params, **options).param_groups
+        parameters = FlatParameters(groups)
+        like = next(model.parameters(), parameters.tensors[0])
+        problem = Problem(equations, conditions, draw, like, team)
+        points = problem.draw(FIRST_POINTS)
+        arguments.check_time(time, points)
+        first, is_adaptive = groups[0], groups[0]["variant"] == "adaptive"
+        # Other weights would change what a published step, a tolerance or a decay means.
+        is_balanced = bool(balance) and is_adaptive and not (first["eps"] or any(parameters.decays))
+        request = Request(time, is_balanced, may_end=team.all(budget == (None, None)))
+        with starting_alike(team, model, groups, request), moved_into_box(groups):
+            problem, trained = problem.with_plain_layers(points), Trained(model, groups, team)
+            stepper = SolveStepper(problem, groups, trained, request, points)
+            if is_adaptive and first["hessian"] in ("auto", "gauss-newton"):
+                arguments.warn_of_slow_layers(model, problem.loose(points, parameters))
+            name = f"solve, {time=}, {is_balanced=}"
+            call = Call(name, groups, (), lambda x: sum(problem.losses(x)), points)
+            driver = Driver(stepper, Monitor(), trained, Checkpoint.of(checkpoint, call, trained))
 
-    history = driver.drive(budget, progress, callback)
-    ending = stepper.ending(driver.run.stepper)
-    history.terms = judge(problem, FlatParameters(groups), ending)
+        history = driver.drive(budget, progress, callback)
+        ending = stepper.ending(driver.run.stepper)
+        history.terms = judge(problem, FlatParameters(groups), ending)
     has_sine_net = any(isinstance(each, SineNet) for each in model.modules())
     if message := doubt(history.terms, ending, time is not None, has_sine_net):
         warn(message)

@@ -158,7 +158,7 @@ def spoiled(row, value):
         (dict(batch_size=32), "batch_size.*Leave it out"),
         (dict(epochs=3), "epochs.*max_steps"),
         (dict(max_iter=3), "max_iter.*max_steps"),
-        (dict(x=torch.utils.data.DataLoader([1]), y=None), "DataLoader.*dataset.tensors"),
+        (dict(x=torch.utils.data.DataLoader([1]), y=None), "must be a pair"),
         (dict(validation=1.0), "fraction"),
         (dict(validation=(np.ones((3, 1)), np.ones((2, 1)))), "In validation.*3 rows"),
         (dict(sample_weight=np.arange(9) - 1), "negative in row 0"),
@@ -167,7 +167,7 @@ def spoiled(row, value):
         (dict(loss_fn=nn.MSELoss(reduction="none")), "scalar"),
         (dict(max_seconds=float("inf")), "max_seconds"),
         (dict(max_steps=-1), "max_steps"),
-        (dict(process_group=object()), "one process"),
+        (dict(process_group=object()), "process_group must be"),
     ],
 )
 def test_bad_input_is_refused_and_changes_nothing(changes, message):

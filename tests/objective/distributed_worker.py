@@ -21,6 +21,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_alas import ALAS
 from torch_alas.adaptive.models import gauss_newton
+from torch_alas.objective import ranks
 
 SPLITS = {"equal": 20, "unequal": 7}
 
@@ -105,7 +106,7 @@ def collectives():
     closure = mse(model, *regression())
     optimizer.step(closure)
     with (
-        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
+        mock.patch.object(ranks, "added_up", wraps=ranks.added_up) as reduce,
         mock.patch.object(dist, "broadcast", wraps=dist.broadcast) as broadcast,
     ):
         optimizer.step(closure)
@@ -182,22 +183,32 @@ def structured(kind, split=None):
     return flat(model), optimizer.last_step.hessian
 
 
-def sketched(split=None):
-    """Two terms, of which one has fewer rows than buckets."""
-    model, (x, y) = mlp(3, 12, 12, 1), regression(400)
+SKETCHES = (200, 1000), (400, 1000), (400, 128)  # Rows and buckets, for 217 parameters
+
+
+def sketched(rows, buckets, split=None):
+    """Two terms, of which one has fewer rows than buckets, and two decays."""
+    model, (x, y) = mlp(3, 12, 12, 1), regression(rows)
     group, has_few = split and dist.group.WORLD, not (split and dist.get_rank())
     options = dict(variant="adaptive", hessian="gauss-newton", weight_decay=1e-4)
-    optimizer = ALAS(model.parameters(), process_group=group, **options)
+    groups = [
+        {"params": model[:2].parameters(), "weight_decay": 1e-3},
+        {"params": model[2:].parameters()},
+    ]
+    optimizer = ALAS(groups, process_group=group, **options)
     x, y = (shard(part, split) if split else part for part in (x, y))
 
     def closure():
         few = model(2 * x[:5]).square().sum() / len(x) if has_few else 0
         return few + mse(model, x, y)()
 
-    with mock.patch.object(gauss_newton, "exact_system", lambda problem: None):
+    with (
+        mock.patch.object(gauss_newton, "exact_system", lambda problem: None),
+        mock.patch("torch_alas.curvature.jacobian.sketched._FIRST_BUCKETS", buckets),
+    ):
         for _ in range(5):
             optimizer.step(closure, weight=len(x))
-    return flat(model)
+    return flat(model), optimizer.last_step.new_loss
 
 
 def bounded(hessian, split=None):
@@ -211,7 +222,7 @@ def bounded(hessian, split=None):
 
 SCENARIOS = {
     **{("bounded", h): partial(bounded, h, 7) for h in ("layered", *STRUCTURED)},
-    "sketched": partial(sketched, 150),
+    **{("sketched", *case): partial(sketched, *case, 150) for case in SKETCHES},
     **{("structured", kind): partial(structured, kind, 7) for kind in ("rows", "idle", "odd")},
     **{("rounding", *path): partial(other_rounding, *path) for path in PATHS},
     **{("refusal", kind): partial(refusal, kind) for kind in ("zero", "join", "norm")},

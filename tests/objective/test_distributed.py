@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from distributed_worker import SPLITS, bounded, minibatches, sketched, structured
+from distributed_worker import SKETCHES, SPLITS, bounded, minibatches, sketched, structured
 from helpers import LOOPBACK, PATHS, flat, mlp, mse, regression, train
 
 from torch_alas import ALAS
@@ -118,9 +118,13 @@ def test_gauss_newton_gathers_its_rows_from_the_ranks(ranks, kind):
     torch.testing.assert_close(first[0], structured(kind)[0], rtol=0, atol=1e-8)
 
 
-def test_sketches_add_up_over_the_ranks(ranks):
-    assert torch.equal(*ranks["sketched"])
-    torch.testing.assert_close(ranks["sketched"][0], sketched(), rtol=0, atol=1e-4)
+@pytest.mark.parametrize("rows, buckets", SKETCHES)
+def test_sketches_add_up_over_the_ranks(ranks, rows, buckets):
+    (first, loss), (second, _) = ranks["sketched", rows, buckets]
+    alone, expected = sketched(rows, buckets)
+    assert torch.equal(first, second) and loss == pytest.approx(expected, rel=0.3)
+    if buckets > rows:  # Both sketches are then exact.
+        torch.testing.assert_close(first, alone, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("hessian", ["layered", "gauss-newton", "kronecker"])

@@ -17,6 +17,7 @@ from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.jacobian.computed import find_all_uses
 from torch_alas.curvature.residuals import terms_if_any
+from torch_alas.objective.team import ALONE, Team
 
 Residuals = Tensor | Sequence[Tensor]
 _SINGULAR = 0.02  # Of the points. A grid's may fall on a line such as r = 0, but more are a fault.
@@ -27,12 +28,17 @@ _SCALAR_LOSS = (
 
 
 class Problem(NamedTuple):
-    """The loss is the sum of the mean squares of the equations' and the conditions' tensors."""
+    """The loss is the sum of the mean squares of the equations' and the conditions' tensors.
+
+    Every rank of the ``team`` holds all the points, and so takes the same decisions. But each draws
+    and evaluates only its own, which are dealt out in turn.
+    """
 
     equations: Callable[[Tensor], Residuals]
     conditions: Callable[[], Residuals] | None
     sampler: Callable[[int], Any]
     like: Tensor
+    team: Team = ALONE
 
     def with_plain_layers(self, points: Tensor) -> "Problem":
         """The same, with any layers rewritten that would take it off the fast path."""
@@ -67,7 +73,12 @@ class Problem(NamedTuple):
             )
         if not points.isfinite().all():
             raise ValueError("draw gave a point that is not finite. Check the domain's bounds.")
-        return points.to(self.like.device)
+        # Ranks that were seeded alike draw the same points, and still keep different ones.
+        return _dealt(self.team.gather(self.own(points))).to(self.like.device)
+
+    def own(self, points: Tensor) -> Tensor:
+        team = self.team
+        return points if team.size == 1 else points[team.rank :: team.size].contiguous()
 
     @torch.enable_grad()
     def inside(self, points: Tensor) -> list[Tensor]:
@@ -110,16 +121,26 @@ class Problem(NamedTuple):
     def by_point(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """In float64: a row of each equation's losses at the ``points``, and each condition's."""
         with probing(self.like.device):
-            inside, outside = self.inside(points), self.outside()
-        squares = (_squares(each.detach()).reshape(len(points), -1) for each in inside)
+            inside, outside = self.inside(self.own(points)), self.outside()
+        squares = (_squares(each.detach()).reshape(len(each), -1) for each in inside)
         table = torch.stack([widen(each).mean(1) for each in squares])
-        means = [widen(_squares(each.detach()).mean())[None] for each in outside]
-        return table, torch.cat([table[0, :0], *means])
+        means = torch.cat(
+            [table[0, :0], *(widen(_squares(r.detach()).mean())[None] for r in outside)]
+        )
+        if self.team.size == 1:
+            return table, means
+        tables, others = zip(*self.team.gather((table.T, means)), strict=True)
+        if len({(t.shape[1], len(m)) for t, m in zip(tables, others, strict=True)}) > 1:
+            raise ValueError(
+                "The ranks' equations or conditions give different numbers of tensors. Give each "
+                "rank every term, with at least one point."
+            )
+        return _dealt(tables).T, torch.stack(others).mean(0)
 
     def losses(self, points: Tensor) -> tuple[float, ...]:
         """Each term's, leaving no trace."""
         inside, outside = self.by_point(points)
-        return tuple(torch.cat([mean_losses(inside), outside]).tolist())
+        return self.team.first(tuple(torch.cat([mean_losses(inside), outside]).tolist()))
 
     def regular(self, points: Tensor) -> Tensor:
         """Those of the ``points`` at which the residuals are finite, or all if there is none."""
@@ -156,6 +177,16 @@ def mean_losses(table: Tensor) -> Tensor:
     count = is_finite.sum(1)
     means = table.where(is_finite, 0).sum(1) / count
     return means.where(count >= (1 - _SINGULAR) * table.shape[1], torch.nan)
+
+
+def _dealt(parts: Sequence[Tensor]) -> Tensor:
+    """Undo `Problem.own`."""
+    if len(parts) == 1:
+        return parts[0]
+    whole = parts[0].new_empty(sum(map(len, parts)), *parts[0].shape[1:])
+    for rank, part in enumerate(parts):
+        whole[rank :: len(parts)] = part
+    return whole
 
 
 def _listed(found: object, name: str) -> list[Tensor]:

@@ -12,14 +12,15 @@ from torch.overrides import TorchFunctionMode
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.core.internals import tree_leaves, version
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.rows import Rows, SparseRows
-from torch_alas.data.tables import is_inexact
+from torch_alas.data.rows import Rows, RowSource, SparseRows, Table, take
+from torch_alas.data.tables import extremes, is_inexact
 from torch_alas.data.targets import Refusal
 
 _MAX_FORMS = 64  # Several inputs' forms multiply, and the likeliest come first.
+_EMBEDDINGS = functional.embedding, functional.embedding_bag
 # The operations that take indices, and the place of that argument.
 _INDEXING: dict[Any, int] = {
-    **dict.fromkeys((functional.embedding, functional.embedding_bag, functional.one_hot), 0),
+    **dict.fromkeys((*_EMBEDDINGS, functional.one_hot), 0),
     Tensor.__getitem__: 1,
     **dict.fromkeys((torch.index_select, Tensor.index_select, torch.gather, Tensor.gather), 2),
 }
@@ -65,7 +66,7 @@ def _as_indices(options: Sequence[list[_Form]], places: set[int]) -> list[list[_
     return [integers[i] or forms if i in places else forms for i, forms in enumerate(options)]
 
 
-def _forms(table: Tensor | SparseRows, real: torch.dtype) -> Iterator[_Form]:
+def _forms(table: Table, real: torch.dtype) -> Iterator[_Form]:
     """The likeliest first.
 
     A mask stays boolean if the model takes it so. Whole numbers are measurements, unless the model
@@ -80,17 +81,21 @@ def _forms(table: Tensor | SparseRows, real: torch.dtype) -> Iterator[_Form]:
         dtypes = [table.dtype]
     elif table.dtype == torch.bool:
         dtypes.insert(0, torch.bool)
-    elif table.numel() and max(-int(table.min()), int(table.max())) > 2 / torch.finfo(real).eps:
-        dtypes.reverse()
-    for as_column in (False, True) if table.dim() == 1 else (False,):
+    elif rows := extremes(table):
+        ends = take(table, torch.tensor(rows, device=table.device))
+        if max(-int(ends.min()), int(ends.max())) > 2 / torch.finfo(real).eps:
+            dtypes.reverse()
+    for as_column in (False, True) if len(table.shape) == 1 else (False,):
         yield from ((dtype, as_column) for dtype in dtypes)
 
 
 def _recast(x: Inputs, forms: Sequence[_Form]) -> Inputs:
-    tables: list[Tensor | SparseRows] = []
+    tables: list[Table] = []
     for table, (dtype, as_column) in zip(x.tables, forms, strict=True):
         if isinstance(table, Tensor):
             table = (table[:, None] if as_column else table).to(dtype)
+        elif isinstance(table, RowSource):
+            table = table.recast(dtype, as_column)
         tables.append(table)
     return x._replace(tables=tuple(tables))
 
@@ -113,7 +118,7 @@ class _IndexWatch(TorchFunctionMode):
         if func in _INDEXING and len(args) > _INDEXING[func]:
             given = tree_leaves(args[_INDEXING[func]])
             self.indices |= self._behind([t for t in given if torch.is_tensor(t) and is_inexact(t)])
-        if func is functional.embedding and args[0].dtype in (torch.long, torch.int):
+        if func in _EMBEDDINGS and args[0].dtype in (torch.long, torch.int):
             wrong = args[0][(args[0] < 0) | (args[0] >= len(args[1]))]
             if len(wrong):
                 raise Refusal(

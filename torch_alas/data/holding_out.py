@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from torch_alas.data.rows import SparseRows, take
+from torch_alas.data.rows import Table, device_of, hashes, take
 from torch_alas.data.task import Task
 
 _FOLDS = 5  # One row in this many is held out.
-_AT_ONCE = 2**20  # Entries that are hashed or compared at once, which bounds the memory.
+_AT_ONCE = 2**20  # Entries that are compared at once, which bounds the memory.
 # Rows with equal features are separate observations once their targets make this many times as
 # many distinct rows. Below that, they are taken for copies among a few conflicting labels.
 _DISAGREEMENT = 1.1
 
 
-def held_out_split(task: Task, features: Tensor | SparseRows) -> tuple[Tensor, Tensor]:
+def held_out_split(task: Task, features: Table) -> tuple[Tensor, Tensor]:
     """Places to train on and to hold out.
 
     Each class is split alike, so a rare one stays in. Copies of a row stay together, since one
@@ -42,34 +42,20 @@ def _every_fifth(places: Tensor, labels: Tensor) -> Tensor:
     return is_out.index_put_((places[by_class],), turns % _FOLDS == _FOLDS - 1)
 
 
-def _originals(features: Tensor | SparseRows, y: Tensor, order: Tensor) -> Tensor:
+def _originals(features: Table, y: Tensor, order: Tensor) -> Tensor:
     """For each row, the first that it is a copy of, or else itself."""
-    rows, hashes = torch.arange(len(y), device="cpu"), _hashes(features)
-    distinct, groups = hashes.unique(return_inverse=True)
+    rows = torch.arange(len(y), device="cpu")
+    distinct, groups = hashes(features).unique(return_inverse=True)
     if len(distinct) == len(y) or _recur_by_chance(features, order):
         return rows
-    targets = _hashes(y.double()).unique(return_inverse=True)[1]
+    targets = hashes(y.double()).unique(return_inverse=True)[1]
     if len((groups * len(y) + targets).unique()) > _DISAGREEMENT * len(distinct):
         return rows
     return distinct.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
 
 
-def _recur_by_chance(features: Tensor | SparseRows, order: Tensor) -> bool:
+def _recur_by_chance(features: Table, order: Tensor) -> bool:
     """Whether columns with so few values would give a row a twin, were they independent."""
-    device = (features.values if isinstance(features, SparseRows) else features).device
+    device = device_of(features)
     sample = take(features, order[: max(2, _AT_ONCE // features.shape[1])].to(device)).cpu()
     return bool((sample == sample.roll(1, 0)).double().mean(0).prod() * len(order) > 1)
-
-
-def _hashes(table: Tensor | SparseRows) -> Tensor:
-    """A number for each row. Sums of integers are exact, so equal rows get equal numbers."""
-    generator = torch.Generator().manual_seed(0)
-    odd = 2 * torch.randint(2**62, table.shape[1:], generator=generator, device="cpu") + 1
-
-    def mixed(values: Tensor, factors: Tensor) -> Tensor:
-        return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
-
-    if isinstance(table, SparseRows):
-        sums = mixed(table.values, odd[table.columns.cpu()]).cumsum(0)
-        return torch.nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
-    return torch.cat([mixed(each, odd).sum(1) for each in table.split(1 + _AT_ONCE // len(odd))])

@@ -3,9 +3,9 @@
 import inspect
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import nn
 
-from torch_alas.data.rows import Rows, SparseRows, take
+from torch_alas.data.rows import Rows, Table, take
 
 
 class Inputs(NamedTuple):
@@ -18,7 +18,7 @@ class Inputs(NamedTuple):
         is_written: Whether the model changes them in place, so that it must be given copies.
     """
 
-    tables: tuple[Tensor | SparseRows, ...]
+    tables: tuple[Table, ...]
     container: type | None = None
     names: tuple[Any, ...] = ()
     is_spread: bool = True

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from enum import Enum
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,19 +18,19 @@ from torch_alas.closures.nodes import coarsest_precision
 from torch_alas.closures.replay import probing, without_noise
 from torch_alas.closures.trials import error_of
 from torch_alas.core.devices import widen
-from torch_alas.core.internals import tree_map, tree_map_only
 from torch_alas.core.messages import LOG
 from torch_alas.core.noise import random_vector
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
+from torch_alas.data.anchor import Anchor
 from torch_alas.data.rows import Rows
 from torch_alas.data.task import MIN_ROWS, Chunk, Partition, Task
-from torch_alas.data.weights import as_leaves
 
 _Result = TypeVar("_Result")
 
 # The fewer the rows, the more it shows when they interact, as the effect goes with 1 / rows.
 _SAMPLE_ROWS = 200
+_FEWEST_ROWS = 6  # Fewer cannot be cut into two parts on which every model runs.
 _SEED = 2  # The batches and the held-out rows have the two before it.
 _NUDGE = 16  # Roundings by which the parameters are moved, to see what rounding does to the loss.
 
@@ -53,6 +53,7 @@ class Splitting(NamedTuple):
         has_noise: The model draws random numbers, as dropout does.
         whole: The partition that gives the objective itself, or None until that is needed.
         checks: How often all the rows have been compared. It seeds their next order.
+        share: What this rank's loss is multiplied by, in the sum over the ranks.
     """
 
     coupling: Coupling = Coupling.TOTAL
@@ -60,6 +61,7 @@ class Splitting(NamedTuple):
     has_noise: bool = False
     whole: Partition | None = None
     checks: int = 0
+    share: float = 1.0
 
 
 class _Total(NamedTuple):
@@ -84,10 +86,17 @@ class Splitter(NamedTuple):
     def first_look(self, fewest: int = MIN_ROWS) -> Splitting:
         """From a sample of the rows, if there are more than the ``fewest`` that a batch has."""
         task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
-        if task.probe is not None and task.size > min(fewest, task.chunk_rows):
+        is_shared = task.team.size > 1
+        if is_shared and task.size < _FEWEST_ROWS:  # The other ranks decide.
+            found.append(Splitting(Coupling.NONE))
+        elif task.probe is not None and (is_shared or task.size > min(fewest, task.chunk_rows)):
             error_of(lambda: found.append(self._look_at_a_sample()), "batches and chunks")
             LOG.info("A sample of the %d rows allows %s.", task.size, found[-1].coupling.value)
-        return found[-1]
+        return self._with_share(self._agreed(found[-1])) if is_shared else found[-1]
+
+    def value(self, known: Splitting, own: float) -> float:
+        """The objective on all the ranks, from this one's ``own`` loss."""
+        return self.task.team.sum(known.share and known.share * own)[0]
 
     def batch(self, known: Splitting, rows: Tensor) -> Partition:
         """An estimate of the whole set's loss from ``rows``."""
@@ -100,15 +109,38 @@ class Splitter(NamedTuple):
         if known.whole is not None:
             return known
         if known.coupling is Coupling.NONE and self.task.size > self.task.chunk_rows:
-            return self._compared(known)
-        return self.given_up(known, known.coupling)
+            return self._agreed(self._compared(known))
+        return self._agreed(self.given_up(known, known.coupling))
 
     def confirmed(self, known: Splitting) -> Splitting:
         """After a check of any chunks at the present weights. If it fails, the coupling changes."""
-        return self._compared(known) if known.checks and known.coupling is Coupling.NONE else known
+        has_chunks = known.checks and known.coupling is Coupling.NONE
+        return self._agreed(self._compared(known) if has_chunks else known)
 
     def given_up(self, known: Splitting, coupling: Coupling) -> Splitting:
         return known._replace(coupling=coupling, whole=[Chunk(self.task.all_rows)])
+
+    def _agreed(self, known: Splitting) -> Splitting:
+        """With the tightest coupling that any rank has found."""
+        tightest = max(self.task.team.gather(known.coupling), key=list(Coupling).index)
+        if tightest is known.coupling:
+            return known
+        return self.given_up(known, tightest) if known.whole else known._replace(coupling=tightest)
+
+    def _with_share(self, known: Splitting) -> Splitting:
+        """A mean's share is that of its denominator. The ranks measure theirs in one unit."""
+        task, team, anchor, size = self.task, self.task.team, Anchor(False), float(self.task.size)
+        if task.probe is not None:
+            anchor = self._undisturbed(known, partial(Anchor.of, task))
+        anchor = next((each for each in team.gather(anchor) if each.rows), Anchor(task.is_summed))
+        if anchor.is_summed:
+            return known._replace(is_summed=True)
+        if known.coupling is Coupling.NONE:
+            sizes = (anchor.denominator(task, rows) for rows in task.pieces())
+            size = self._undisturbed(known, lambda: sum(sizes))
+        (total,) = team.sum(size)  # A rank whose loss is NaN must not drop out unseen.
+        share = size / total if 0 < total < math.inf else task.size / task.total
+        return known._replace(is_summed=False, share=share)
 
     def _compared(self, known: Splitting) -> Splitting:
         task, agreed = self.task, list[Partition]()
@@ -133,7 +165,7 @@ class Splitter(NamedTuple):
         rows = task.shuffled(generator)[: min(_SAMPLE_ROWS, task.chunk_rows)]
         together = [Chunk(rows.sort()[0])]
         with probing(task.y.device) as has_effects, torch.set_grad_enabled(task.has_graph):
-            is_summed = _Anchor(task).is_summed
+            is_summed = Anchor.of(task).is_summed
         known = Splitting(Coupling.TOTAL, is_summed, has_effects())
         if not self._agree(known, together, [Chunk(rows)]):
             LOG.info("Refused batches and chunks: the rows' order changes the result.")
@@ -145,12 +177,14 @@ class Splitter(NamedTuple):
 
     def _weighed(self, known: Splitting, pieces: Sequence[Rows]) -> Partition:
         """Each piece's share is its part of the loss's denominator. One with none is left out."""
-        anchor = self._undisturbed(known, partial(_Anchor, self.task))
+        anchor = self._undisturbed(known, partial(Anchor.of, self.task))
         if anchor.is_summed:
             return [Chunk(rows) for rows in pieces]
-        sizes = self._undisturbed(known, lambda: [anchor.denominator(rows) for rows in pieces])
+        measure = partial(anchor.denominator, self.task)
+        sizes = self._undisturbed(known, lambda: list(map(measure, pieces)))
         pairs = zip(pieces, sizes, strict=True)
-        return [Chunk(rows, size / sum(sizes)) for rows, size in pairs if size]
+        total = sum(size for size in sizes if size > 0)
+        return [Chunk(rows, size / total) for rows, size in pairs if size > 0]
 
     def _agree(self, known: Splitting, first: Partition, second: Partition) -> bool:
         one, other = self._total(known, first), self._total(known, second)
@@ -191,65 +225,14 @@ class Splitter(NamedTuple):
             return self.task.quietly(run)
 
 
-class _Anchor:
-    """Measures a mean's denominator, however the loss computes it: a count, or a sum of weights.
-
-    Joining other rows to the probe's dilutes the loss's gradient at the probe's outputs, by just
-    the ratio of the denominators. A sum dilutes nothing.
-    """
-
-    def __init__(self, task: Task) -> None:
-        assert task.probe is not None
-        self._task, self.rows = task, task.probe
-        self._output = _detached(task.output(task.probe))
-        self._alone: Tensor | None = None
-        self.is_summed = task.is_summed
-        if error_of(self._measure) is not None:
-            self._alone = None
-
-    def denominator(self, rows: Rows) -> float:
-        """In units of its own. It is the count of the rows if the probe shows nothing."""
-        indices = self._task.indices(rows)
-        if self._alone is None:
-            return len(indices)
-        ratio = self._dilution(_detached(self._task.output(rows)), indices) - 1
-        return ratio if ratio > _NUDGE * torch.finfo(self._alone.dtype).eps else 0.0
-
-    def _measure(self) -> None:
-        self._alone = self._gradient(None, self.rows[:0])
-        dilution = self._dilution(self._output, self.rows)
-        if math.isfinite(dilution):
-            self.is_summed = dilution < 1.5  # It is 1 for a sum, and 2 for a mean.
-        else:
-            self._alone = None
-
-    def _dilution(self, output: Any, rows: Tensor) -> float:
-        assert self._alone is not None
-        alone, joined = widen(self._alone), widen(self._gradient(output, rows))
-        return (alone.dot(alone) / alone.dot(joined)).item()
-
-    @torch.enable_grad()
-    def _gradient(self, others: Any, rows: Tensor) -> Tensor:
-        own, leaves = as_leaves(self._output)
-        outputs = [own] if others is None else [own, others]
-        joined = tree_map(lambda *t: torch.cat(t) if torch.is_tensor(t[0]) else t[0], *outputs)
-        loss = self._task.loss(joined, torch.cat([self.rows, rows]))
-        parts = torch.autograd.grad(loss, leaves, materialize_grads=True)
-        return torch.cat([part.reshape(-1) for part in parts])
-
-
 def adds_rows_up(task: Task) -> bool:
     """Whether the loss is a sum over the rows and not a mean, however it is written."""
-    return task.quietly(lambda: _Anchor(task).is_summed)
+    return task.quietly(lambda: Anchor.of(task).is_summed)
 
 
 def is_check_due(steps: int) -> bool:
     """After 4, 16, 64 and so on, so that the checks cost ever less beside the steps."""
     return steps > 1 and steps.bit_count() == 1 and steps.bit_length() % 2 == 1
-
-
-def _detached(output: Any) -> Any:
-    return tree_map_only(Tensor, Tensor.detach, output)
 
 
 def _differences(one: _Total, other: _Total) -> tuple[float, float]:

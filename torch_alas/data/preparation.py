@@ -23,10 +23,11 @@ from torch_alas.core.messages import LOG, warn
 from torch_alas.data.forms import run_model
 from torch_alas.data.inputs import Inputs
 from torch_alas.data.rows import Rows, SparseRows, take
-from torch_alas.data.tables import is_inexact, read_dense, read_inputs, read_weights
+from torch_alas.data.tables import extremes, is_inexact, read_dense, read_inputs, read_weights
 from torch_alas.data.targets import Refusal, adapt_target, fresh
 from torch_alas.data.task import MIN_ROWS, LossFunction, Task
 from torch_alas.data.weights import matching_reductions
+from torch_alas.objective.team import ALONE, Team
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
 _CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.
@@ -34,7 +35,12 @@ _MAX_CHUNK_ROWS = 2**16  # Longer chunks are no faster.
 
 
 def prepare(
-    model: nn.Module, loss_fn: LossFunction, data: Sequence[Any], like: Tensor, trains: bool = True
+    model: nn.Module,
+    loss_fn: LossFunction,
+    data: Sequence[Any],
+    like: Tensor,
+    team: Team = ALONE,
+    trains: bool = True,
 ) -> Task:
     """Move X, y and any weights beside ``like``, and refuse what would train wrongly.
 
@@ -67,7 +73,8 @@ def prepare(
                 warn(PAIRED.format(name="ALAS's fit has a model or a loss that", rows=len(y)))
             # An axis of rows may have been flattened with another, as one of tokens is.
             indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
-            return _with_checked_weights(task._replace(indexes_rows=indexes_rows)).subset(None)
+            task = _with_checked_weights(task._replace(indexes_rows=indexes_rows))
+            return task._replace(team=team).subset(None)
     cause = errors[0] if is_out_of_memory(errors[-1]) else errors[-1]
     if isinstance(cause, IndexError):
         raise ValueError(
@@ -99,17 +106,15 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
     # Frozen layers make activations that no graph shows, so the inputs' share is never relaxed.
     per_row = elements(loss) / len(task.probe) / work_size(1, y.device) + inputs / 4
     fitting = min(_MAX_CHUNK_ROWS, int(_CHUNK_ELEMENTS / per_row))
-    is_small = task.size <= MIN_ROWS and not any(isinstance(t, SparseRows) for t in x.tables)
+    is_small = task.size <= MIN_ROWS and all(isinstance(t, Tensor) for t in x.tables)
     return task._replace(chunk_rows=max(fitting, task.size if is_small else _PROBE_ROWS)), is_paired
 
 
 def _probe_rows(x: Inputs, y: Tensor, weights: Tensor | None) -> Tensor:
     """With the extreme targets and indices, so that one out of range fails before any step."""
     rows = [] if weights is None else [int(weights.argmax())]
-    for data in (y, *(t for t in x.tables if isinstance(t, Tensor) and not is_inexact(t))):
-        if data.numel() and not data.is_complex():
-            data = data.view(torch.uint8) if data.dtype == torch.bool else data
-            rows += [int(place) // data[0].numel() for place in (data.argmin(), data.argmax())]
+    for data in (y, *(t for t in x.tables if not (isinstance(t, SparseRows) or is_inexact(t)))):
+        rows += extremes(data)
     others = _PROBE_ROWS - len(rows)
     return torch.tensor([i * len(y) // others for i in range(others)] + rows, device=y.device)
 

@@ -1,12 +1,17 @@
-"""Tables of data, dense or sparse, from which any rows can be taken."""
+"""Tables of data, from which any rows can be taken: dense, sparse, or not in memory at all."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_alas.data.mapped import read_rows
+
 Rows = Tensor | slice
+_AT_ONCE = 2**20  # Numbers that a pass reads at once.
 
 
 class SparseRows(NamedTuple):
@@ -46,14 +51,97 @@ class SparseRows(NamedTuple):
         return matrix.coalesce()
 
 
-def take(data: Tensor | SparseRows, rows: Rows, copy: bool = False) -> Tensor:
-    """Dense rows. Without ``copy``, they may be a view."""
-    if isinstance(data, SparseRows):
+@dataclass(frozen=True, eq=False)
+class RowSource:
+    """A table that is read as its rows are needed, from a memory map or a dataset.
+
+    Attributes:
+        read: Gives any rows, on the host. They may be a view, which must not be written.
+        dtype, device: Those that the rows are then given.
+        is_mapped: Reading costs about what it would from memory.
+        extremes: Of whole numbers, the rows with the least and the greatest.
+    """
+
+    read: Callable[[Rows], Tensor]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    is_mapped: bool = True
+    extremes: tuple[int, ...] = ()
+
+    def view(self, rows: Rows) -> Tensor:
+        return self.read(rows).to(self.dtype).to(self.device)
+
+    def take(self, rows: Rows) -> Tensor:
+        return self.read(rows).to(self.dtype, copy=isinstance(rows, slice)).to(self.device)
+
+    def subset(self, rows: Rows) -> "RowSource":
+        kept = torch.arange(self.shape[0], device="cpu")[rows] if isinstance(rows, slice) else rows
+        kept = kept.cpu()
+
+        def read(some: Rows) -> Tensor:
+            return self.read(kept[some if isinstance(some, slice) else some.cpu()])
+
+        return replace(self, read=read, shape=(len(kept), *self.shape[1:]), extremes=())
+
+    def recast(self, dtype: torch.dtype, as_column: bool) -> "RowSource":
+        if not as_column:
+            return replace(self, dtype=dtype)
+        shape = (*self.shape, 1)
+        return replace(self, read=lambda rows: self.read(rows)[:, None], shape=shape, dtype=dtype)
+
+
+Table = Tensor | SparseRows | RowSource
+
+
+def take(data: Table, rows: Rows, copy: bool = False) -> Tensor:
+    """Dense rows. Without ``copy``, those of a tensor may be a view."""
+    if not isinstance(data, Tensor):
         return data.take(rows)
     if isinstance(rows, slice):
         return data[rows].clone() if copy else data[rows]
     return data.index_select(0, rows)
 
 
-def subset(data: Tensor | SparseRows, rows: Rows) -> Tensor | SparseRows:
-    return data.subset(rows) if isinstance(data, SparseRows) else take(data, rows)
+def subset(data: Table, rows: Rows) -> Table:
+    return take(data, rows) if isinstance(data, Tensor) else data.subset(rows)
+
+
+def spans(size: int, most: int) -> list[slice]:
+    """Even stretches of ``size`` rows, with at most ``most`` in each."""
+    count = -(-size // max(1, most))
+    return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
+
+
+def chunks(data: Tensor | RowSource, numbers: int = _AT_ONCE) -> Iterator[Tensor]:
+    """All the rows in their order, about so many ``numbers`` at once. They must not be written."""
+    for span in spans(data.shape[0], numbers // (torch.Size(data.shape[1:]).numel() or 1)):
+        yield data[span] if isinstance(data, Tensor) else data.view(span)
+
+
+def source_of(data: Any) -> RowSource:
+    """Of an array or a tensor that is mapped from a file."""
+    read = partial(read_rows, data.detach() if isinstance(data, Tensor) else data)
+    return RowSource(read, tuple(data.shape), read(slice(1)).dtype, torch.device("cpu"))
+
+
+def hashes(table: Table) -> Tensor:
+    """A number for each row. Sums of integers are exact, so equal rows get equal numbers."""
+    width = torch.Size(table.shape[1:]).numel()
+    odd = (
+        2 * torch.randint(2**62, (width,), generator=torch.Generator().manual_seed(0), device="cpu")
+        + 1
+    )
+
+    def mixed(values: Tensor, factors: Tensor) -> Tensor:
+        values = values.real + 2 * values.imag if values.is_complex() else values
+        return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
+
+    if isinstance(table, SparseRows):
+        sums = mixed(table.values, odd[table.columns.cpu()]).cumsum(0)
+        return nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
+    return torch.cat([mixed(each.reshape(len(each), width), odd).sum(1) for each in chunks(table)])
+
+
+def device_of(data: Table) -> torch.device:
+    return (data.values if isinstance(data, SparseRows) else data).device

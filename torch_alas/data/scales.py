@@ -65,6 +65,7 @@ def gains(problem: Problem, points: Tensor, parameters: FlatParameters) -> tuple
         with _Operands() as operands:
             terms = problem.terms(points)
         found = torch.stack([gain(term, operands.values) for term in terms]).tolist()
+    found = problem.team.first(found)
     usable = [each for each in found if 0 < each < math.inf]
     return tuple(each if each in usable else max(usable, default=1.0) for each in found)
 
@@ -81,7 +82,10 @@ def scales(
         with _Operands() as operands:
             terms = problem.terms(points)
         rows = torch.stack([_measure(term, operands.values, parameters) for term in terms])
-    found, units = [_Sizes(*row) for row in rows.tolist()], list(map(math.sqrt, gains))
+    found, units = (
+        [_Sizes(*row) for row in problem.team.first(rows.tolist())],
+        list(map(math.sqrt, gains)),
+    )
     pairs = list(zip(found, units, strict=True))
     size = max((each.spread + _NEGLIGIBLE * each.summand) / unit for each, unit in pairs)
     return [

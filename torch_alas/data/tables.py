@@ -1,26 +1,31 @@
 """Data as people have it, made into checked tensors. Neither pandas nor SciPy is imported."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.rows import SparseRows
+from torch_alas.data.mapped import Spool, is_mapped
+from torch_alas.data.rows import RowSource, SparseRows, Table, chunks, source_of
 
 
 def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
     """``rows`` is y's count. Whole numbers stay integers, as they may be indices."""
-    if isinstance(X, Mapping):
+    if isinstance(X, Inputs):  # A dataset's
+        names = ["The data's x"] * len(X.tables)
+        inputs = X._replace(tables=tuple(map(read_table, names, X.tables, [like] * len(names))))
+    elif isinstance(X, Mapping):
         names = [f"X[{key!r}]" for key in X]
-        inputs = Inputs(tuple(map(_table, names, X.values(), [like] * len(X))), dict, tuple(X))
+        inputs = Inputs(tuple(map(read_table, names, X.values(), [like] * len(X))), dict, tuple(X))
     elif _is_several(X, rows):
         names = [f"X[{index}]" for index in range(len(X))]
         container = list if isinstance(X, list) else tuple
-        inputs = Inputs(tuple(map(_table, names, X, [like] * len(X))), container)
+        inputs = Inputs(tuple(map(read_table, names, X, [like] * len(X))), container)
     else:
-        names, inputs = ["X"], Inputs((_table("X", X, like),))
+        names, inputs = ["X"], Inputs((read_table("X", X, like),))
     for name, table in zip(names, inputs.tables, strict=True):
         if table.shape[0] != rows:
             raise ValueError(
@@ -32,7 +37,15 @@ def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
 
 
 def read_dense(name: str, data: Any, like: Tensor) -> Tensor:
-    table = _table(name, data, like)
+    """A memory map's rows stay on disk, if the device is the host."""
+    table = read_table(name, data, like)
+    if isinstance(table, RowSource):
+        if like.is_cpu and isinstance(data, Tensor) and data.dtype == table.dtype:
+            return _ordinary(data.detach())
+        spool = Spool()
+        for chunk in chunks(table):
+            spool.add(chunk)
+        return spool.table().to(like.device)
     return table.take(slice(None)) if isinstance(table, SparseRows) else table
 
 
@@ -54,8 +67,18 @@ def row_of(is_bad: Tensor) -> str:
     return f"row {is_bad.nonzero()[0, 0].item()}, counting from 0"
 
 
-def is_inexact(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex()
+def is_inexact(table: Tensor | RowSource) -> bool:
+    return table.dtype.is_floating_point or table.dtype.is_complex
+
+
+def extremes(table: Tensor | RowSource) -> list[int]:
+    """The rows with the least entry and the greatest."""
+    if isinstance(table, RowSource):
+        return list(table.extremes)
+    if not table.numel() or table.is_complex():
+        return []
+    table = table.view(torch.uint8) if table.dtype == torch.bool else table
+    return [int(place) // table[0].numel() for place in (table.argmin(), table.argmax())]
 
 
 def _is_several(X: Any, rows: int) -> bool:
@@ -67,7 +90,9 @@ def _is_several(X: Any, rows: int) -> bool:
     return any(each.shape[0] == rows for each in X) and (isinstance(X, tuple) or len(X) < rows)
 
 
-def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
+def read_table(name: str, data: Any, like: Tensor) -> Table:
+    if isinstance(data, RowSource) or (is_mapped(data) and len(data)):
+        return _scanned(name, data if isinstance(data, RowSource) else source_of(data), like)
     if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
         return _sparse(name, data, like)
     labels = None
@@ -80,17 +105,55 @@ def _table(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
     if not is_inexact(tensor):
         return _ordinary((tensor if tensor.dtype == torch.bool else tensor.long()).to(like.device))
     tensor = _in_precision(tensor, like)
-    if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
-        row, *rest = bad[0].tolist()
-        column = rest[0] if rest else None
-        _refuse_gap(name, row, labels[column or 0] if labels else column, tensor)
+    _require_finite(name, tensor, labels)
     return tensor
 
 
+def _scanned(name: str, source: RowSource, like: Tensor) -> RowSource:
+    """Checked in one pass, and set to give its rows as a table in memory would have them."""
+    whole = source.dtype if source.dtype == torch.bool else torch.long
+    dtype = _precision(source.dtype, like) if is_inexact(source) else whole
+    if source.is_mapped:  # A dataset's rows were checked as they were first read.
+        scan = Scan(name)
+        for chunk in chunks(replace(source, dtype=dtype)):
+            scan.add(chunk)
+        source = replace(source, extremes=scan.extremes)
+    return replace(source, dtype=dtype, device=like.device)
+
+
+class Scan:
+    """Checks a table's rows as they pass, and finds its `RowSource.extremes`."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._rows, self._ends = name, 0, list[tuple[int, int]]()
+
+    def add(self, chunk: Tensor) -> None:
+        if is_inexact(chunk):
+            _require_finite(self._name, chunk, None, self._rows)
+        else:
+            ends = zip(extremes(chunk), (torch.min, torch.max), strict=False)
+            found = self._ends + [(int(end(chunk[row])), self._rows + row) for row, end in ends]
+            self._ends = found and [min(found), max(found)]
+        self._rows += len(chunk)
+
+    @property
+    def extremes(self) -> tuple[int, ...]:
+        return tuple(row for _, row in self._ends)
+
+
+def _require_finite(name: str, tensor: Tensor, labels: Any, start: int = 0) -> None:
+    if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
+        row, *rest = bad[0].tolist()
+        column = rest[0] if rest else None
+        _refuse_gap(name, start + row, labels[column or 0] if labels else column, tensor)
+
+
+def _precision(dtype: torch.dtype, like: Tensor) -> torch.dtype:
+    return torch.promote_types(like.dtype, torch.cfloat) if dtype.is_complex else like.real.dtype
+
+
 def _in_precision(tensor: Tensor, like: Tensor) -> Tensor:
-    is_complex = tensor.is_complex()
-    dtype = torch.promote_types(like.dtype, torch.cfloat) if is_complex else like.real.dtype
-    return _ordinary(tensor.detach().to(dtype).to(like.device))
+    return _ordinary(tensor.detach().to(_precision(tensor.dtype, like)).to(like.device))
 
 
 def _ordinary(tensor: Tensor) -> Tensor:
@@ -156,9 +219,11 @@ def _from_pandas(name: str, data: Any, labels: Sequence[object]) -> Any:
     return numpy.stack(arrays, 1) if data.ndim == 2 else arrays[0]
 
 
-def _sparse(name: str, data: Any, like: Tensor) -> Tensor | SparseRows:
+def _sparse(name: str, data: Any, like: Tensor) -> Table:
     if len(data.shape) != 2 or (isinstance(data, Tensor) and data.dense_dim()):
-        return _table(name, data.to_dense() if isinstance(data, Tensor) else data.toarray(), like)
+        return read_table(
+            name, data.to_dense() if isinstance(data, Tensor) else data.toarray(), like
+        )
     if isinstance(data, Tensor):
         entries = data.detach().to_sparse_coo().coalesce()
         (rows, columns), values = entries.indices(), entries.values()

@@ -16,6 +16,7 @@ from torch_alas.core.records import saved
 from torch_alas.data.inputs import Inputs
 from torch_alas.data.rows import Rows, take
 from torch_alas.data.weights import LossFunction, weighted_loss
+from torch_alas.objective.team import ALONE, Team
 
 _Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
@@ -44,6 +45,7 @@ class Task(NamedTuple):
         rows: The rows of the tables that belong to it, or None for all of them.
         indexes_rows: On an accelerator, the model or the loss picks rows by index, which may be
             out of range for some of them.
+        team, total: The ranks, each of which has rows of its own, and how many they have together.
     """
 
     model: nn.Module
@@ -58,6 +60,8 @@ class Task(NamedTuple):
     is_summed: bool = False
     rows: Tensor | None = None
     indexes_rows: bool = False
+    team: Team = ALONE
+    total: int = 0
 
     @property
     def size(self) -> int:
@@ -68,14 +72,20 @@ class Task(NamedTuple):
         return slice(None) if self.rows is None else self.rows
 
     def subset(self, rows: Tensor | None) -> "Task":
-        """On ``rows`` of the tables alone. For a mean, their weights are scaled to average 1."""
-        weights = self.weights
+        """On ``rows`` of the tables alone. For a mean, all the ranks' weights then average 1."""
+        weights, size = self.weights, len(self.y if rows is None else rows)
+        total = round(self.team.sum(size)[0])
         if weights is not None and not self.is_summed:
-            mean = (weights if rows is None else weights[rows]).mean()
+            own = (weights if rows is None else weights[rows]).mean().item()
+            (mean,) = self.team.sum(own * (size / total))
             if not mean > 0:
                 raise ValueError("sample_weight is 0 in all the training or validation rows.")
             weights = weights / mean
-        return self._replace(weights=weights, rows=rows)
+        return self._replace(weights=weights, rows=rows, total=total)
+
+    def own(self, count: int) -> int:
+        """This rank's part of a batch of ``count`` rows."""
+        return min(self.size, -(-count * self.size // self.total))
 
     def rows_at(self, places: Tensor) -> Tensor:
         """The tables' rows at ``places`` among this task's."""

@@ -71,7 +71,7 @@ class DecayRange(NamedTuple):
 
     @property
     def first(self) -> float:
-        return self.design.columns.variance.sum().item() * self.curvature / self.head.task.size
+        return self.design.columns.variance.sum().item() * self.curvature / self.head.task.total
 
     def slope(self, solver: HeadState | None) -> Slope:
         """At the model's weights, which are the ``solver``'s if it has taken the last step."""
@@ -97,7 +97,7 @@ class DecayRange(NamedTuple):
         if decay > first:  # Past all the features' curvature, the weights are about zero.
             most = variances.sum().item() * max(self.curvature, slope.curvature)
             return decay * RATIO if is_too_low or (is_level and decay < most) else None
-        least = _MARGIN * variances.min().item() * self.curvature / self.head.task.size
+        least = _MARGIN * variances.min().item() * self.curvature / self.head.task.total
         if (is_level and decay / RATIO >= least) or self._suppresses_signal(decay, slope):
             return decay / RATIO
         return first * RATIO if is_too_low or losses[first] - lowest <= level else None

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen
 from torch_alas.curvature.products import times_transpose
-from torch_alas.data.rows import SparseRows
-from torch_alas.heads.whitening import Columns, describe
+from torch_alas.data.rows import RowSource, SparseRows, Table, take
+from torch_alas.heads.whitening import Columns, moments
 
 Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
 # A column's offset magnifies the products' rounding. Past this many standard deviations, that
@@ -37,16 +37,25 @@ class Design(NamedTuple):
     centre: Tensor | None = None
 
     @staticmethod
-    def of(features: Tensor | SparseRows, has_bias: bool) -> "Design":
-        columns = describe(features, has_bias)
-        if isinstance(features, SparseRows):
+    def of(features: Table, has_bias: bool, columns: Columns | None = None) -> "Design":
+        """The ``columns`` are the features' own, unless these are a sample."""
+        columns, centre = columns or Columns.of(*moments(features), has_bias), None
+        is_far = (columns.mean.abs() > _FAR * columns.variance.sqrt()).any()
+        if isinstance(features, Tensor) and is_far:
+            centre = widen(narrow(columns.mean, features))
+        return Design(columns.mean, columns.mean, columns.mean, has_bias, columns, centre).on(
+            features
+        )
+
+    def on(self, features: Table) -> "Design":
+        """For other rows of the same columns."""
+        assert not isinstance(features, RowSource)
+        if isinstance(features, SparseRows) and self.centre is None:
             matrix = features.matrix()
-            return Design(features, matrix, matrix.t().coalesce(), has_bias, columns)
-        if not (columns.mean.abs() > _FAR * columns.variance.sqrt()).any():
-            return Design(features, features, features.T, has_bias, columns)
-        centre = narrow(columns.mean, features)
-        matrix = features - centre
-        return Design(features, matrix, matrix.T, has_bias, columns, widen(centre))
+            return self._replace(features=features, matrix=matrix, transposed=matrix.t().coalesce())
+        matrix = take(features, slice(None))
+        matrix = matrix if self.centre is None else matrix - narrow(self.centre, matrix)
+        return self._replace(features=features, matrix=matrix, transposed=matrix.T)
 
     def is_current(self, rows: Tensor | None = None) -> bool:
         """Whether any centred copy still matches the features, in ``rows`` or else in all."""

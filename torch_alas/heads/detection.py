@@ -15,10 +15,14 @@ from torch_alas.closures.nodes import elements, inputs_of, is_connected
 from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import error_of
 from torch_alas.core import internals
+from torch_alas.core.devices import work_size
 from torch_alas.core.internals import has_hooks, is_a
 from torch_alas.core.messages import LOG
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.rows import Rows, SparseRows, subset, take
+from torch_alas.data.inputs import Inputs
+from torch_alas.data.mapped import Spool
+from torch_alas.data.rows import Rows, RowSource, SparseRows, Table, subset, take
+from torch_alas.data.tables import read_table
 from torch_alas.data.task import MIN_ROWS, Task
 from torch_alas.heads.design import Design
 
@@ -31,6 +35,8 @@ _CHANGED = "the model changes the layer's output"
 # The loss runs on all the logits at once, so its graph may hold only this many times their numbers.
 # That keeps out losses that pair every row with every other.
 _LOSS_COPIES = 32
+_HELD = 2**23  # Numbers that are read from disk into memory at once: 32 MiB in float32.
+_LOGIT_COPIES = 8  # About how many arrays of the logits' size the solver has at once.
 _SMALL_LOSS = 2**25  # A graph of so few numbers fits in any case.
 
 
@@ -48,14 +54,16 @@ class Head(NamedTuple):
         features: A row for each of the task's.
         shape: That of one row's output.
         has_bias: Whether the layer's bias is trained.
+        scale: What the loss is multiplied by, if the rows are a sample for a sum.
     """
 
     task: Task
     layer: nn.Linear
-    features: Tensor | SparseRows
+    features: Table
     links: nn.Sequential
     shape: tuple[int, ...]
     has_bias: bool
+    scale: float = 1.0
 
     @property
     def is_convex(self) -> bool:
@@ -66,6 +74,16 @@ class Head(NamedTuple):
         return self.task.is_convex and all(keeps)
 
     @property
+    def width(self) -> int:
+        """The numbers that a row takes: its features, and the copies of its logits."""
+        return self.layer.in_features + _LOGIT_COPIES * self.layer.out_features
+
+    @property
+    def most_rows(self) -> int:
+        """That may be read into memory at once."""
+        return max(MIN_ROWS, work_size(_HELD, self.task.y.device) // self.width)
+
+    @property
     def _is_bare(self) -> bool:
         """Whether the model is torch's own code throughout, which treats all rows alike."""
         model = self.task.model
@@ -73,15 +91,37 @@ class Head(NamedTuple):
         return (model is self.layer or is_chain) and not has_hooks(model)
 
     @torch.enable_grad()
-    def loss(self, logits: Tensor) -> Tensor:
-        """On all the rows. A frozen bias is not among the ``logits``."""
+    def loss(self, logits: Tensor, rows: Rows | None = None) -> Tensor:
+        """On the tables' ``rows``, or else on all. A frozen bias is not among the ``logits``."""
         bias, is_safe = self.layer.bias, self.task.is_convex
         if bias is not None and not self.has_bias:
             logits = logits + bias.detach()[:, None]
         # Torch's own losses take any layout, and write nothing.
         by_row = logits.T if is_safe else logits.T.clone(memory_format=torch.contiguous_format)
         with _ByColumn():
-            return self.loss_of(by_row, self.task.all_rows)
+            loss = self.loss_of(by_row, self.task.all_rows if rows is None else rows)
+        return loss if self.scale == 1 else self.scale * loss
+
+    def alone(self) -> nn.Module:
+        """The model from the features on."""
+        return _Alone(self)
+
+    def features_of(self, x: Inputs, parameters: FlatParameters) -> Tensor:
+        """Of other rows. The proof is repeated on them."""
+        return _run(self._replace(task=self.task._replace(x=x)), slice(None), parameters).features
+
+    def gathered(self, places: Tensor, for_all: bool = True) -> "Head":
+        """In memory, on the rows at ``places`` of each rank. Its `Task.total` stays the whole's."""
+        task, rows = self.task, self.task.rows_at(places)
+        x = task.team.joined(take(self.features, places), for_all)
+        y = task.team.joined(task.y[rows])
+        weights = None if task.weights is None else task.team.joined(task.weights[rows])
+        probe = torch.arange(0, len(y), 1 + len(y) // MIN_ROWS, device=y.device)
+        known = task.is_convex, task.is_summed
+        here = Task(
+            self.alone(), task.loss_fn, Inputs((x,)), y, weights, probe, len(y), True, *known
+        )
+        return self._replace(task=here._replace(total=task.total), features=x)
 
     def design(self) -> Design:
         return Design.of(self.features, self.has_bias)
@@ -126,6 +166,15 @@ class Head(NamedTuple):
         return error_of(compare, f"{_SOLVER}, at these weights") is None
 
 
+class _Alone(nn.Module):
+    def __init__(self, head: Head) -> None:
+        super().__init__()
+        self.layer, self._output_of = head.layer, head.output_of
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self._output_of(self.layer(features))
+
+
 class _ByColumn(TorchFunctionMode):
     """Hands cross-entropy its logits in the layout that they have, which is many times faster."""
 
@@ -140,14 +189,14 @@ class _ByColumn(TorchFunctionMode):
 
 def find_head(task: Task, parameters: FlatParameters) -> Head | None:
     """None unless the loss is repeatable, and sees the parameters only in the logits."""
-    modules = task.model.modules()
+    modules, found = task.model.modules(), list[Head]()
     layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
     if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
         LOG.info("Refused the solver for heads: more is trained than one Linear layer.")
         return None
-    links, found = _links_after(layers[0], task.model), []
+    links = _links_after(layers[0], task.model)
     error_of(lambda: found.append(_proved(task, layers[0], links, parameters)), _SOLVER)
-    return found[0] if found else None
+    return found[0] if task.team.all(found) else None
 
 
 def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: FlatParameters) -> Head:
@@ -156,11 +205,16 @@ def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: Flat
     head = head._replace(shape=first.shape)
     _require_plain_loss(head, parameters)
     table = task.x.tables[0]
-    if first.is_x:
+    if first.is_x and getattr(table, "is_mapped", True):
         return head._replace(features=table if task.rows is None else subset(table, task.rows))
     if task.probe is None:
         return head._replace(features=first.features)
     pieces = (_run(head, rows, parameters).features for rows in task.pieces())
+    if any(isinstance(each, RowSource) for each in task.x.tables):
+        spool = Spool()
+        for piece in pieces:
+            spool.add(piece)
+        return head._replace(features=read_table("The features", spool.table(), layer.weight))
     is_sparse = any(isinstance(each, SparseRows) for each in task.x.tables)
     count = task.size * layer.in_features
     if is_sparse and count > _MAX_FEATURES_OF_SPARSE:
@@ -197,7 +251,7 @@ def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
     ((features, logits, node, values),) = calls
     _require(not has_effects(), "the model draws random numbers, or updates its buffers")
     _require(not (has_hooks(logits) or has_hooks(output)), "its output has a hook")
-    _require(features.shape == (len(x.tables[0]), layer.in_features), "the input is no table")
+    _require(features.shape == (x.tables[0].shape[0], layer.in_features), "the input is no table")
     _require(features.dtype == logits.dtype == parameters.dtype, "it runs in a lower precision")
     _require(not is_connected(features, parameters), "the layer's input depends on its weights")
     expected = head.links(values.requires_grad_())

@@ -87,17 +87,36 @@ def find_direction(
     active: ActiveSet | None,
 ) -> tuple[Tensor, Tensor | None, Directions]:
     """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way."""
-    design, logits, steps = objective.problem.design, point.logits, last.steps
+    design = objective.problem.design
     form: Odds | Hessian
     if objective.softmax is not None:
         form = objective.softmax.odds(point.adjoint, last.towards_target)
     else:
-        form = by_autograd(design, objective.problem.loss, logits, steps)
+        form = by_autograd(design, objective.problem.loss, point.logits, last.steps)
     if active is None and last.dense_steps is not None and dense.is_affordable(design, form):
         if found := dense.direction(design, form, gradient, shifts, last.dense_steps):
             return *found, last._replace(method=DENSE, dense_steps=last.dense_steps + 1)
         LOG.info("Refused a dense Hessian: it is ill-conditioned, or all the rows contradict it.")
         last = last._replace(dense_steps=None)
+    hessian, precondition, last = system_of(design, last, form, len(gradient), shifts, active)
+    if last.is_diagonal and active is None and last.towards_target > _NEARLY_THERE:
+        visited = point.weights, gradient - objective.rates * point.weights
+        last = last._replace(method=SECANT, path=(*last.path, visited)[-secant.KEPT :])
+        return secant.direction(last.path, shifts, precondition, gradient), None, last
+    sure_gain = objective.sure_gain(point)
+    return *conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain), last
+
+
+def system_of(
+    design: Design,
+    last: Directions,
+    form: Odds | Hessian,
+    outputs: int,
+    shifts: Tensor,
+    active: ActiveSet | None,
+) -> tuple[Hessian, _Map, Directions]:
+    """The Hessian's products, and their preconditioner."""
+    steps = last.steps
     if last.is_diagonal is None:
         last = last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
     hessian, method = _hessian(design, form, shifts, last)
@@ -105,15 +124,15 @@ def find_direction(
     if last.is_diagonal:
         basis = basis or scaling_basis(design.columns, design.has_bias)
     elif basis is None or steps >= next_refresh:
-        scale = hessian.sizes.sum() / len(logits)
+        scale = hessian.sizes.sum() / outputs
         basis = column_basis(design.features, design.columns, hessian.sizes, scale, shifts, steps)
         # Operations for that, over those for a step, which memory bounds on a narrow head.
         width = min(design.features.shape[1], MAX_SIDE)
-        cost = width * (5000 + 10 * width) / (logits.shape[1] * max(len(logits), 20))
+        cost = width * (5000 + 10 * width) / (len(design.matrix) * max(outputs, 20))
         next_refresh = max(_REFRESH_GROWTH * steps, steps + 2 + int(cost))
     whitening = Whitening.of(basis, hessian.outputs, shifts)
     if method == SAMPLED:  # Its products are so cheap that float64 here would show beside them.
-        whitening = whitening.like(logits)
+        whitening = whitening.like(design.matrix)
 
     def precondition(matrix: Tensor) -> Tensor:
         if active is None:
@@ -121,12 +140,7 @@ def find_direction(
         return active.confine(whitening.apply(active.confine(matrix)))
 
     last = last._replace(method=method, steps=steps + 1, basis=basis, next_refresh=next_refresh)
-    if last.is_diagonal and active is None and last.towards_target > _NEARLY_THERE:
-        visited = point.weights, gradient - objective.rates * point.weights
-        last = last._replace(method=SECANT, path=(*last.path, visited)[-secant.KEPT :])
-        return secant.direction(last.path, shifts, precondition, gradient), None, last
-    sure_gain = objective.sure_gain(point)
-    return *_conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain), last
+    return hessian, precondition, last
 
 
 def _hessian(
@@ -146,7 +160,7 @@ def _hessian(
     return (TwoClassHessian if classes == 2 else SoftmaxHessian)(design, form), MATRIX_FREE
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     hessian: Hessian, shifts: Tensor, precondition: _Map, gradient: Tensor, sure_gain: _Gain
 ) -> tuple[Tensor, Tensor | None]:
     """Truncated by Nash's rule, or where the curvature is not positive.

@@ -17,16 +17,22 @@ from torch_alas.core.options import Options
 from torch_alas.core.records import saved
 from torch_alas.heads.design import Design, Loss
 from torch_alas.heads.softmax import Softmax
+from torch_alas.heads.stream import Stream
 
 
 class HeadProblem(NamedTuple):
-    """What stays the same from step to step. Any ``box`` is shaped as the weights are."""
+    """What stays the same from step to step. Any ``box`` is shaped as the weights are.
+
+    With a ``stream``, the ``design`` and the ``loss`` are those of a sample of the ``rows``.
+    """
 
     design: Design
     loss: Loss
     is_convex: bool
     options: Options
     box: Box | None
+    rows: int
+    stream: Stream | None
 
 
 @saved
@@ -36,6 +42,7 @@ class HeadPoint(NamedTuple):
     Attributes:
         loss, adjoint: The objective, and its gradient by the logits.
         derivative: The objective's along the search that found this point.
+        gradient: From a stream, the loss's by the weights. The logits are then the sample's.
     """
 
     weights: Tensor
@@ -43,6 +50,7 @@ class HeadPoint(NamedTuple):
     loss: float
     adjoint: Tensor
     derivative: float = math.nan
+    gradient: Tensor | None = None
 
 
 class HeadObjective:
@@ -88,7 +96,9 @@ class HeadObjective:
     def gradient(self, point: HeadPoint) -> tuple[Tensor, ActiveSet | None]:
         """With zeros for the weights that it presses against a bound."""
         design, box, adjoint = self.problem.design, self.problem.box, point.adjoint
-        if self.softmax is not None and len(adjoint) == 2:
+        if point.gradient is not None:
+            gradient = point.gradient
+        elif self.softmax is not None and len(adjoint) == 2:
             gradient = design.pulled_apart((adjoint[:1] - adjoint[1:]).div_(2))
         else:
             gradient = design.pulled(adjoint)
@@ -99,7 +109,8 @@ class HeadObjective:
         return active.confine(gradient), active
 
     def derivative(self, point: HeadPoint, direction: Tensor, change: Tensor) -> Tensor:
-        inner = widen(point.adjoint.reshape(-1).dot(change.reshape(-1)))
+        pair = (point.adjoint, change) if point.gradient is None else (point.gradient, direction)
+        inner = widen(pair[0].reshape(-1).dot(pair[1].reshape(-1)))
         return inner + self.decay.slope(point.weights, direction)
 
     def sure_gain(self, point: HeadPoint) -> Callable[[Tensor, Tensor], Tensor]:
@@ -130,12 +141,14 @@ class HeadObjective:
             found = self.errors.attempt(trial, start)
         if found is None:
             return HeadPoint(weights, logits, math.nan, logits)
-        loss, adjoint = self.decay.penalised(found[0], weights), found[1]
+        stream = self.problem.stream
+        loss, gradient = (found[0], None) if stream is None else stream.evaluate(weights)
+        point = HeadPoint(weights, logits, math.nan, found[1], gradient=gradient)
+        loss = self.decay.penalised(loss, weights)
         if not along:
-            return HeadPoint(weights, logits, loss.item(), adjoint)
-        derivative = self.derivative(HeadPoint(weights, logits, math.nan, adjoint), *along)
-        value, slope = torch.stack([loss, derivative]).tolist()
-        return HeadPoint(weights, logits, value, adjoint, slope)
+            return point._replace(loss=loss.item())
+        value, slope = torch.stack([loss, self.derivative(point, *along)]).tolist()
+        return point._replace(loss=value, derivative=slope)
 
     def _by_autograd(self, logits: Tensor) -> tuple[Tensor, Tensor]:
         leaf = logits.detach().requires_grad_()

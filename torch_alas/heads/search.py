@@ -45,7 +45,8 @@ def line_search(
         if length * gain < objective.resolution(start) or backtracks in (cap, _MAX_TRIALS - 1):
             return Searched(start, 0.0, backtracks, gain)
     before, slope = 0.0, -gain
-    for _ in range(0 if objective.problem.box else _SECANTS):
+    # With bounds the logits are not linear in the step, and with a stream a trial costs a pass.
+    for _ in range(0 if objective.problem.box or objective.problem.stream else _SECANTS):
         derivative = trial.derivative
         is_steep = not is_damped and -derivative * length > _STEEP * trial.loss > 0
         if not (is_steep or abs(derivative) > _FLAT_ENOUGH * gain):

@@ -46,7 +46,7 @@ class Damping(NamedTuple):
 
 def first_damping(problem: HeadProblem, zero: HeadPoint, decay: float, is_softmax: bool) -> Damping:
     """There is some only for a classifier with few rows for its weights."""
-    design, rows = problem.design, zero.logits.shape[1]
+    design, rows = problem.design, problem.rows
     if not (zero.loss > 0 and rows < _ROWS_PER_WEIGHT * zero.weights.numel()):
         return Damping()
     if not (is_softmax or _grows_linearly(problem.loss, zero.logits)):

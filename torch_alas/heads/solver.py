@@ -18,6 +18,7 @@ from torch_alas.heads.objective import HeadObjective, HeadPoint, HeadProblem
 from torch_alas.heads.search import Searched, line_search
 from torch_alas.heads.separation import Damping, first_damping, is_separated
 from torch_alas.heads.softmax import Softmax, find_softmax
+from torch_alas.heads.streamed import streamed_direction
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
@@ -153,7 +154,7 @@ def _compare(
 
     A callback can change either.
     """
-    if objective.softmax is None:
+    if objective.softmax is None or objective.problem.stream:
         return torch.equal(weights, last.weights), False
     loss = decay.penalised(objective.problem.loss(last.logits).detach(), last.weights)
     changed, real = torch.stack([(weights - last.weights).abs().max(), loss]).tolist()
@@ -207,7 +208,8 @@ def _search(
     assert damping is not None
     shifts = rates + damping.value
     shifts = torch.cat([shifts[:-1], rates[-1:]]) if design.has_bias else shifts
-    direction, change, directions = find_direction(
+    find = streamed_direction if objective.problem.stream else find_direction
+    direction, change, directions = find(
         objective, state.directions, start, gradient, shifts, active
     )
     if objective.softmax is not None and directions.method == DENSE:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_alas.core.devices import narrow, widen, work_size
 from torch_alas.core.internals import tree_map_only
 from torch_alas.core.records import saved
-from torch_alas.data.rows import SparseRows, take
+from torch_alas.data.rows import SparseRows, Table, chunks, device_of, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
@@ -30,9 +30,20 @@ class Columns(NamedTuple):
     mean: Tensor
     variance: Tensor
 
+    @property
+    def is_constant(self) -> Tensor:
+        """Such a column is given a variance all the same, so that it can be divided by."""
+        return self.variance == self.mean.square().clamp(min=1)
 
-def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
-    """From all the rows, since a sample can miss a rare feature."""
+    @staticmethod
+    def of(mean: Tensor, variance: Tensor, has_bias: bool) -> "Columns":
+        if not has_bias:
+            mean, variance = torch.zeros_like(mean), variance + mean.square()
+        return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
+
+
+def moments(features: Table) -> tuple[Tensor, Tensor]:
+    """The columns' means and variances. They are from all the rows, as a feature may be rare."""
     rows, width = features.shape
     if isinstance(features, SparseRows):
         origin, places = widen(features.values.new_zeros(width)), features.columns.cpu()
@@ -40,15 +51,12 @@ def describe(features: Tensor | SparseRows, has_bias: bool) -> Columns:
         sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
         first, second = (each.to(origin.device) for each in sums)
     else:  # Measured from one row, so that a large offset does not drown the spread.
-        origin = widen(features[0])
+        origin = widen(top := take(features, slice(1))[0])
         first = second = torch.zeros_like(origin)
-        for chunk in features.split(1 + work_size(_CACHED, features.device) // width):
-            moved = chunk - features[0]
+        for chunk in chunks(features, work_size(_CACHED, features.device)):
+            moved = chunk - top
             first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
-    mean, variance = origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
-    if not has_bias:
-        mean, variance = torch.zeros_like(mean), variance + mean.square()
-    return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
+    return origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
 
 
 @saved
@@ -104,7 +112,7 @@ def column_basis(
     Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
     """
     (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
-    device = (features.values if isinstance(features, SparseRows) else features).device
+    device = device_of(features)
     count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
     if is_whole := rows <= count:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)

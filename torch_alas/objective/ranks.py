@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -15,6 +16,9 @@ from torch_alas.core.parameters import FlatParameters
 Shape = tuple[int, ...]
 
 
+# Up to this many numbers, each rank sends its own straight to the others. That is one hop, where
+# gloo's ring takes two for each rank.
+_DIRECT = 2**18
 _DECLINED = 1  # Flags add up over the ranks.
 _FAILED = 2**20  # More than all the ranks can reach by declining.
 _OTHER_RANK = (
@@ -25,6 +29,17 @@ _OTHER_RANK = (
 
 class NotApplicable(ValueError):
     """The closure breaks a premise of a curvature method. The message says which."""
+
+
+def added_up(tensor: Tensor, group: Any) -> Tensor:
+    """The sum over the ranks, the same on each. It may overwrite ``tensor``."""
+    size = dist.get_world_size(group)
+    if not (tensor.is_cpu and tensor.numel() * size <= _DIRECT):
+        dist.all_reduce(tensor := tensor.contiguous(), group=group)
+        return tensor
+    sent = tensor.expand(size, *tensor.shape).contiguous()
+    dist.all_to_all_single(found := torch.empty_like(sent), sent, group=group)
+    return reduce(Tensor.add_, found)  # A vectorised sum's order would depend on the CPU.
 
 
 class Ranks:
@@ -116,8 +131,21 @@ class Ranks:
             message[:-2] = torch.cat([widen(value).reshape(-1) for value in values]) * weight
             message[-2] = weight
         message[-1] = flag
-        dist.all_reduce(message, group=self.group)
-        return message
+        return added_up(message, self.group)
+
+    def traded(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
+        """From this rank's ``rows`` of a matrix, to all the rows of its block of the columns.
+
+        ``counts`` has each rank's number of rows.
+        """
+        blocks = rows.tensor_split(self.size, 1)
+        sent, width = rows.new_empty(rows.numel()), blocks[self.rank].shape[1]
+        sizes = [block.numel() for block in blocks]
+        for place, block in zip(sent.split(sizes), blocks, strict=True):
+            place.view_as(block).copy_(block)
+        found = rows.new_empty(sum(counts), width)
+        dist.all_to_all_single(found.view(-1), sent, [n * width for n in counts], sizes, self.group)
+        return found
 
     def agree(self, vector: Tensor) -> Tensor:
         """The first rank's ``vector``. Ranks with other CPUs or thread counts round differently."""

@@ -1,15 +1,15 @@
 """Checks of `fit`'s and `solve`'s arguments, with what to write instead."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.parallel import DistributedDataParallel
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from torch_alas.core.messages import warn
 from torch_alas.core.options import is_number
+from torch_alas.data.loading import READ_ONCE, is_dataset
 
 _OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
 _FEW_LOOSE = 16  # Each costs a backward pass, and a whole step costs about this many.
@@ -33,27 +33,20 @@ def check_fit(model: nn.Module, X: Any, y: Any, options: Mapping[str, Any]) -> N
         )
     for name in options.keys() & _INSTEAD.keys():
         raise TypeError(f"fit got an unexpected keyword argument {name!r}. {_INSTEAD[name]}")
-    if isinstance(X, DataLoader | Dataset) and (y is None or isinstance(X, DataLoader)):
+    if isinstance(X, DataLoader) and y is not None:
         raise TypeError(
-            f"fit draws its own batches, so it takes no {type(X).__name__}. Pass all the rows as "
-            f"X and y, as in fit(model, loss_fn, *dataset.tensors), {_OWN_LOOP}"
+            "A DataLoader's rows hold their own targets. Call fit(model, loss_fn, loader)."
         )
-    if y is None:
-        raise TypeError("fit needs the targets too: fit(model, loss_fn, X, y).")
-    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
-        raise ValueError(
-            "fit runs in one process, as ranks would disagree on batch sizes and time. Call "
-            "ALAS.step in a loop of your own for data-parallel training."
+    if y is None and isinstance(X, Iterator) and not is_dataset(X):
+        raise TypeError(READ_ONCE)
+    if y is None and not is_dataset(X):
+        raise TypeError(
+            "fit needs the targets too: fit(model, loss_fn, X, y). Or pass a Dataset or a "
+            "DataLoader of pairs (x, y)."
         )
 
 
-def check_solve(
-    model: nn.Module,
-    equations: object,
-    draw: object,
-    conditions: object,
-    options: Mapping[str, Any],
-) -> None:
+def check_solve(model: nn.Module, equations: object, draw: object, conditions: object) -> None:
     if not isinstance(model, nn.Module):
         raise TypeError(f"solve's model must be a torch.nn.Module, not a {type(model).__name__}.")
     for name, value in ("equations", equations), ("draw", draw), ("conditions", conditions):
@@ -62,11 +55,6 @@ def check_solve(
                 f"{name} must be a function, since solve calls it many times, but is a "
                 f"{type(value).__name__}. For fixed points, write a loop with ALAS.step."
             )
-    if isinstance(model, DistributedDataParallel) or options.get("process_group") is not None:
-        raise ValueError(
-            "solve runs in one process, as ranks would disagree on points and time. Call ALAS.step "
-            "in a loop of your own for data-parallel training."
-        )
 
 
 def check_time(time: Any, points: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -71,9 +72,12 @@ class AveragedState(NamedTuple):
 
 
 class AveragedStepper(Stepper[AveragedState]):
-    """Each of the ``groups`` has one parameter."""
+    """Each of the ``groups`` has one parameter. The task may be a draw from ``rows`` in all."""
 
-    def __init__(self, task: Task, groups: Groups, trained: Trained, warner: Warner) -> None:
+    def __init__(
+        self, task: Task, groups: Groups, trained: Trained, warner: Warner, rows: int = 0
+    ) -> None:
+        self._rows = max(rows, task.total)
         self._task, self._groups, self._trained, self._warner = task, groups, trained, warner
 
     def start(self) -> AveragedState:
@@ -116,9 +120,9 @@ class AveragedStepper(Stepper[AveragedState]):
             "adaptive",
             "auto",
         ) and not parameters.has_hooks
-        is_scarce = task.size < _AMPLE * parameters.size
+        is_scarce = task.total < _AMPLE * parameters.size
         is_factored = is_free and is_scarce and evidence.has_layers(task, parameters)
-        hints = find_hints(task, parameters.tensors)
+        is_factored, hints = task.team.first((is_factored, find_hints(task, parameters.tensors)))
         return AveragedState(trainable(self._groups), hints, is_factored, chosen=decay)
 
     def _step(self, state: AveragedState) -> tuple[Progress, BatchState]:
@@ -143,7 +147,7 @@ class AveragedStepper(Stepper[AveragedState]):
 
     @property
     def _batch_rows(self) -> int:
-        size = self._task.size
+        size = self._task.total
         rows = min(_BATCH_PER_ROOT * math.sqrt(size), _BATCH_SHARE * size, _MOST_ROWS)
         return max(round(rows), _FEWEST_ROWS)
 
@@ -164,30 +168,40 @@ class AveragedStepper(Stepper[AveragedState]):
             spectra = evidence.factored_spectra(factors, len(parameters.tensors), places)
         else:
             spectra = evidence.diagonal_spectra(task, chunks, parameters, places)
-        reading = Reading.on(task, chunks)
+        reading = self._reading(batches, chunks)
         square = _total([parameters.tensors[place].detach().square() for place in places])
-        old = state.chosen or reading.decay(task.size, 1.0, square)  # It rises from a weak one.
+        old = state.chosen or reading.decay(self._rows, 1.0, square)  # It rises from a weak one.
         freedom = _total([each / (each + old) for each in spectra])
-        new = reading.decay(task.size, freedom, square)
+        new = reading.decay(self._rows, freedom, square)
+        old, new, freedom = task.team.first((old, new, freedom))
         if not (old > 0 and 0 < new < math.inf):
             return state.chosen, state.freedom
         return old * (new / old) ** _RATE, freedom
 
     def _looked_at(self, state: AveragedState, batches: BatchState) -> AveragedState:
         with evaluating(self._task.model):
-            reading = Reading.on(self._task, self._sample(batches, _SAMPLED_ROWS, seed=0))
+            reading = self._reading(batches, self._sample(batches, _SAMPLED_ROWS, seed=0))
         LOG.info("At a decay of %.3g, the average's loss is %.6g.", state.chosen, reading.loss)
         scale = min(abs(reading.loss), reading.temperature)  # The loss may hold a constant.
-        fitted = state.freedom / (self._task.size * reading.outputs)
+        fitted = state.freedom / (self._rows * reading.outputs)
         is_settled = state.watched[1] - reading.loss <= (_SETTLED + _OVERFIT * fitted) * scale
         reason = "converged" if is_settled else ""
         return state._replace(watched=(state.steps, reading.loss), reason=reason)
+
+    def _reading(self, batches: BatchState, chunks: Partition) -> Reading:
+        """On all the ranks."""
+        own, total = (
+            Reading.on(self._task, chunks),
+            partial(Splitter(self._task, None).value, batches.splitting),
+        )
+        found = own._replace(loss=total(own.loss), temperature=total(own.temperature))
+        return self._task.team.first(found)
 
     def _sample(self, batches: BatchState, count: int, seed: int) -> Partition:
         splitter, splitting = Splitter(self._task, None), batches.splitting
         if splitting.coupling is Coupling.TOTAL and splitting.whole:
             return splitting.whole
-        rows = self._task.shuffled(torch.Generator().manual_seed(seed))[:count]
+        rows = self._task.shuffled(torch.Generator().manual_seed(seed))[: self._task.own(count)]
         return splitter.batch(splitting, rows)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
-from torch_alas.data.task import MIN_ROWS, Partition, Task
+from torch_alas.data.task import MIN_ROWS, Chunk, Partition, Task
 from torch_alas.report import StepRecord, StepStatus
 from torch_alas.step.state import State
 from torch_alas.step.take import Groups, Taken, take_step
@@ -29,6 +29,11 @@ STALL_SHARE = 1e-3  # With ``eps``, its test is applied once the loss falls by u
 _STALL_STEPS = 10  # That fall is measured over enough steps for the damping to adapt.
 _HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
 _LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
+_RANKS_APART = (
+    "The rows interact in this model or loss, as under BatchNorm, but only within each rank. So "
+    "ALAS's fit minimises the mean of the ranks' losses, which is not one process's objective. "
+    "Shuffle the rows between the ranks, or use a loss that is a sum or a mean over the rows."
+)
 
 
 @saved
@@ -75,7 +80,9 @@ class BatchStepper:
             start_where_finite(task, parameters, box_of(self._groups, parameters))
         if self._is_adaptive:
             method = plan.expected_method(self._groups[0]["hessian"], parameters)
-        state = BatchState(State(), method, self._splitter.first_look(fewest_rows), task.size)
+        state = BatchState(State(), method, self._splitter.first_look(fewest_rows), task.total)
+        if task.team.size > 1 and state.splitting.coupling is not Coupling.NONE:
+            self._warner.tell({"ranks": _RANKS_APART})
         if is_whole or state.splitting.coupling is Coupling.TOTAL:
             return state
         return state._replace(size=self._schedule(state).first())
@@ -86,7 +93,7 @@ class BatchStepper:
             return self._step(state, drawn)
         except Exception as error:
             # An error that comes from the choice of rows only ends the use of batches.
-            is_split = state.splitting.coupling is not Coupling.TOTAL
+            is_split = state.splitting.coupling is not Coupling.TOTAL and self._task.team.size == 1
             values = (partial(self._task.value, each) for each in drawn)
             if is_out_of_memory(error) or not (
                 is_split and any(error_of(v, "batches") for v in values)
@@ -94,49 +101,61 @@ class BatchStepper:
                 raise
         splitting = self._splitter.given_up(state.splitting, Coupling.TOTAL)
         return self._step(
-            state._replace(splitting=splitting, size=self._task.size, witness=None), []
+            state._replace(splitting=splitting, size=self._task.total, witness=None), []
         )
 
     def _step(self, state: BatchState, drawn: list[Partition]) -> tuple[Progress, BatchState]:
         """``drawn`` collects the batches, in case one of them raises."""
         task, schedule = self._task, self._schedule(state)
         rows = schedule.rows(state.size)
-        if rows < task.size and schedule.is_measured and state.witness is None:
+        if rows < task.total and schedule.is_measured and state.witness is None:
             witness, state = self._draw(state, rows, drawn)
-            state = state._replace(witness=witness, witness_loss=task.value(witness))
+            state = state._replace(witness=witness, witness_loss=self._value(state, witness))
         batch, state = self._draw(state, rows, drawn)
         curvature: Closure | None = None
         if count := self._curvature_rows(state, rows):
             sample, state = self._draw(state, count, drawn)
-            curvature = task.closure(sample, self._hints.has_gauss_newton)
+            curvature = self._closure(state, sample, self._hints.has_gauss_newton)
         # A batch with no usable row, or on which no step gains, only calls for a larger one.
-        muted = () if rows == task.size else (StepStatus.NONFINITE, StepStatus.NO_DECREASE)
+        muted = () if rows == task.total else (StepStatus.NONFINITE, StepStatus.NO_DECREASE)
         groups = (
             [{**g, "patience": 0} for g in self._groups] if state.is_levelling else self._groups
         )
-        tell = partial(self._warner.tell, muted=muted)
-        taken = take_step(groups, state.optimizer, task.closure(batch), curvature, tell=tell)
+        closure, tell = self._closure(state, batch), partial(self._warner.tell, muted=muted)
+        ranks: dict[str, Any] = {"process_group": task.team.group, "weight": state.splitting.share}
+        task.team.check()
+        taken = take_step(groups, state.optimizer, closure, curvature, tell=tell, **ranks)
         chosen = taken.state.memory.plan
         after = state._replace(
             optimizer=taken.state, method=chosen.method if chosen else state.method
         )
-        if rows < task.size:
+        if rows < task.total:
             return Progress(taken.record, rows), self._grown(after, taken.record, state.method)
         reason, after = self._judged(after, taken, groups[0]["patience"])
         return Progress(taken.record, rows, reason), after
 
+    def _closure(self, state: BatchState, chunks: Partition, with_output: bool = False) -> Closure:
+        """A step averages the ranks' losses, so each rank's sum counts for them all."""
+        ranks = self._task.team.size if state.splitting.is_summed else 1
+        return self._task.closure(
+            [Chunk(rows, ranks * share) for rows, share in chunks], with_output
+        )
+
+    def _value(self, state: BatchState, chunks: Partition) -> float:
+        return self._splitter.value(state.splitting, self._task.value(chunks))
+
     def _schedule(self, state: BatchState) -> Schedule:
         rows_interact = state.splitting.coupling is not Coupling.NONE
-        return Schedule(state.method, self._task.size, rows_interact, self._hints.is_linear)
+        return Schedule(state.method, self._task.total, rows_interact, self._hints.is_linear)
 
     def _draw(
         self, state: BatchState, rows: int, drawn: list[Partition]
     ) -> tuple[Partition, BatchState]:
-        if rows >= self._task.size:
+        if rows >= self._task.total:
             splitting = self._splitter.with_whole(state.splitting)
             assert splitting.whole is not None
             return splitting.whole, state._replace(splitting=splitting)
-        unseen = state.unseen
+        unseen, rows = state.unseen, self._task.own(rows)
         if unseen is None or len(unseen) < rows:
             generator = torch.Generator().manual_seed(0)
             if state.generator is not None:
@@ -155,7 +174,7 @@ class BatchStepper:
         if not self._is_adaptive or state.method != plan.EXACT:
             return 0
         now = plan.Situation(self._parameters, remaining=memory.trend.remaining)
-        if rows == self._task.size and memory.plan and plan.is_near_zero(memory.plan, now):
+        if rows == self._task.total and memory.plan and plan.is_near_zero(memory.plan, now):
             return 0  # A sample would keep the plan from Gauss-Newton, which goes furthest.
         return count
 
@@ -170,11 +189,11 @@ class BatchStepper:
         elif state.witness is None:
             return state
         else:
-            loss = self._task.value(state.witness)
+            loss = self._value(state, state.witness)
             carried = (state.witness_loss - loss) / (record.loss - record.new_loss)
             if (size := schedule.grown(state.size, carried)) == state.size:
                 return state._replace(witness_loss=loss)
-        if schedule.rows(size) == self._task.size:
+        if schedule.rows(size) == self._task.total:
             LOG.info("After step %d, the batch has all the rows.", state.optimizer.steps)
         return state._replace(size=size, witness=None)
 
@@ -235,4 +254,4 @@ class BatchStepper:
                 error_of(lambda: found.append(self._task.value(whole)))
             finally:
                 parameters.write(start)
-        return found[-1]
+        return self._splitter.value(state.splitting, found[-1])

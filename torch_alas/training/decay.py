@@ -13,6 +13,7 @@ from torch_alas.data.holding_out import held_out_split
 from torch_alas.data.partition import adds_rows_up
 from torch_alas.heads.decay import DecayRange, vertex
 from torch_alas.heads.detection import Head
+from torch_alas.heads.holding import Held, hold
 from torch_alas.heads.newton import SAMPLED, SECANT
 from torch_alas.heads.separation import Damping
 from torch_alas.heads.solver import HeadState
@@ -92,20 +93,21 @@ class DecayStepper(Stepper[DecayState]):
             kept, left_out = held_out_split(task, head.features)
             self._training = head.on(kept)
             held_out = HeldOutLoss(task.subset(task.rows_at(left_out)), None, warner)
-        self._held_out, self._is_summed = held_out, adds_rows_up(task)
-        self._range = DecayRange.of(self._training, self._training.design())
+        self._held_out, self._team = held_out, task.team
+        self._is_summed, self._held = self._team.any(adds_rows_up(task)), self._hold(self._training)
+        self._range = DecayRange.of(self._held.head, self._held.design)
         self._solver: tuple[Head, HeadStepper] | None = None
 
     def start(self) -> DecayState:
         task = self._whole.task
-        hints = find_hints(task, [self._whole.layer.weight])
+        hints = self._team.first(find_hints(task, [self._whole.layer.weight]))
         is_suited = is_for_head_solver(self._groups, task, hints)
         fit = ModelState(
             trainable(self._groups), hints, _undamped() if is_suited else None, None, True
         )
         # A metric that fails does so here, before any step.
         measurements = self._held_out.measure(self._held_out.start(), warns=False)[1]
-        return DecayState(self._range.first, fit, measurements)
+        return DecayState(self._team.first(self._range.first), fit, measurements)
 
     def verdict(self, state: DecayState) -> str:
         return state.fit.reason if state.is_last else ""
@@ -124,7 +126,7 @@ class DecayStepper(Stepper[DecayState]):
             return self._judged(progress, state)
         is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
         is_close = is_sampled and step.loss - step.new_loss < _FINISHED * step.loss
-        if is_close and self._whole.holds(self._parameters):
+        if is_close and self._team.all(self._whole.holds(self._parameters)):
             progress, fit = progress._replace(reason="converged"), fit._replace(reason="converged")
         return progress, state._replace(fit=fit)
 
@@ -140,16 +142,17 @@ class DecayStepper(Stepper[DecayState]):
             return progress, state._replace(recent=recent)
         # The slope's scale is the surer, as the loss may hold a constant.
         slope = self._range.slope(head.solver if head and not state.fit.batches else None)
-        if not (progress.reason or gain < share * slope.scale):
+        scale = self._team.first(slope.scale)
+        if not (progress.reason or gain < share * scale):
             return progress, state._replace(recent=recent)
         score, measurements = self._held_out.measure(state.measurements)
         LOG.info("A decay of %.3g gives a held-out loss of %.6g.", state.decay, score.loss)
         losses, best = state.losses | {state.decay: score.loss}, state.best
         if score.beats(best and best[1]):
             best = state.decay, score, self._parameters.read()
-        rows = self._held_out.task.size / progress.rows if self._is_summed else 1.0
-        level = _LEVEL * min(abs(score.loss), rows * slope.scale)
-        following = self._range.after(state.decay, losses, slope, level)
+        rows = self._held_out.task.total / progress.rows if self._is_summed else 1.0
+        level = _LEVEL * min(abs(score.loss), rows * scale)
+        following = self._team.first(self._range.after(state.decay, losses, slope, level))
         state = state._replace(
             measurements=measurements, losses=losses, best=best, following=following
         )
@@ -164,7 +167,7 @@ class DecayStepper(Stepper[DecayState]):
             if state.best and state.best[1].metric is None:  # A metric need not be smooth.
                 decay = vertex(state.losses, decay)
             # The prior on the weights stays the same, so a mean over more rows wants less decay.
-            decay *= 1 if self._is_summed else training.task.size / whole.task.size
+            decay *= 1 if self._is_summed else training.task.total / whole.task.total
             head = head if whole is training else head and _undamped()
             LOG.info("The chosen decay is %.3g.", decay)
         assert decay is not None
@@ -180,9 +183,17 @@ class DecayStepper(Stepper[DecayState]):
             for group in self._groups
         ]
         if state.fit.head and not (self._solver and self._solver[0] is head):
-            design = self._range.design if head is self._training else head.design()
-            self._solver = head, HeadStepper(head, design, groups, self._warner)
+            held = self._held if head is self._training else self._hold(head)
+            self._solver = head, HeadStepper(head, held, groups, self._warner)
         return ModelStepper(head.task, groups, self._warner, self._solver and self._solver[1])
+
+    def _hold(self, head: Head) -> Held:
+        if held := hold(head, self._parameters):
+            return held
+        raise ValueError(
+            'On a memory map or on several ranks, weight_decay="auto" needs a loss that is a sum '
+            "or a mean over the rows. Pass such a loss, or a number for the decay."
+        )
 
 
 def _undamped() -> HeadRun:

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
+from itertools import compress
 from typing import Any, NamedTuple
 
 from torch_alas.core.messages import LOG, warn
@@ -12,10 +13,12 @@ from torch_alas.core.options import is_count, is_number
 from torch_alas.report import FitRecord, History
 from torch_alas.training.checkpoint import Checkpoint
 from torch_alas.training.interface import Monitor, Stepper
+from torch_alas.training.signals import HeldSignals
 from torch_alas.training.snapshot import Run
 from torch_alas.training.weights import Trained
 
 Callback = Callable[[FitRecord], object]
+_BUDGETS = "max_steps", "max_seconds"
 
 
 class Budget(NamedTuple):
@@ -53,7 +56,7 @@ class Driver:
         checkpoint: Checkpoint | None,
     ) -> None:
         self._stepper, self._monitor = stepper, monitor
-        self._trained, self._checkpoint = trained, checkpoint
+        self._trained, self._checkpoint, self._team = trained, checkpoint, trained.team
         self.run, self.history = Run(stepper.start(), monitor.start()), History()
         if checkpoint is not None:
             self.run, self.history = checkpoint.open(self.run, stepper.resume)
@@ -61,9 +64,10 @@ class Driver:
 
     def drive(self, budget: Budget, progress: bool, callback: Callback | None) -> History:
         """Take steps until something ends them. Even after an error, the best weights are kept."""
-        history, checkpoint = self.history, self._checkpoint
+        history, checkpoint, team = self.history, self._checkpoint, self._team
         try:
-            with _bar(budget, len(history), progress) as bar, checkpoint or nullcontext():
+            bar = _bar(budget, len(history), progress and not team.rank)
+            with bar, HeldSignals(team) as signals, checkpoint or nullcontext():
                 # The clock starts only here, so that no import or check of the data is on it.
                 start, shown = time.perf_counter() - self.run.seconds, ""
                 while not (reason := self._ending(budget, time.perf_counter() - start)):
@@ -75,7 +79,12 @@ class Driver:
                     text = f"loss={record.new_loss:.6g}{shown}, rows={record.batch_size}"
                     bar.set_postfix_str(f"{note}, {text}" if note else text, refresh=False)
                     bar.update()
-                    if self._call_back(callback, record, start):
+                    is_asked = team.any(self._call_back(callback, record, start))
+                    if signals.is_waiting():
+                        if checkpoint is not None:
+                            checkpoint.write()
+                        signals.deliver()
+                    if is_asked:
                         reason = "callback"
                         break
             self._last_look = self._last_look or self._monitor.last_look(self.run.monitor)[0]
@@ -83,20 +92,29 @@ class Driver:
             self._stepper.finish(self.run.stepper)
             if best := self._monitor.best(self._last_look or self.run.monitor):
                 self._trained.write(best)
+        team.share(self._trained.model.buffers())
         history.reason = reason
         LOG.info("The run ended after %d steps: %s.", len(history), reason)
         return history
 
     def _ending(self, budget: Budget, seconds: float) -> str:
-        reason = self._stepper.verdict(self.run.stepper) or budget.spent(len(self.history), seconds)
+        reason = self._stepper.verdict(self.run.stepper) or self._spent(
+            budget, len(self.history), seconds
+        )
         return reason or ("validation" if self._monitor.has_ended(self.run.monitor) else "")
+
+    def _spent(self, budget: Budget, steps: int, seconds: float) -> str:
+        """A budget that has run out on any rank."""
+        own = budget.spent(steps, seconds)
+        counts = self._team.sum(*(own == name for name in _BUDGETS))
+        return next(compress(_BUDGETS, counts), "")
 
     def _step(self, budget: Budget, start: float) -> tuple[FitRecord, str]:
         self._trained.notice_unfrozen()
         (step, rows, reason, own_score, note), stepped = self._stepper.step(self.run.stepper)
         watched, score = self._monitor.after_step(self.run.monitor, rows)
         score, last_look = score or own_score, None
-        is_last = reason or budget.spent(len(self.history) + 1, time.perf_counter() - start)
+        is_last = reason or self._spent(budget, len(self.history) + 1, time.perf_counter() - start)
         if is_last and score is None:
             last_look, score = self._monitor.last_look(watched)
         seconds, (loss, metric) = time.perf_counter() - start, score or (None, None)

@@ -1,8 +1,9 @@
 """The steps on a linear head: the solver's, with the user's model kept in step and checked."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -17,8 +18,9 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.data.partition import is_check_due
 from torch_alas.data.task import Task
-from torch_alas.heads.design import Design
 from torch_alas.heads.detection import Head, links_in
+from torch_alas.heads.holding import Held
+from torch_alas.heads.newton import Directions
 from torch_alas.heads.objective import HeadProblem
 from torch_alas.heads.solver import HeadState, HeadStep, head_step, objective_of
 from torch_alas.report import StepStatus
@@ -27,6 +29,7 @@ from torch_alas.training.hints import Hints
 from torch_alas.training.interface import Progress
 from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
 
+_Result = TypeVar("_Result")
 _SPOT_ROWS = 8  # Rows of a spot check, beside the two with extreme logits.
 
 
@@ -56,13 +59,18 @@ def is_for_head_solver(groups: Groups, task: Task, hints: Hints) -> bool:
 class HeadStepper:
     """Each step goes on from the model's own weights."""
 
-    def __init__(self, head: Head, design: Design, groups: Groups, warner: Warner) -> None:
+    def __init__(self, head: Head, held: Held, groups: Groups, warner: Warner) -> None:
         self._head, self._warner, self._parameters = head, warner, FlatParameters(groups)
         self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
         if box := box_of(groups, self._parameters):
             box = Box(*(self._joined(self._parameters.unflatten(end)) for end in box))
-        self._problem = HeadProblem(design, head.loss, head.is_convex, read_options(groups), box)
-        LOG.info("The model is a linear head on %d rows of %d features.", *design.matrix.shape)
+        options, rows = read_options(groups), head.task.total
+        self._problem = HeadProblem(
+            held.design, held.head.loss, head.is_convex, options, box, rows, held.stream
+        )
+        LOG.info(
+            "The model is a linear head on %d rows of %d features.", rows, head.layer.in_features
+        )
 
     def step(self, run: HeadRun, groups: Groups) -> tuple[Progress | None, HeadRun]:
         """No progress means that the solver gives up, or that the model is no longer the head."""
@@ -73,10 +81,9 @@ class HeadStepper:
         rates = {p: float(group["weight_decay"]) for group in groups for p in group["params"]}
         decays = tuple(rates[p] for p in self._tensors)
         weights = self._joined(self._parameters.tensors)
-        with plain_kernels(self._parameters.device):
-            found = head_step(self._problem, run.solver, weights, decays)
+        found = self._solved(partial(head_step, self._problem, run.solver, weights, decays), _brief)
         self._warner.tell(found.notes)
-        record, solver, rows = found.record, found.state, self._head.task.size
+        record, solver, rows = found.record, found.state, self._problem.rows
         after = HeadRun(solver, run.steps + 1, run.path, found.newton_gain)
         if record is None:
             LOG.info("The solver for heads has found no step, and hands over to general steps.")
@@ -96,16 +103,22 @@ class HeadStepper:
         if (self._problem.options.patience and not found.is_separated) or not self._holds():
             return False
         objective = objective_of(self._problem, found.state, found.state.decays)
-        with plain_kernels(self._parameters.device):
-            if found.is_separated or runs_off(
-                lambda w: objective.at(w).loss, path, objective.precision
-            ):
-                self._warner.tell({"no minimiser": NO_MINIMISER})
+        watch = partial(runs_off, lambda w: objective.at(w).loss, path, objective.precision)
+        if found.is_separated or self._solved(watch, bool):
+            self._warner.tell({"no minimiser": NO_MINIMISER})
         return True
 
+    def _solved(self, solve: Callable[[], _Result], brief: Callable[[_Result], _Result]) -> _Result:
+        with plain_kernels(self._parameters.device):
+            if (stream := self._problem.stream) is None:
+                return solve()
+            return stream.lead(solve, self._joined(self._parameters.tensors), brief)
+
     def _holds(self, places: Tensor | None = None) -> bool:
-        is_current = self._problem.design.is_current(places)
-        return is_current and self._head.holds(self._parameters, places)
+        is_current, task = self._problem.design.is_current(places), self._head.task
+        if places is not None and self._problem.stream:  # They are places in the sample.
+            places = places * task.size // len(self._problem.design.matrix)
+        return task.team.all(is_current and self._head.holds(self._parameters, places))
 
     def _joined(self, values: Sequence[Tensor]) -> Tensor:
         """From one tensor for each parameter to the solver's matrix."""
@@ -126,6 +139,12 @@ class HeadStepper:
         except BaseException:  # Ctrl-C must not leave the weight moved and the bias not.
             write()
             raise
+
+
+def _brief(found: HeadStep) -> HeadStep:
+    """Without the preconditioner, which is large, and which only the solver's rank needs."""
+    directions = Directions(found.state.directions.method)
+    return found._replace(state=found.state._replace(directions=directions, last_optimum=None))
 
 
 def _extreme_rows(logits: Tensor) -> Tensor:

@@ -12,11 +12,11 @@ from torch_alas.closures.replay import without_noise
 from torch_alas.core.internals import tree_leaves
 from torch_alas.core.options import Options
 from torch_alas.core.records import saved
+from torch_alas.data.rows import RowSource, chunks
 from torch_alas.step.take import Groups
 from torch_alas.training.snapshot import Snapshot
 from torch_alas.training.weights import Trained
 
-_HASHED = 2**22  # Numbers that are copied to the host at once.
 # Kolmogorov and Smirnov's distance. Two draws of 256 points differ by this once in millions.
 _OTHER_DOMAIN = 0.25
 
@@ -105,14 +105,12 @@ def _frozen(trained: Trained, left_out: Collection[int]) -> dict[int, str]:
 def _digest(values: Any) -> str:
     digest = hashlib.sha256()
     for value in tree_leaves(values):
-        if not isinstance(value, Tensor):
+        if not isinstance(value, Tensor | RowSource):
             digest.update(repr(value).encode())
             continue
-        dense = value.detach().to_dense()
-        digest.update(repr((tuple(dense.shape), dense.dtype)).encode())
-        for part in torch.atleast_1d(dense).split(
-            max(1, _HASHED // (dense.shape[1:].numel() or 1))
-        ):
+        digest.update(repr((tuple(value.shape), value.dtype)).encode())
+        table = torch.atleast_1d(value.detach().to_dense()) if isinstance(value, Tensor) else value
+        for part in chunks(table):
             flat = torch.empty(part.numel(), dtype=part.dtype, device="cpu")
             digest.update(flat.view(part.shape).copy_(part).view(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()

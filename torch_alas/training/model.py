@@ -7,6 +7,7 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.data.task import Task
 from torch_alas.heads.detection import find_head
+from torch_alas.heads.holding import hold
 from torch_alas.step.take import Groups
 from torch_alas.training.batches import BatchState, BatchStepper
 from torch_alas.training.head import HeadRun, HeadStepper, is_for_head_solver
@@ -33,11 +34,17 @@ class ModelState(NamedTuple):
 
 
 class ModelStepper(Stepper[ModelState]):
-    """A caller that has already found the head passes its stepper."""
+    """A caller that has already found the head passes its stepper. A head's rows ``are_fixed``."""
 
     def __init__(
-        self, task: Task, groups: Groups, warner: Warner, head: HeadStepper | None = None
+        self,
+        task: Task,
+        groups: Groups,
+        warner: Warner,
+        head: HeadStepper | None = None,
+        are_fixed: bool = True,
     ) -> None:
+        self._are_fixed = are_fixed
         self._task, self._groups, self._warner, self._head = task, groups, warner, head
 
     def start(self) -> ModelState:
@@ -62,15 +69,17 @@ class ModelStepper(Stepper[ModelState]):
         return progress, state._replace(batches=batches, reason=progress.reason)
 
     def _planned(self) -> ModelState:
-        hints = find_hints(self._task, FlatParameters(self._groups).tensors)
-        is_suited = is_for_head_solver(self._groups, self._task, hints)
+        hints = self._task.team.first(find_hints(self._task, FlatParameters(self._groups).tensors))
+        is_suited = self._are_fixed and is_for_head_solver(self._groups, self._task, hints)
         self._head = self._find_head() if is_suited else None
         head = HeadRun() if self._head else None
         return ModelState(trainable(self._groups), hints, head, is_whole=head is not None)
 
     def _find_head(self) -> HeadStepper | None:
-        head = find_head(self._task, FlatParameters(self._groups))
-        return head and HeadStepper(head, head.design(), self._groups, self._warner)
+        parameters = FlatParameters(self._groups)
+        head = find_head(self._task, parameters)
+        held = head and hold(head, parameters)
+        return HeadStepper(head, held, self._groups, self._warner) if head and held else None
 
 
 def trainable(groups: Groups) -> tuple[bool, ...]:

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_alas.closures.trials import error_of, is_out_of_memory
 from torch_alas.core.internals import tree_map, tree_map_only
 from torch_alas.core.messages import Warner
 from torch_alas.core.options import is_number
 from torch_alas.core.records import saved
+from torch_alas.data.loading import is_dataset
 from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
-from torch_alas.data.preparation import prepare
 from torch_alas.data.rows import take
-from torch_alas.data.task import Chunk, Task
+from torch_alas.data.task import Task
 from torch_alas.training.interface import Monitor
 from torch_alas.training.weights import Best, Score, Trained, Weights
 
@@ -31,58 +30,17 @@ _NOT_FINITE = (
     "measurements. If none is finite, the model keeps its last weights. Check the held-out rows "
     "for values that the model or the loss cannot take, such as the log of a negative number."
 )
-_NEEDS_ALL_ROWS = (
-    "The model or the loss runs only on all {rows} training rows at once, as when it holds a "
-    "tensor with an entry for each row. Pass such a tensor among the inputs X, as a column of y, "
-    "or as sample_weight, so that it is split with the rows; or leave out validation."
-)
 
 
 def check_validation(validation: Any) -> None:
     is_share = is_number(validation) and 0 < validation < 1
     is_pair = isinstance(validation, tuple | list) and len(validation) in (2, 3)
-    if not (validation is None or is_share or is_pair):
+    if not (validation is None or is_share or is_pair or is_dataset(validation)):
         shown = repr(validation) if is_number(validation) else f"a {type(validation).__name__}"
         raise ValueError(
-            "validation must be a fraction strictly between 0 and 1, or a pair (X, y), not "
-            f"{shown}."
+            "validation must be a fraction strictly between 0 and 1, a pair (X, y), or a dataset, "
+            f"not {shown}."
         )
-
-
-def split(task: Task, validation: Any, like: Tensor) -> tuple[Task, Task]:
-    """The training rows and the held-out ones. A fraction is drawn the same way every time."""
-    if not is_number(validation):
-        return task, _given(task, validation, like)
-    if task.probe is None:
-        raise ValueError(_NEEDS_ALL_ROWS.format(rows=task.size))
-    count = max(1, round(float(validation) * task.size))
-    if count >= task.size:
-        raise ValueError(
-            f"validation={validation} leaves none of the {task.size} rows to train on."
-        )
-    order = task.shuffled(torch.Generator().manual_seed(1))
-    training, held_out = (task.subset(rows.sort()[0]) for rows in (order[count:], order[:count]))
-    plain, sample = held_out._replace(has_graph=False), [Chunk(task.probe)]
-    with evaluating(task.model):
-        return training, held_out if error_of(
-            lambda: plain.value(sample), "validation with no graph"
-        ) else plain
-
-
-def _given(task: Task, data: Sequence[Any], like: Tensor) -> Task:
-    try:
-        with evaluating(task.model):
-            held_out = prepare(task.model, task.loss_fn, data, like, trains=False)
-    except Exception as error:
-        if is_out_of_memory(error):
-            raise
-        cause = f" {_NEEDS_ALL_ROWS.format(rows=task.size)}" if task.probe is None else ""
-        kind = type(error) if type(error) in (TypeError, RuntimeError) else ValueError
-        raise kind(f"In validation: {error}{cause}") from error
-    if held_out.probe is None:
-        return held_out
-    # With no graph to count, the activations are taken to be those of training.
-    return held_out._replace(chunk_rows=min(held_out.chunk_rows, task.chunk_rows))
 
 
 @saved
@@ -112,7 +70,7 @@ class HeldOutLoss:
                 splitting = splitter.confirmed(splitting)
             splitting = splitter.with_whole(splitting)
             assert splitting.whole is not None
-            loss = self.task.value(splitting.whole)
+            loss = splitter.value(splitting, self.task.value(splitting.whole))
             metric = None if self._metric is None else self._metric_of(self._metric, splitting)
         name, value = ("loss", loss) if metric is None else ("metric", metric)
         if warns and not math.isfinite(value):
@@ -126,19 +84,24 @@ class HeldOutLoss:
 
         def value() -> Any:
             outputs = [tree_map_only(Tensor, Tensor.detach, task.output(rows)) for rows in pieces]
-            joined = tree_map(
-                lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *outputs
-            )
-            return metric(joined, take(task.y, task.all_rows, copy=True))
+            own = _joined(outputs), take(task.y, task.all_rows, copy=True)
+            return metric(*_joined(task.team.gather(own)))
 
         found = task.quietly(value)
         try:
-            return float(found)
+            number = float(found)
         except (TypeError, ValueError, RuntimeError):
             raise TypeError(
                 "metric must give one number for all the held-out rows, where lower is better, but "
                 f"gave a {type(found).__name__} that is not one. Reduce it, as with .mean()."
             ) from None
+        return task.team.first(number)
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return tree_map(
+        lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *parts
+    )
 
 
 @saved
@@ -165,7 +128,7 @@ class Validation(Monitor):
         state = state._replace(steps=state.steps + 1, rows=state.rows + rows)
         return (
             self._measured(state)
-            if state.rows >= _SPACING * self._loss.task.size
+            if state.rows >= _SPACING * self._loss.task.total
             else (state, None)
         )
 

@@ -1,13 +1,16 @@
 """Copies of what training changes in a model: its trained parameters, and its buffers."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.options import read_options
 from torch_alas.core.records import saved
+from torch_alas.objective.team import ALONE, Team
 from torch_alas.step.take import Groups
 
 
@@ -50,11 +53,13 @@ class Trained:
     """A model, and the parameters that may be trained. Frozen ones are not copied.
 
     Attributes:
+        team: The ranks that share the model.
         first: Each parameter's values before it was first trained. Those are also its values in any
             copy that was made while it was still frozen.
     """
 
-    def __init__(self, model: nn.Module, groups: Groups) -> None:
+    def __init__(self, model: nn.Module, groups: Groups, team: Team = ALONE) -> None:
+        self.team = team
         self.model, self.tensors = model, [p for group in groups for p in group["params"]]
         self.first: dict[int, Tensor] = {}
         self.notice_unfrozen()
@@ -82,3 +87,30 @@ class Trained:
 
     def _copies(self, places: Collection[int]) -> dict[int, Tensor]:
         return {place: self.tensors[place].detach().clone() for place in places}
+
+
+@contextmanager
+def starting_alike(team: Team, model: nn.Module, groups: Groups, kind: object) -> Iterator[None]:
+    """Start from rank 0's model, as DDP does. If a check within fails, each has its own again.
+
+    ``kind`` has whatever else must be the same in each rank's call.
+    """
+    changed = []
+    if team.size > 1:
+        trained = (p for group in groups for p in group["params"])
+        tensors = list(dict.fromkeys([*trained, *model.parameters(), *model.buffers()]))
+        shapes = [nn.parameter.is_lazy(t) or (t.shape, t.dtype, t.requires_grad) for t in tensors]
+        options = read_options(groups), [float(group["weight_decay"]) for group in groups]
+        if len(set(team.gather(repr((shapes, options, kind))))) > 1:
+            raise ValueError(
+                "The ranks' models or arguments differ. Make the same call on each rank, with "
+                "nothing of its own but its data."
+            )
+        changed = team.share(tensors)
+    try:
+        yield
+        team.check()
+    except BaseException:
+        for tensor, values in changed:
+            tensor.detach().copy_(values)
+        raise

@@ -1,6 +1,7 @@
 """Solving with JᵀJ + E through a Gram matrix, where E = D + sI is diagonal. All in float64."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -13,14 +14,23 @@ from torch_alas.curvature.jacobian.least_squares import LeastSquares
 _BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted entries.
 
 
+class Matrix(Protocol):
+    def multiply(self, vector: Tensor, /) -> Tensor: ...
+
+    def transposed(self, vector: Tensor, /) -> Tensor: ...
+
+
 class RowInverse:
     """By JJᵀ, with Woodbury's identity: (JᵀJ + E)⁻¹Jᵀ = E⁻¹Jᵀ(JE⁻¹Jᵀ + I)⁻¹."""
 
-    def __init__(self, problem: LeastSquares, jacobian: Jacobian) -> None:
+    def __init__(
+        self, problem: LeastSquares, jacobian: Matrix, gram_of: Callable[[Sequence[Tensor]], Tensor]
+    ) -> None:
+        """``gram_of`` gives the lower triangle of JJᵀ, over the columns of some parameters."""
         self._jacobian, self._decay = jacobian, problem.decay
         pairs = list(zip(problem.parameters.tensors, problem.decays, strict=True))
         self._grams = {
-            decay: _row_gram(jacobian, [p for p, its in pairs if its == decay])
+            decay: gram_of([p for p, its in pairs if its == decay])
             for decay in dict.fromkeys(problem.decays)
         }
         self.trace = torch.stack([gram.diagonal().sum() for gram in self._grams.values()]).sum()
@@ -51,7 +61,7 @@ class RowInverse:
 class ColumnInverse:
     """The same by JᵀJ, given its lower triangle. J itself is needed only for residuals."""
 
-    def __init__(self, problem: LeastSquares, lower: Tensor, matrix: Tensor | None = None) -> None:
+    def __init__(self, problem: LeastSquares, lower: Tensor, matrix: Matrix | None = None) -> None:
         self.trace, self._matrix = lower.diagonal().sum(), matrix
         self._lower = lower.tril()
         self._lower.diagonal().add_(problem.decay)
@@ -64,14 +74,14 @@ class ColumnInverse:
     def solve(self, vector: Tensor | None, residuals: Tensor | None = None) -> Tensor:
         if residuals is not None:
             assert self._matrix is not None
-            pulled = self._matrix.T @ residuals
+            pulled = self._matrix.transposed(residuals)
             vector = pulled if vector is None else vector + pulled
         assert vector is not None
         return self._solve(vector)
 
     def leverages(self, signs: Tensor) -> Tensor:
         assert self._matrix is not None
-        return (signs * (self._matrix @ self.solve(None, signs))).mean(1)
+        return (signs * self._matrix.multiply(self.solve(None, signs))).mean(1)
 
     def curvature(self, step: Tensor) -> Tensor:
         """``step``ᵀ(JᵀJ + D)``step``."""
@@ -91,7 +101,7 @@ def _lower_blocks(gram: Tensor) -> Iterator[tuple[slice, slice]]:
         yield slice(start, start + block), slice(start + block)
 
 
-def _row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
+def row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
     """The lower triangle of JJᵀ, over the columns of ``parameters``."""
     total = widen(jacobian.parameters.zeros(jacobian.rows, jacobian.rows))
     layers: dict[tuple[int, ...], tuple[Tensor, list[Tensor | None]]] = {}

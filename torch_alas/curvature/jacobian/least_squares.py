@@ -43,6 +43,7 @@ class LeastSquares:
     Attributes:
         rows, square: The number of residuals, and ‖r‖².
         term_rows, first_rows: For each term, its rows on all ranks, and on those before this.
+        rank_rows: For each term, its rows on each rank.
         decays, decay: D, as a number for each parameter, and as a diagonal.
         has_derivatives: Whether the residuals hold derivatives of the model, as a PINN's do.
         is_single: Whether Jacobians are to be made in float32.
@@ -78,6 +79,7 @@ class LeastSquares:
         found, *shared = ranks.sum(compute, (len(sums) + 1,), (ranks.size, _TERMS))
         self.square, *penalties, has_derivatives = numbers = found.tolist()
         columns = [c for c in zip(*(shared[0].long().tolist() if shared else table)) if any(c)]  # noqa: B905
+        self.rank_rows = columns
         self.term_rows = [sum(column) for column in columns]
         self.first_rows = [sum(column[: ranks.rank]) for column in columns]
         self.rows, self.has_derivatives = sum(self.term_rows), bool(has_derivatives)

@@ -2,6 +2,7 @@
 
 Each term has buckets of its own, so that a few boundary rows are not lost among many inside ones.
 A term's row i goes to its bucket i mod s with a random sign, so with s rows or fewer it is exact.
+So has each rank, so that no two ranks make the same row of SJ.
 """
 
 from collections.abc import Sequence
@@ -33,12 +34,19 @@ class Sketch:
     """``counts`` has the buckets for each of the problem's terms.
 
     Attributes:
+        table: For each rank, its buckets of each term. That is their order.
         probes: Columns of random signs, with a row for each bucket.
     """
 
     def __init__(self, problem: LeastSquares, counts: Sequence[int], seed: int) -> None:
-        self.counts, self.size = counts, sum(counts)
-        self._starts, self._like = list(accumulate(counts, initial=0)), problem.gradient
+        terms, rank = list(zip(counts, problem.rank_rows, strict=True)), problem.ranks.rank
+        self.table = [
+            [-(-count * rows[each] // sum(rows)) for count, rows in terms]
+            for each in range(problem.ranks.size)
+        ]
+        self.size, self._counts = sum(map(sum, self.table)), self.table[rank]
+        self._starts, self._like = list(accumulate(self._counts, initial=0)), problem.gradient
+        self._first = sum(map(sum, self.table[:rank]))
         sizes = problem.rows, self.size * _PROBES
         signs, probes = stored_signs(self._like, sum(sizes), seed).split(sizes)
         self.probes = probes.view(-1, _PROBES)
@@ -47,14 +55,14 @@ class Sketch:
         self._places: list[list[_Place]] = []
 
     def add_jacobian(self, linear: Linearised, total: Tensor) -> None:
-        """Add SJ to ``total``, unscaled. Chunks must come in their order, and once."""
+        """Add this rank's rows of SJ to ``total``, unscaled. Chunks come in order, and once."""
         jacobian, places = linear.jacobian, []
         for (term, _), block in zip(linear.layout, jacobian.blocks, strict=True):
-            term %= len(self.counts)
+            term %= len(self._counts)
             first = self._positions[term]
             self._positions[term] += block.rows
             signs = self._signs[term][first : first + block.rows]
-            place = _Place(slice(*self._starts[term : term + 2]), first % self.counts[term], signs)
+            place = _Place(slice(*self._starts[term : term + 2]), first % self._counts[term], signs)
             places.append(place)
             for parameter, pieces in block.pieces.items():
                 start = jacobian.parameters.offsets[parameter]
@@ -64,10 +72,11 @@ class Sketch:
     def times(self, chunks: Sequence[Tensor]) -> Tensor:
         """This rank's share of S times a vector, which has a part for each of its chunks."""
         total = self._like.new_zeros(self.size)
+        own = total[self._first :]
         for places, chunk in zip(self._places, chunks, strict=True):
             parts = chunk.split([len(place.signs) for place in places])
             for place, part in zip(places, parts, strict=True):
-                total[place.buckets] += _folded([part[:, None, None]], place, True).sum((1, 2))
+                own[place.buckets] += _folded([part[:, None, None]], place, True).sum((1, 2))
         return total
 
 

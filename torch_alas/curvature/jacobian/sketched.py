@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from torch_alas.curvature.hessian.dense import cholesky_solver
-from torch_alas.curvature.jacobian.factored import Jacobian
-from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse, add_lower_gram
+from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
+from torch_alas.curvature.jacobian.shared import SharedRows
 from torch_alas.curvature.jacobian.sketch import Sketch
 
 MAX_ELEMENTS = 2**26  # In B, which is 512 MiB.
@@ -56,24 +56,24 @@ class SketchedSystem:
         is_enough = fits and shift > _SINGLE_SHIFT * last.trace
         problem.is_single = is_enough or problem.point.x.dtype == torch.float32
         product, parts = torch.zeros_like(problem.gradient), []
-        matrix = product.new_zeros(sketch.size, len(product))
+        counts = [sum(each) for each in sketch.table]
+        own = product.new_zeros(counts[problem.ranks.rank], len(product))
 
         def add(_: int, linear: Linearised, residuals: Tensor) -> None:
-            sketch.add_jacobian(linear, matrix)
+            sketch.add_jacobian(linear, own)
             product.add_(linear.jacobian.transposed(residuals))
             parts.append(residuals)
 
-        shapes = matrix.shape, product.shape, (sketch.size,)
-        matrix, product, self._residuals = problem.sum(
-            add, lambda: [matrix, product, sketch.times(parts)], *shapes
+        product, self._residuals = problem.sum(
+            add, lambda: [product, sketch.times(parts)], product.shape, (sketch.size,)
         )
-        self._matrix = matrix if problem.scale is None else matrix.mul_(problem.scale)
+        own = own if problem.scale is None else own.mul_(problem.scale)
+        self._matrix = matrix = SharedRows(problem, own, counts)
         self._inverse: RowInverse | ColumnInverse
         if sketch.size < len(product):
-            self._inverse = RowInverse(problem, Jacobian.of_matrix(matrix, problem.parameters))
+            self._inverse = RowInverse(problem, matrix, matrix.row_gram)
         else:
-            gram = add_lower_gram(matrix.new_zeros(len(product), len(product)), matrix.T)
-            self._inverse = ColumnInverse(problem, gram, matrix)
+            self._inverse = ColumnInverse(problem, matrix.column_gram(), matrix)
         self.trace = problem.confirm(product, self._inverse.trace)
 
     def shift(self, shift: float) -> None:
@@ -94,16 +94,18 @@ class SketchedSystem:
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
         ranks, sketch = self._problem.ranks, self._sketch
         (reached,) = ranks.sum(lambda: [sketch.times(moved)], (sketch.size,))
-        return self._inverse.solve(None, self._residuals + self._matrix @ step - reached)
+        return self._inverse.solve(None, self._residuals + self._matrix.multiply(step) - reached)
 
     def curvature(self, step: Tensor) -> Tensor:
         """An unbiased estimate."""
-        return (self._matrix @ step).square().sum() + step.dot(self._problem.decay * step)
+        return self._matrix.multiply(step).square().sum() + step.dot(self._problem.decay * step)
 
     def next_size(self) -> SketchSize:
         """From each term's share of the effective dimension, at the present shift."""
         leverages = self._inverse.leverages(self._sketch.probes)
-        shares = [part.sum() for part in leverages.split(self._sketch.counts)]
+        table = self._sketch.table
+        parts = [part.sum() for part in leverages.split([n for counts in table for n in counts])]
+        shares = torch.stack(parts).view(len(table), -1).sum(0)
         dimensions = self._problem.ranks.read(*shares)
         buckets = []
         for old, dimension in zip(self._wanted, dimensions, strict=True):

@@ -1,12 +1,13 @@
 """Solving with G + sI, the shifted Gauss-Newton matrix of a `LeastSquares`, exactly."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse, add_lower_gram
+from torch_alas.curvature.jacobian.gram import ColumnInverse, RowInverse, add_lower_gram, row_gram
 from torch_alas.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.curvature.jacobian.linearisation import Linearised
 
@@ -50,7 +51,7 @@ class RowSystem:
     def __init__(self, problem: LeastSquares) -> None:
         self._problem = problem
         self._jacobian, self._residuals = problem.stacked()
-        self._inverse = RowInverse(problem, self._jacobian)
+        self._inverse = RowInverse(problem, self._jacobian, partial(row_gram, self._jacobian))
         product = self._jacobian.transposed(self._residuals)
         self.trace = problem.confirm(product, self._inverse.trace)
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_alas.core.records import saved
-from torch_alas.training.pinn.pace import Pace
+from torch_alas.training.pace import Pace
 from torch_alas.training.weights import Weights
 
 _UNIT = 30.0  # About the gain of a net's own output, to which the first damping is suited.

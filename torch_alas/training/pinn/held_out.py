@@ -6,8 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_alas.core.records import saved
+from torch_alas.training.pace import Pace
 from torch_alas.training.pinn.balance import Balance
-from torch_alas.training.pinn.pace import Pace
 from torch_alas.training.weights import Weights
 
 HELD_OUT_POINTS = 1000  # They stay the same, so that two steps' losses differ by no sampling noise.

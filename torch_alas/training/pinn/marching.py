@@ -48,6 +48,7 @@ class Marcher(NamedTuple):
         squares = sum(row / scale**2 for row, scale in zip(found.table, scales, strict=False))
         assert isinstance(squares, Tensor)
         ahead = squares[self._times(state).argsort().to(squares.device)].tolist()
+        ahead = self.problem.team.first(ahead)
         return self._moved_to(horizon.grown(error, self.trained.read(), ahead), state)
 
     def tilted(self, state: SolveState, error: Callable[[], float]) -> SolveState:
@@ -55,6 +56,7 @@ class Marcher(NamedTuple):
         tilt, held_out = state.tilt, state.held_out
         assert tilt is not None
         tilt = tilt.after(self.trained.model, held_out.points[self._times(state).argsort()])
+        tilt = tilt._replace(logs=self.problem.team.first(tilt.logs))
         if not (tilt.wanted and _SAFE < error() <= MET):
             return state._replace(tilt=tilt)
         LOG.info("Errors grow in time, so early times get e^%.2g times the weight.", tilt.wanted)

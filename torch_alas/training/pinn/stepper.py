@@ -52,7 +52,10 @@ class SolveStepper(Stepper[SolveState]):
         self._request, self._first = request, problem.regular(first)
         self._marcher = Marcher(problem, trained, request.time or 0)
         # A step that fails only calls for other points, and the held-out loss judges a stall.
-        self._tell = partial(Warner().tell, muted=(StepStatus.NO_DECREASE, "saturated"))
+        tell = partial(Warner().tell, muted=(StepStatus.NO_DECREASE, "saturated"))
+        self._take_step = partial(
+            take_step, groups, tell=tell, process_group=problem.team.group, is_solving=True
+        )
 
     def start(self) -> SolveState:
         held_out, balance = self._afresh(self._problem.regular(self._problem.draw(HELD_OUT_POINTS)))
@@ -107,15 +110,16 @@ class SolveStepper(Stepper[SolveState]):
         """One step, with its record in the user's own loss, and the next step's points."""
         problem, totals = self._posed(state), list[Tensor]()
         weights = state.balance.weights if self._request.is_balanced else []
-        closure = partial(problem.loss, state.points.values, weights, totals.append)
-        taken = take_step(self._groups, state.optimizer, closure, tell=self._tell, is_solving=True)
+        closure = partial(problem.loss, problem.own(state.points.values), weights, totals.append)
+        problem.team.check()
+        taken = self._take_step(state.optimizer, closure)
         record, (pool, points) = taken.record, state.points.pool(problem)
         found = Measurement.of(problem, state.held_out.points, pool, weights, totals)
         if not math.isfinite(record.loss):  # A point at which the residual is singular must go.
             points = points._replace(values=problem.regular(points.values))
         dimension = sum(taken.state.memory.state(GaussNewtonState).sketch.dimensions)
         excess = found.excess(weights, record.new_loss)
-        points = points.renewed(found, excess, dimension / self._per_point)
+        points = problem.team.first(points.renewed(found, excess, dimension / self._per_point))
         if weights:
             accepted = min(found.totals, key=lambda pair: abs(pair[0] - taken.record.new_loss))
             record = replace(record, loss=found.totals[0][1], new_loss=accepted[1])

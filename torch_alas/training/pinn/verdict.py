@@ -56,7 +56,7 @@ def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Te
     is_flat = run.is_saturated and bool(repeats.max() > HELD_OUT_POINTS / 2)
     names = [(f"equations[{i}]", is_flat) for i in range(len(inside))]
     names += [(f"conditions[{i}]", False) for i in problem.condition_places()]
-    losses = torch.cat([inside, outside]).tolist()
+    losses = problem.team.first(torch.cat([inside, outside]).tolist())
     return tuple(
         Term(name, math.sqrt(loss), size, relative(loss, size) <= MET and not may_jump)
         for (name, may_jump), loss, size in zip(names, losses, sizes, strict=True)

@@ -1,0 +1,91 @@
+"""Tables on disk: the user's memory maps, and a temporary file for what is too large to hold."""
+
+import mmap
+import shutil
+import tempfile
+import warnings
+from pathlib import Path
+from typing import IO, Any
+
+import torch
+from torch import Tensor
+
+HELD_BYTES = 2**26  # A table that is read from a source stays in memory up to this size.
+_MAPS = Path("/proc/self/maps")
+_DISK_SHARE = 0.5  # Of the free space, so that a long source cannot fill the disk.
+
+
+class NoRoom(OSError):
+    """The temporary folder cannot hold a table."""
+
+
+def is_mapped(data: Any) -> bool:
+    """Whether an array's or a tensor's memory is a file's."""
+    if not isinstance(data, Tensor):
+        base = data if hasattr(data, "__array_interface__") and not hasattr(data, "mask") else None
+        while base is not None and not isinstance(base, mmap.mmap):
+            base = getattr(base, "base", getattr(base, "obj", None))
+        return base is not None and data.dtype.kind in "biufc" and data.ndim > 0
+    if not (data.is_cpu and data.layout == torch.strided and data.dim() and type(data) is Tensor):
+        return False
+    if data.untyped_storage().resizable():  # Torch's own memory
+        return False
+    if not _MAPS.exists():
+        return data.nbytes > HELD_BYTES
+    for line in _MAPS.read_text(errors="replace").splitlines():
+        span, _, _, _, inode, *name = line.split()
+        low, high = (int(each, 16) for each in span.split("-"))
+        if low <= data.data_ptr() < high:
+            return inode != "0" and not "".join(name).startswith(("/dev/shm/torch_", "/dev/zero"))
+    return False
+
+
+def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
+    """Of an array or a tensor. They may be a view of it, which must not be written."""
+    if isinstance(data, Tensor):
+        return data[rows] if isinstance(rows, slice) else data.index_select(0, rows.cpu())
+    import numpy
+
+    block = numpy.asarray(data)[rows if isinstance(rows, slice) else rows.cpu().numpy()]
+    kind, size = block.dtype.kind, block.dtype.itemsize
+    widest = {"f": 8, "c": 16}.get(kind, size)  # Torch has no long doubles.
+    dtype = "i8" if kind == "u" and size > 1 else f"{kind}{min(size, widest)}"
+    block = block.astype(dtype, copy=min(block.strides) < 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Torch has no read-only tensors.
+        return torch.from_numpy(block)
+
+
+def room() -> float:
+    """The bytes that a `Spool` may take."""
+    return max(HELD_BYTES, _DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free)
+
+
+class Spool:
+    """Joins pieces of a table: in memory while they are small, and then in a file with no name."""
+
+    def __init__(self) -> None:
+        self._held: list[Tensor] = []
+        self._file: IO[bytes] | None = None
+        self._rows = self._bytes = 0
+        self._room = float(HELD_BYTES)
+
+    def add(self, piece: Tensor) -> None:
+        self._held.append(piece.detach().to("cpu", copy=True).contiguous())
+        self._like, self._rows = self._held[-1][:0].clone(), self._rows + len(piece)
+        self._bytes += piece.nbytes
+        if self._file is None and self._bytes > HELD_BYTES:
+            self._file, self._room = tempfile.TemporaryFile(), room()  # noqa: SIM115
+        if self._bytes > self._room:
+            raise NoRoom(f"{tempfile.gettempdir()} is too small. Set TMPDIR to a larger folder.")
+        while self._file is not None and self._held:
+            self._file.write(self._held.pop(0).view(-1).view(torch.uint8).numpy().data)
+
+    def table(self) -> Tensor:
+        """On the host. Any file lasts as long as this tensor does."""
+        if self._file is None:
+            return torch.cat(self._held)
+        with self._file as file:
+            file.flush()
+            memory = mmap.mmap(file.fileno(), 0)
+        return torch.frombuffer(memory, dtype=self._like.dtype).view(-1, *self._like.shape[1:])
