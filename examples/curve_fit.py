@@ -1,51 +1,49 @@
-"""Fit a damped oscillation to noisy measurements, with bounds and standard errors."""
+"""A decay curve for each pixel of a made-up scan, and a map of the fitted parameters."""
 
-import sys
+import argparse
+import time
 from pathlib import Path
 
 import torch
 from matplotlib import pyplot
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_alas import covariance, fit
-from torch_alas.plots import plot_history
+from torch_alas import curve_fit
+from torch_alas.plots import plot_fit
 
 
-class Oscillation(nn.Module):
-    def __init__(self, amplitude: float, decay: float, frequency: float) -> None:
-        super().__init__()
-        self.values = nn.Parameter(torch.tensor([amplitude, decay, frequency]).double())
-
-    def forward(self, t: Tensor) -> Tensor:
-        amplitude, decay, frequency = self.values
-        return amplitude * torch.exp(-decay * t) * torch.cos(frequency * t)
+def decay(t: Tensor, amplitude: Tensor, lifetime: Tensor, floor: Tensor) -> Tensor:
+    return amplitude * torch.exp(-t / lifetime) + floor
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--side", type=int, default=300, help="of the image, in pixels")
+    parser.add_argument("--output", type=Path, default=Path("output"), help="for the plots")
+    arguments = parser.parse_args()
     torch.manual_seed(0)
-    t = torch.linspace(0, 6, 200, dtype=torch.float64)
-    measured = Oscillation(250, 0.4, 3)(t).detach() + 2 * torch.randn_like(t)
+    u, v = torch.meshgrid([torch.linspace(-1, 1, arguments.side)] * 2, indexing="ij")
+    amplitude = 40 + 60 * torch.exp(-2 * (u**2 + v**2))
+    lifetime = 1.5 + torch.sin(3 * torch.atan2(u, v) + 9 * torch.hypot(u, v)).mul(3).tanh() / 2
+    t = torch.linspace(0, 8, 32)
+    scan = decay(t, amplitude[..., None], lifetime[..., None], torch.tensor(5.0))
+    scan += 2 * torch.randn_like(scan)  # Its shape is (side, side, times).
 
-    model = Oscillation(1, 1, 2.5)
-    history = fit(  # None of the three can be negative.
-        model, nn.functional.mse_loss, t, measured, bounds=(0, None), progress=sys.stderr.isatty()
-    )
-    errors = covariance(model.parameters(), residuals=lambda: model(t) - measured).diagonal().sqrt()
+    start = time.perf_counter()
+    result = curve_fit(decay, t, scan, p0=[scan[..., 0], 1, 1], bounds=(0, None))
+    seconds, fitted, errors = time.perf_counter() - start, result.params, result.errors
+    covered = ((fitted[..., 1] - lifetime).abs() < 2 * errors[..., 1]).float().mean()
+    print(f"{int(result.converged.sum()):,} of {u.numel():,} fits converged in {seconds:.1f} s.")
+    print(f"The share of true lifetimes within two standard errors: {covered:.3f}")
 
-    print(f"{len(history)} steps, ending {history.reason}. The truth is 250, 0.4 and 3.")
-    for name, value, error in zip(
-        ("amplitude", "decay", "frequency"), model.values, errors, strict=True
-    ):
-        print(f"{name:>9} = {value:.4f} ± {error:.4f}")
-    figure, ax = pyplot.subplots(figsize=(7, 3.5), layout="constrained")
-    ax.plot(t, measured, ".", label="measured")
-    ax.plot(t, model(t).detach(), label="fitted")
-    ax.set(xlabel="t", ylabel="y")
-    ax.legend()
-    Path("output").mkdir(exist_ok=True)
-    figure.savefig("output/curve.png", dpi=80)
-    plot_history(history).savefig("output/curve_fit.png", dpi=80)
-    print("Saved the fit in output/curve.png, and the run in output/curve_fit.png")
+    maps = {"amplitude": fitted[..., 0], "lifetime": fitted[..., 1], "its error": errors[..., 1]}
+    figure, axes = pyplot.subplots(1, 3, figsize=(10, 2.9), layout="constrained")
+    for ax, (name, values) in zip(axes, maps.items(), strict=True):
+        figure.colorbar(ax.imshow(values.numpy()))
+        ax.set(title=name, xticks=[], yticks=[])
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    figure.savefig(arguments.output / "curve_fit.png", dpi=80)
+    plot_fit(result, (0, 0)).savefig(arguments.output / "one_pixel.png", dpi=80)
 
 
 if __name__ == "__main__":

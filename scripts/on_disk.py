@@ -1,14 +1,11 @@
 """A head on a memory map: its time against the same rows in memory, and its own memory.
 
-It reads that memory from Linux's /proc, and writes its files to the temporary folder.
+It writes its files to the temporary folder.
 """
 
 import argparse
 import multiprocessing
-import re
 import tempfile
-import threading
-import time
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -19,6 +16,7 @@ from torch import nn
 
 from scripts.harness.command import positive, run_command
 from scripts.harness.reporting import markdown_table
+from scripts.harness.timing import own_peak
 from torch_alas import fit
 
 WIDTH, CLASSES = 384, 10
@@ -45,28 +43,14 @@ def write(folder: Path, rows: int, dtype: str) -> None:
     np.save(folder / "y.npy", torch.cat(labels).numpy())
 
 
-def own_memory() -> float:
-    """In MiB, without the pages of files, which the system takes back as it needs them."""
-    return int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
-
-
 def measure(folder: Path, is_mapped: bool, options: dict[str, Any]) -> tuple[float, float]:
-    """In a process of its own: the seconds, and the most memory beyond that of the imports."""
+    """In a process of its own: the seconds, and the memory beyond that of the imports."""
     torch.set_num_threads(1)
     fit(nn.Linear(1, 1), nn.MSELoss(), torch.rand(9, 1), torch.rand(9, 1), progress=False)
-    peak, done = [before := own_memory()], threading.Event()
-
-    def watch() -> None:
-        while not done.wait(0.01):
-            peak[0] = max(peak[0], own_memory())
-
-    threading.Thread(target=watch, daemon=True).start()
-    x, y = np.load(folder / "x.npy", mmap_mode="r"), np.load(folder / "y.npy")
+    x, y = (np.load(folder / name, mmap_mode="r") for name in ("x.npy", "y.npy"))
     x = x if is_mapped else torch.tensor(x, dtype=torch.float32)
-    start, options = time.perf_counter(), {"weight_decay": 1e-6} | options
-    fit(nn.Linear(WIDTH, CLASSES), nn.CrossEntropyLoss(), x, y, progress=False, **options)
-    done.set()
-    return time.perf_counter() - start, peak[0] - before
+    model, options = nn.Linear(WIDTH, CLASSES), {"weight_decay": 1e-6, "progress": False} | options
+    return own_peak(lambda: fit(model, nn.CrossEntropyLoss(), x, np.array(y), **options))
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ Second-Order Results". The names below are public; other modules are not, unless
 
 from torch_alas.core.messages import ALASWarning
 from torch_alas.covariance import covariance
+from torch_alas.curve_fit import CurveFit, curve_fit
 from torch_alas.fit import fit
 from torch_alas.nets import SineNet
 from torch_alas.optimizer import ALAS
@@ -16,6 +17,7 @@ from torch_alas.solve import solve
 __all__ = [
     "ALAS",
     "ALASWarning",
+    "CurveFit",
     "FitRecord",
     "History",
     "PartitionSampler",
@@ -25,6 +27,7 @@ __all__ = [
     "StepStatus",
     "UniformSampler",
     "covariance",
+    "curve_fit",
     "fit",
     "solve",
 ]

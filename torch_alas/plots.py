@@ -1,4 +1,4 @@
-"""Pictures of a run, from a `fit` history or a list of ``optimizer.last_step`` records.
+"""Pictures of a run, from its history or ``optimizer.last_step`` records, and of a fitted curve.
 
 Each function draws on the ``ax`` that it is given, or on a new figure, and returns the axes.
 They need matplotlib: install the ``plots`` extra.
@@ -7,8 +7,12 @@ They need matplotlib: install the ``plots`` extra.
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+import torch
+
+from torch_alas.curves.result import CurveFit
 from torch_alas.report import FitRecord, StepKind, StepRecord
 
 if TYPE_CHECKING:
@@ -18,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_backtracks",
     "plot_curves",
+    "plot_fit",
     "plot_grad_norm",
     "plot_history",
     "plot_loss",
@@ -26,6 +31,7 @@ __all__ = [
 ]
 
 Records = Sequence[StepRecord]
+_CURVE_POINTS = 400  # About one for every two pixels.
 
 
 def plot_history(records: Records) -> "Figure":
@@ -140,6 +146,45 @@ def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -
     ax.fill_between(times, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)
     ax.set_xlabel("seconds")
     return ax
+
+
+def plot_fit(result: CurveFit, index: Any = (), level: float = 0.95) -> "Figure":
+    """The data, the fitted curve and its confidence band, above the residuals.
+
+    ``index`` picks one of many fits. With several variables, the axis is the points' order::
+
+        plot_fit(curve_fit(lambda t, a: a * t, [1, 2, 3], [2.1, 3.9, 6.0])).savefig("fit.png")
+    """
+    fit = result.one(index)
+    x, y = fit.data
+    fitted, axis, along, name = fit.predict(x).cpu(), torch.arange(len(y)), x, "point"
+    grid = axis
+    if x.shape == y.shape:
+        axis, name = x.cpu().double(), "x"
+        fine = torch.linspace(*axis[axis.isfinite()].aminmax(), _CURVE_POINTS, dtype=torch.float64)
+        grid = axis
+        # A function that holds data of its own, or mixes its points, is right only at its own x.
+        with suppress(RuntimeError, ValueError):
+            again = fit.predict(torch.cat([axis, fine])).cpu()[: len(axis)]
+            if torch.allclose(again, fitted, atol=0, equal_nan=True):
+                grid = along = fine
+    order = grid.argsort()
+    curve, low, high = (
+        each.cpu()[order].numpy() for each in (fit.predict(along), *fit.band(along, level))
+    )
+    figure, (above, below) = _pyplot().subplots(
+        2, sharex=True, height_ratios=(3, 1), layout="constrained"
+    )
+    above.plot(axis.numpy(), y.cpu().numpy(), ".", label="data")
+    (line,) = above.plot(grid[order].numpy(), curve, label="fit")
+    style = dict(color=line.get_color(), alpha=0.25, lw=0, label=f"{100 * level:g}% band")
+    above.fill_between(grid[order].numpy(), low, high, **style)
+    above.set_ylabel("y")
+    above.legend()
+    below.plot(axis.numpy(), (y.cpu() - fitted).numpy(), ".")
+    below.axhline(0, color="grey", linewidth=0.8)
+    below.set(xlabel=name, ylabel="residual")
+    return figure
 
 
 def _series(

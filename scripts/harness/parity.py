@@ -4,17 +4,22 @@ Their numbers are drawn on the host, so that every device gets the same ones.
 """
 
 import io
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from itertools import product
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness.problems import mlp
-from torch_alas import ALAS, StepRecord, covariance, fit, solve
+from torch_alas import ALAS, StepRecord, covariance, curve_fit, fit, solve
+from torch_alas.heads.detection import Head
 
 Case = Callable[..., Tensor]  # Of a device and a dtype.
 EXACT = ("autograd", "layered", "matrix-free")
@@ -112,6 +117,30 @@ def errors(device: torch.device, dtype: torch.dtype, kind: str) -> Tensor:
     return covariance(optimizer.param_groups, **{kind: closures[kind]})
 
 
+def on_disk(device: torch.device, dtype: torch.dtype, as_dataset: bool = False) -> Tensor:
+    """The rows that may be held are made few, so that a small file is read in passes."""
+    x, model = torch.randn(3000, 8, dtype=dtype), _net(device, dtype, 8, 3)
+    y = (x[:, :3] + torch.randn(3000, 3)).argmax(1)
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Head, "most_rows", 1000):
+        torch.save(x, path := Path(folder) / "x.pt")
+        x = torch.load(path, mmap=True)
+        data: list[Any] = [DataLoader(TensorDataset(x, y), 500)] if as_dataset else [x, y]
+        fit(model, functional.cross_entropy, *data, weight_decay=1e-3, progress=False)
+    return _flat(model)
+
+
+def curves(device: torch.device, dtype: torch.dtype, **options: Any) -> Tensor:
+    t = torch.linspace(0, 3, 30, dtype=dtype)
+    y = 2 * (-t).exp() + 0.05 * torch.randn(6, 30, dtype=dtype)
+    y[1, 3], t = torch.nan, t.to(device)
+
+    def decay(t: Tensor, a: Tensor, k: Tensor, c: Tensor) -> Tensor:
+        return a * (-k * t).exp() + c
+
+    result = curve_fit(decay, t, y.to(device), [1, 2, 0.1], sigma=0.05, **options)
+    return torch.cat([result.params, result.errors, *result.band(t)], 1)
+
+
 def moved(device: torch.device, dtype: torch.dtype, hessian: str) -> Tensor:
     """A run that is saved on the device, and goes on on the CPU."""
     cpu, saved = torch.device("cpu"), None
@@ -151,6 +180,11 @@ CASES: dict[str, Case] = {
     "fit, a head's decay": partial(head, weight_decay="auto"),
     "fit, a head with bounds": partial(head, bounds=(-0.2, 0.2)),
     "fit, a net": partial(net, validation=0.2),
+    "fit, a memory map": on_disk,
+    "fit, a loader": partial(on_disk, as_dataset=True),
     "solve": pinn,
+    "solve, with a horizon": partial(pinn, time=0),
+    "curve_fit": curves,
+    "curve_fit, robust and bounded": partial(curves, loss="soft_l1", bounds=(0, None)),
     **{f"covariance, {kind}": partial(errors, kind=kind) for kind in ("residuals", "nll")},
 }

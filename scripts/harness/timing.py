@@ -1,12 +1,15 @@
 """Timed training runs, with evaluation off the clock."""
 
 import math
+import re
+import threading
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -148,6 +151,30 @@ def median_seconds(calls: Sequence[Callable[[], object]], repeats: int) -> list[
             call()
             row[index] = time.perf_counter() - start
     return np.median(times[1:], axis=0).tolist()
+
+
+def own_peak(call: Callable[[], object]) -> tuple[float, float]:
+    """The seconds that ``call`` takes, and the most MiB that it adds to the process, on Linux.
+
+    That leaves out the pages of files, which the system takes back as it needs them.
+    """
+
+    def memory() -> float:
+        status = Path("/proc/self/status")
+        found = re.findall(r"RssAnon:\s*(\d+)", status.read_text() if status.exists() else "")
+        return int(found[0]) / 1024 if found else math.nan
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            peak[0] = max(peak[0], memory())
+
+    peak, done, start = [before := memory()], threading.Event(), time.perf_counter()
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        call()
+    finally:
+        done.set()
+    return time.perf_counter() - start, peak[0] - before
 
 
 def peak_growth(call: Callable[[], object]) -> float:

@@ -12,6 +12,7 @@ ROOT = Path(torch_alas.__file__).parent
 TREES = {path.relative_to(ROOT): ast.parse(path.read_text("utf-8")) for path in ROOT.rglob("*.py")}
 PUBLIC = {
     "covariance": "covariance",
+    "curve_fit": "curve_fit CurveFit",
     "fit": "fit FitRecord History",
     "nets": "SineNet",
     "optimizer": "ALAS",
@@ -24,7 +25,8 @@ PUBLIC = {
 # Each may import only itself and the lines below it. It is the table in docs/architecture.md.
 LAYERS = [
     "__init__",
-    "covariance fit plots sampling solve theory",
+    "covariance curve_fit fit plots sampling solve theory",
+    "curves",
     "nets optimizer training uncertainty",
     "step",
     "adaptive heads",

@@ -50,9 +50,8 @@ def test_mnist_transfer(example, tmp_path):
 
 
 def test_curve_fit(example):
-    found = re.findall("= (.*) ± (.*)", example("curve_fit.py"))
-    for (value, error), truth in zip(found, (250, 0.4, 3), strict=True):
-        assert abs(float(value) - truth) < 3 * float(error) < 0.02 * truth
+    output = example("curve_fit.py", "--side", "40")
+    assert "1,600 of 1,600" in output and 0.92 < last_number(output) < 0.97
 
 
 def test_pinn(example, tmp_path):

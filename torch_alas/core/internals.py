@@ -57,6 +57,13 @@ LINEAR = (
         "MaskedSelect Mean Neg Rsub Split SplitWithSizes Stack Sub Sum ToCopy Trace Unbind Where"
     )
 )
+# In these, each entry of the result depends on the same entry of each input alone.
+ELEMENTWISE = _named(
+    "Abs Acos Add Alias Asin Asinh Atan Atan2 Atanh Clamp ClampMax ClampMin Clone Cos Cosh Div Erf "
+    "Erfc Exp Exp2 Expm1 Hypot I0 Lerp Lgamma Log Log10 Log1P Log2 Logaddexp Maximum Minimum Mul "
+    "Neg Pow Reciprocal Relu Rsqrt Rsub Sigmoid Sin Sinc Sinh Softplus SpecialErfcx Sqrt Sub Tan "
+    "Tanh ToCopy Where Xlogy"
+)
 DIAGONAL = _named("Diag DiagEmbed")
 # A weight may be computed from parameters by these.
 OF_WEIGHTS = (

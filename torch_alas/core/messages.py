@@ -1,10 +1,12 @@
 """How the library speaks to its user."""
 
 import logging
+import math
 import sys
 import warnings
 from collections.abc import Collection, Mapping
 from types import FrameType
+from typing import Any
 
 LOG = logging.getLogger("torch_alas")  # At INFO, it says what was chosen or refused, and why.
 # Frames of these packages lie between the user's line and ours.
@@ -31,6 +33,15 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INNER:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ALASWarning, stacklevel=level)
+
+
+def progress_bar(**options: Any) -> Any:
+    """A log gets the bar's first and last states, and no redraws between."""
+    from tqdm.auto import tqdm  # Here, so that the optimizer needs torch alone.
+
+    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
+    pace: dict[str, Any] = {} if is_watched else dict(mininterval=math.inf, maxinterval=math.inf)
+    return tqdm(desc="ALAS", **pace, **options)
 
 
 class Warner:

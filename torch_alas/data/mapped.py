@@ -51,6 +51,8 @@ def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
     widest = {"f": 8, "c": 16}.get(kind, size)  # Torch has no long doubles.
     dtype = "i8" if kind == "u" and size > 1 else f"{kind}{min(size, widest)}"
     block = block.astype(dtype, copy=min(block.strides) < 0)
+    if block.flags.writeable:
+        return torch.from_numpy(block)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Torch has no read-only tensors.
         return torch.from_numpy(block)

@@ -140,7 +140,13 @@ def hashes(table: Table) -> Tensor:
     if isinstance(table, SparseRows):
         sums = mixed(table.values, odd[table.columns.cpu()]).cumsum(0)
         return nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
-    return torch.cat([mixed(each.reshape(len(each), width), odd).sum(1) for each in chunks(table)])
+    # Small results that were kept between the chunks' arrays would stop their memory's reuse.
+    found, start = torch.empty(table.shape[0], dtype=torch.long, device="cpu"), 0
+    for each in chunks(table):
+        found[start : (start := start + len(each))] = mixed(
+            each.reshape(len(each), width), odd
+        ).sum(1)
+    return found
 
 
 def device_of(data: Table) -> torch.device:

@@ -1,14 +1,13 @@
 """The loop of every run: the budget, the bar, the callback, the history and the checkpoint."""
 
 import math
-import sys
 import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from itertools import compress
 from typing import Any, NamedTuple
 
-from torch_alas.core.messages import LOG, warn
+from torch_alas.core.messages import LOG, progress_bar, warn
 from torch_alas.core.options import is_count, is_number
 from torch_alas.report import FitRecord, History
 from torch_alas.training.checkpoint import Checkpoint
@@ -66,7 +65,10 @@ class Driver:
         """Take steps until something ends them. Even after an error, the best weights are kept."""
         history, checkpoint, team = self.history, self._checkpoint, self._team
         try:
-            bar = _bar(budget, len(history), progress and not team.rank)
+            is_hidden = bool(team.rank or not progress)
+            bar = progress_bar(
+                total=budget.steps, initial=len(history), unit="step", disable=is_hidden
+            )
             with bar, HeldSignals(team) as signals, checkpoint or nullcontext():
                 # The clock starts only here, so that no import or check of the data is on it.
                 start, shown = time.perf_counter() - self.run.seconds, ""
@@ -137,17 +139,6 @@ class Driver:
             if self._checkpoint is not None:
                 run = self.run._replace(seconds=time.perf_counter() - start)
                 self._checkpoint.note(run, self.history)
-
-
-def _bar(budget: Budget, done: int, is_shown: bool) -> Any:
-    """A log gets the bar's first and last states, and no redraws between."""
-    from tqdm.auto import tqdm  # Here, so that the optimizer needs torch alone.
-
-    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    pace: dict[str, Any] = {} if is_watched else dict(mininterval=math.inf, maxinterval=math.inf)
-    return tqdm(
-        total=budget.steps, initial=done, desc="ALAS", unit="step", disable=not is_shown, **pace
-    )
 
 
 def _asks_to_stop(answer: object) -> bool:

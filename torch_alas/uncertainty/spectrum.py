@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 ROUNDINGS = 20  # Derivatives are good to about this many roundings.
-_OFF_MINIMUM = 0.1  # Standard errors from the minimum, beyond which it is worth a warning.
+OFF_MINIMUM = 0.1  # Standard errors from the minimum, beyond which it is worth a warning.
 
 
 class Spectrum(NamedTuple):
@@ -36,7 +36,7 @@ class Spectrum(NamedTuple):
         # At an exact fit, what is left of the residuals is the parameters' own rounding.
         size = (self.scales * x).norm().item()
         rounding = self.values.max().item() * (ROUNDINGS * self.precision * size) ** 2
-        return self.offset > max(_OFF_MINIMUM**2 * self.variance, rounding)
+        return self.offset > max(OFF_MINIMUM**2 * self.variance, rounding)
 
     def inverse(self) -> Tensor:
         """With infinite variances, and NaN covariances, for the unknown parameters."""

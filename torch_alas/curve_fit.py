@@ -1,0 +1,99 @@
+"""`curve_fit`: least squares for one curve, or for each of very many."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_alas.core.messages import progress_bar, warn
+from torch_alas.core.options import is_count
+from torch_alas.curves.problem import read_problem
+from torch_alas.curves.result import CurveFit
+from torch_alas.curves.solving import Solver
+
+__all__ = ["CurveFit", "curve_fit"]
+
+# A long curved valley can take hundreds of steps. But among many fits, some have no minimum at all,
+# and would hold up the job, so those get about SciPy's budget.
+_STEPS, _STEPS_OF_MANY, _MANY = 2000, 200, 100
+_KNOWN = 1e9  # Degrees of freedom that stand for a known noise level.
+_BAR_DELAY = 1.0  # Seconds. A shorter job shows no bar.
+
+
+def curve_fit(
+    f: Callable[..., Tensor],
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    *,
+    sigma: Any = None,
+    absolute_sigma: bool = False,
+    bounds: Any = None,
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    max_steps: int | None = None,
+    progress: bool = True,
+) -> CurveFit:
+    """Fit ``f(x, *params)`` to ``y``, as SciPy's ``curve_fit`` does, or to each row of ``y``.
+
+    Example::
+
+        t = torch.linspace(0, 5, 50)
+        y = 3 * torch.exp(-0.7 * t) + 0.01 * torch.randn(1000, 50)
+        params, covariance = curve_fit(lambda t, a, k: a * torch.exp(-k * t), t, y, p0=[1, 1])
+
+    Args:
+        f: Written in torch, for one curve.
+        x: It broadcasts to ``y``. A tuple has several variables, which ``f`` gets as rows.
+        y: Of shape (points,), or (..., points) for independent fits. NaN is a missing point.
+        p0: The start, of shape (..., parameters), or a list with an entry for each parameter.
+        sigma: Each point's standard deviation; or for one curve, their covariance matrix.
+        absolute_sigma: Whether ``sigma`` has the noise's true size, or only its proportions.
+        bounds: ``(lows, highs)``, each of which is None, a number, or shaped as ``p0`` may be.
+        loss: Or a robust one: ``"huber"``, ``"soft_l1"``, ``"cauchy"`` or ``"arctan"``.
+        f_scale: The weighted residual at which a robust loss sets in.
+        max_steps: The most from one start. By default it is 2,000, or 200 for over 100 fits.
+        progress: Whether a long job shows a bar.
+
+    Returns:
+        A result that unpacks into the parameters and their covariance. If any fit has not
+        converged, or has a parameter that its data do not determine, there is one warning.
+    """
+    if max_steps is not None and not is_count(max_steps):
+        raise ValueError(f"max_steps must be None or an integer, 0 or more, not {max_steps!r}.")
+    with torch.inference_mode(False), torch.enable_grad():
+        problem = read_problem(f, x, y, p0, sigma, bounds, loss, f_scale)
+        default = _STEPS_OF_MANY if problem.size > _MANY else _STEPS
+        steps = default if max_steps is None else max_steps
+        solver, shown = Solver(problem, steps, absolute_sigma), dict(unit="fit", delay=_BAR_DELAY)
+        is_shown = progress and problem.batch
+        with progress_bar(total=problem.size, **shown) if is_shown else nullcontext() as bar:
+            found = solver.solve(bar.update if bar is not None else lambda _: None)
+    params, covariance, cost, converged, dof = (t.view(problem.batch + t.shape[1:]) for t in found)
+    if not problem.batch and not math.isfinite(cost):
+        raise ValueError(
+            "The residuals or their derivatives are not finite at p0. Look for NaN in x, an "
+            "infinity in y, and log, sqrt or division at zero; or start elsewhere."
+        )
+    if absolute_sigma and loss == "linear":
+        dof = torch.full_like(dof, _KNOWN)
+    result = CurveFit(params, covariance, cost, converged, dof, problem, solver.function)
+    _warn_of_doubts(result)
+    return result
+
+
+def _warn_of_doubts(result: CurveFit) -> None:
+    is_known, total = result.errors.isfinite().all(-1), result.converged.numel()
+    if (result.converged & is_known).all():
+        return
+    failed, unknown = int((~result.converged).sum()), int((result.converged & ~is_known).sum())
+    parts = [
+        f"{failed:,} of {total:,} fits did not converge, as .converged shows. They may lack data, "
+        "or need a better p0, bounds or more steps." * bool(failed),
+        f"In {unknown:,} of {total:,} fits, the data cannot determine some parameters, whose "
+        "errors are infinite." * bool(unknown),
+    ]
+    warn(f"ALAS's curve_fit: {' '.join(filter(None, parts))}")

@@ -1,0 +1,105 @@
+"""What `curve_fit` gives: the parameters, their uncertainty, and the curves."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_alas.core.devices import narrow, widen
+from torch_alas.core.options import is_number
+from torch_alas.curves.function import Function
+from torch_alas.curves.problem import Problem, Spread, chunk_size, read_x
+from torch_alas.curves.student import half_widths
+
+
+@dataclass(frozen=True, eq=False)
+class CurveFit:
+    """`curve_fit`'s result. Its tensors begin with the shape of the fits, which is () for one.
+
+    Example::
+
+        result: CurveFit = curve_fit(lambda t, a: a * t, [1, 2, 3], [2.1, 3.9, 6.0], p0=[1])
+        params, covariance = result
+        low, high = result.band([1.5, 2.5])
+
+    Attributes:
+        cost: Half the sum of the weighted squares, or of the robust loss, as SciPy's.
+        converged: Whether each fit is at a minimum.
+    """
+
+    __module__ = "torch_alas"
+
+    params: Tensor
+    covariance: Tensor
+    cost: Tensor
+    converged: Tensor
+    _dof: Tensor = field(repr=False)
+    _problem: Problem = field(repr=False)
+    _function: Function = field(repr=False)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter((self.params, self.covariance))
+
+    def __getitem__(self, index: Any) -> Any:
+        return tuple(self)[index]
+
+    @property
+    def errors(self) -> Tensor:
+        """The standard errors: 0 on a bound, and infinite where the data determine nothing."""
+        return self.covariance.diagonal(0, -2, -1).sqrt()
+
+    def predict(self, x: Any) -> Tensor:
+        """Each fitted curve at ``x``."""
+        return self._along(x, lambda f, x, params, _: f.values(x, params).detach())
+
+    def band(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
+        """The low and high ends of each curve's confidence interval, at each ``x`` by itself."""
+        if not (is_number(level) and 0 < level < 1):
+            raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+
+        def errors(f: Function, x: Tensor, params: Tensor, covariance: Tensor) -> Tensor:
+            slopes = widen(torch.stack(list(f.slopes(x, params)), 1))
+            is_unknown = ~covariance.diagonal(0, 1, 2).isfinite()[:, :, None] & (slopes != 0)
+            variances = (slopes * (covariance.nan_to_num(0, 0, 0) @ slopes)).sum(1).clamp(min=0)
+            return variances.sqrt().masked_fill(is_unknown.any(1), math.inf)
+
+        centre, widths = (
+            self.predict(x),
+            self._along(x, errors) * half_widths(level, self._dof)[..., None],
+        )
+        return centre - widths, centre + widths
+
+    def one(self, index: Any = ()) -> "CurveFit":
+        """The fit at this ``index`` among many."""
+        problem = self._problem
+        place = torch.arange(problem.size, device="cpu").view(problem.batch)[index]
+        if place.dim():
+            raise ValueError(
+                f"The fits have the shape {problem.batch}. Give an index for each axis."
+            )
+        x, y = (Spread(each.at(place[None], problem.batch)[0]) for each in (problem.x, problem.y))
+        own = (
+            t[index] for t in (self.params, self.covariance, self.cost, self.converged, self._dof)
+        )
+        return CurveFit(*own, problem._replace(batch=(), x=x, y=y), self._function)  # type: ignore[call-arg, arg-type]
+
+    @property
+    def data(self) -> tuple[Tensor, Tensor]:
+        """x and y, as they were read."""
+        return self._problem.x.values, self._problem.y.values
+
+    def _along(self, x: Any, measure: Callable[..., Tensor]) -> Tensor:
+        problem, like, count = self._problem, self.params, self.params.shape[-1]
+        inputs, params = read_x(x, problem.batch), like.reshape(-1, count)
+        covariance, parts = self.covariance.reshape(-1, count, count), []
+        function = self._function.for_any_points()
+        size = chunk_size(inputs.values.shape[inputs.axes :].numel(), like.device)
+        with torch.inference_mode(False), torch.enable_grad():
+            for places in torch.arange(problem.size, device="cpu").split(size):
+                own = inputs.at(places, problem.batch).to(function.dtype).to(like.device)
+                fitted = (widen(each[places.to(like.device)]) for each in (params, covariance))
+                parts.append(narrow(measure(function, own, *fitted), like))
+        return torch.cat(parts).reshape(*problem.batch, *parts[0].shape[1:])
