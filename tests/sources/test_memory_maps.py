@@ -75,6 +75,16 @@ def test_sorted_chunks_add_up_to_the_whole_loss(tmp_path, reads, loss_fn):
     assert history[-1].new_loss == pytest.approx(optimum(x, lambda z: loss_fn(z, y), 1e-3), 1e-9)
 
 
+@pytest.mark.parametrize("decay", [0.0, "auto"])
+def test_a_loss_that_does_not_add_up_is_given_all_its_rows(tmp_path, decay):
+    (x, y), found = classes(ROWS), []
+    for data in x, mapped(tmp_path, x):
+        model, root = linear(5, 1), lambda z, y: (z - y).square().mean().sqrt()
+        fit(model, root, data, y[:, None].double(), weight_decay=decay, progress=False)
+        found.append(model.weight)
+    torch.testing.assert_close(*found)
+
+
 def test_columns_that_the_sample_misses_need_no_decay(tmp_path):
     x = torch.randn(ROWS, 20, dtype=torch.float64)
     x[:, 2:] = 1e-4 * (torch.arange(ROWS)[:, None] % 6000 == 300 * torch.arange(18))

@@ -5,7 +5,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    SequentialSampler,
+)
 
 from torch_alas.data.inputs import Inputs
 from torch_alas.data.rows import Rows
@@ -51,6 +58,17 @@ class Streamed:
         return _checked(self._loader)
 
 
+class _Wanted:
+    """A batch sampler that can be pointed at other rows, so that one set of workers serves."""
+
+    indices: Sequence[Any] = ()
+    size = 1
+
+    def __iter__(self) -> Iterator[list[Any]]:
+        indices, size = self.indices, self.size
+        return (list(indices[start : start + size]) for start in range(0, len(indices), size))
+
+
 class Indexed:
     """Rows that can be read in any order, through the ``loader``'s workers and its ``collate_fn``.
 
@@ -63,7 +81,7 @@ class Indexed:
         self._sampler, self.dataset = loader.batch_sampler, loader.dataset
         self._size = loader.batch_size or _BATCH_ROWS
         self.indices, self.is_resampled = _indices(loader)
-        self._wanted: list[Any] = []
+        self._wanted = _Wanted()
         # The workers' seeds must not come from torch's own stream, which a step replays.
         seed = int(torch.randint(2**62, (), device="cpu"))
         self._generator = torch.Generator().manual_seed(seed)
@@ -95,7 +113,7 @@ class Indexed:
             raise self._failure
         shared = -(-len(indices) // max(1, self._loader.num_workers))
         size = max(1, len(indices) if at_once else min(self._size, shared))
-        self._wanted[:] = [list(indices[i : i + size]) for i in range(0, len(indices), size)]
+        self._wanted.indices, self._wanted.size = indices, size
         try:
             yield from _checked(self._loader)
         except RuntimeError as error:
@@ -119,6 +137,9 @@ def _indices(loader: DataLoader[Any]) -> tuple[Sequence[Any], bool]:
     sampler = getattr(loader.batch_sampler, "sampler", None)
     if type(sampler) is DistributedSampler:  # Its padding would count some rows twice.
         return range(sampler.rank, len(loader.dataset), sampler.num_replicas), False  # type: ignore[arg-type]
+    plain: Any = sampler if type(sampler) in (SequentialSampler, RandomSampler) else None
+    if plain and len(plain) == len(plain.data_source) and not getattr(plain, "replacement", False):
+        return range(len(plain)), False  # A list of a long dataset's indices would be large.
 
     def one_pass() -> list[Any]:
         batches = [loader.sampler] if loader.batch_size else loader.batch_sampler or []

@@ -27,22 +27,26 @@ class Held(NamedTuple):
 
 
 def hold(head: Head, parameters: FlatParameters) -> Held | None:
-    """None if the rows can be neither held nor added up."""
-    task, features, most = head.task, head.features, head.most_rows
-    if task.team.size == 1 and not isinstance(features, RowSource):
-        return Held(head, head.design())
-    if task.team.size == 1 and task.total <= most:
-        whole = head.gathered(torch.arange(task.size, device=task.y.device))
-        return Held(whole, whole.design())
-    sample = head.gathered(_spread(task.own(min(most, _SAMPLED_ROWS)), task.size).to(task.y.device))
+    """None if the rows are on several ranks, and the loss does not add up over them."""
+    task, is_alone = head.task, head.task.team.size == 1
+    if is_alone and (task.total <= head.most_rows or not isinstance(head.features, RowSource)):
+        return _whole(head)
+    count = task.own(min(head.most_rows, _SAMPLED_ROWS))
+    sample = head.gathered(_spread(count, task.size).to(task.y.device))
     anchor = task.team.first(sample.task.quietly(lambda: _anchor(sample, parameters)))
     if anchor is None:
         LOG.info("Refused passes in chunks: the loss is no sum or mean over the rows.")
-        return None
+        return _whole(head) if is_alone else None
     sample = sample._replace(scale=task.total / sample.task.size if anchor.is_summed else 1.0)
     design = Design.of(sample.features, head.has_bias, _columns(head))
     LOG.info("The head's rows are read in chunks, and its curvature is sampled.")
     return Held(sample, design, task.quietly(lambda: Stream(head, design, anchor)))
+
+
+def _whole(head: Head) -> Held:
+    if isinstance(head.features, RowSource):
+        head = head._replace(features=head.features.take(slice(None)))
+    return Held(head, head.design())
 
 
 def _spread(count: int, size: int) -> torch.Tensor:

@@ -191,8 +191,8 @@ class DecayStepper(Stepper[DecayState]):
         if held := hold(head, self._parameters):
             return held
         raise ValueError(
-            'On a memory map or on several ranks, weight_decay="auto" needs a loss that is a sum '
-            "or a mean over the rows. Pass such a loss, or a number for the decay."
+            'On several ranks, weight_decay="auto" needs a loss that is a sum or a mean over the '
+            "rows. Pass such a loss, or a number for the decay."
         )
 
 
