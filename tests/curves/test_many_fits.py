@@ -156,6 +156,15 @@ def test_a_long_job_shows_a_bar(capsys, monkeypatch):
     assert "9/9" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("convert", [np.asarray, torch.from_numpy])
+def test_a_cameras_counts(convert):
+    y = (30_000 * measured(5).clamp(0, 2)).numpy().astype("uint16")
+    found, expected = (
+        curve_fit(decay, T, each, [1e4, 1]) for each in (convert(y), y.astype(float))
+    )
+    assert torch.equal(found.params, expected.params)
+
+
 def test_a_result_can_be_pickled():
     result = curve_fit(decay, T, measured(3), [1, 1])
     assert torch.equal(pickle.loads(pickle.dumps(result)).predict(T), result.predict(T))

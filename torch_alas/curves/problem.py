@@ -151,6 +151,7 @@ def as_tensor(name: str, data: Any) -> Tensor:
                 data = numpy.ma.filled(data.astype(float), math.nan)
             array = numpy.asarray(data)
             array = array if array.dtype.kind in "biufc" else array.astype(float)
+            array = array.astype("int32") if array.dtype == "uint16" else array  # A camera's
         except (TypeError, ValueError) as error:
             raise TypeError(
                 f"{name} must be numbers, in an array of one shape ({error})."
@@ -158,7 +159,7 @@ def as_tensor(name: str, data: Any) -> Tensor:
         tensor = read_rows(array[None], slice(None))[0]
     if tensor.is_complex():
         raise TypeError(f"{name} is complex. Join its real and imaginary parts, as further points.")
-    return tensor
+    return tensor.int() if tensor.dtype == torch.uint16 else tensor
 
 
 def _read_parameters(
