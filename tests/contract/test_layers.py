@@ -2,6 +2,9 @@
 
 import ast
 import importlib
+import re
+import sys
+from configparser import ConfigParser
 from pathlib import Path
 
 import pytest
@@ -102,6 +105,13 @@ def test_no_module_uses_anothers_private_names():
         names += [node.attr for node in others if not is_own_attribute(node)]
         used += [(str(path), name) for name in set(names) & everyones - owned[path]]
     assert used == []
+
+
+def test_every_package_that_is_imported_is_declared():
+    (config := ConfigParser()).read(Path(__file__).parents[2] / "setup.cfg")
+    declared = config["options"]["install_requires"] + config["options.extras_require"]["plots"]
+    imported = {name.split(".")[0] for tree in TREES.values() for name in imports(tree)}
+    assert imported - sys.stdlib_module_names == {"torch_alas", *re.findall("[a-z]+", declared)}
 
 
 def test_every_warning_goes_through_one_function():
