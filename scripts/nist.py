@@ -19,7 +19,7 @@ from scripts.harness.blas import checked_kernels
 from scripts.harness.command import add_folder_arguments, run_command
 from scripts.harness.nist_problems import MODELS, Regression, load
 from scripts.harness.reporting import markdown_table
-from torch_alas import ALAS
+from torch_alas import ALAS, curve_fit
 
 MAX_STEPS = 500
 # A solver shows the parameters to its third argument after each step.
@@ -123,6 +123,13 @@ SOLVERS: dict[str, Solver] = {
 }
 
 
+def certified_by_curve_fit(problem: Regression, start: Tensor) -> tuple[bool, bool]:
+    """Whether it reaches the certified parameters, and the certified deviations, to four digits."""
+    found = curve_fit(lambda x, *b: problem.model(torch.stack(b), x), problem.x, problem.y, start)
+    is_solved = problem.is_solved(found.params) and found.params.allclose(problem.solution, 1e-4, 0)
+    return is_solved and bool(found.converged), found.errors.allclose(problem.deviations, 1e-4, 0)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_folder_arguments(parser)
@@ -141,6 +148,9 @@ def main() -> None:
         rows.append([title, len(steps), *costs, missed])
     header = ["Solver", "Solved", "Median steps", "Most", "Median ms", "Missed (start)"]
     print(markdown_table(header, rows))
+    checks = [certified_by_curve_fit(*fit) for fit in fits.values()]
+    values, deviations = map(sum, zip(*checks, strict=True))
+    print(f"\ncurve_fit has the certified values in {values}, and the deviations in {deviations}.")
 
 
 if __name__ == "__main__":

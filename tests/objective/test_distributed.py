@@ -78,7 +78,7 @@ def test_separate_models_are_left_alone_and_a_group_starts_from_rank_zero(ranks)
     assert torch.equal(*ranks["starts", True])
 
 
-def test_collectives_are_as_documented(ranks):
+def test_a_dense_steps_collectives(ranks):
     (sizes, backtracks), n = ranks["collectives"][0], 11
     assert sizes == [n + 4, n * n + 3, *[3] * (1 + backtracks), 2, 1, n, 2, n]
 

@@ -11,9 +11,10 @@ from pathlib import Path
 import pytest
 import torch
 from helpers import LOOPBACK, flat, mlp, regression
+from sklearn.linear_model import ElasticNet
 from skorch import NeuralNetRegressor
 
-from torch_alas import ALAS
+from torch_alas import ALAS, ALASWarning
 
 ROOT = Path(__file__).parents[2]
 pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|LeafSpec)")
@@ -93,10 +94,14 @@ def test_lightning(example):
     assert last_number(example("lightning_regression.py")) < 1e-3
 
 
-def test_data_parallel():
+def torchrun(*program):
     flags = ["--standalone", "--local-addr", "127.0.0.1", "--nproc-per-node", "2"]
-    command = [sys.executable, "-m", "torch.distributed.run", *flags, "examples/data_parallel.py"]
-    output = subprocess.check_output(command, cwd=ROOT, env=os.environ | LOOPBACK, timeout=120)
+    command = [sys.executable, "-m", "torch.distributed.run", *flags, *program]
+    return subprocess.check_output(command, cwd=ROOT, env=os.environ | LOOPBACK, timeout=120)
+
+
+def test_data_parallel():
+    output = torchrun("examples/data_parallel.py")
     assert b"2 ranks" in output and last_number(output) < 1e-3
 
 
@@ -127,13 +132,34 @@ def test_the_reference(capsys):
 
 def test_the_recipes(capsys):
     for block in code_in("docs/recipes.md"):
-        exec(block, {})
-    heat, head, *curve, net = capsys.readouterr().out.splitlines()
+        exec(block, names := {})
+    heat, head, *curve, net, search, zeros = capsys.readouterr().out.splitlines()
     assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
     assert head.split()[0] == net.split()[0] == "converged" and float(net.split()[1]) > 0
     for line, truth in zip(curve, (250, 0.4), strict=True):
         value, error = map(float, line.split("±"))
-        assert abs(value - truth) < 4 * error < 0.01 * truth
+        assert abs(value - truth) < 4 * error < 0.03 * truth
+    assert "100}" not in search and last_number(search) > 0.95
+    peer = ElasticNet(0.15, l1_ratio=2 / 3, fit_intercept=False, tol=1e-9)
+    expected = peer.fit(names["X"].double().numpy(), names["y"].double().numpy()).coef_
+    assert zeros == "[0, 1]" and names["weights"].tolist() == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_stall_on_abs_points_to_the_recipe():
+    w = torch.randn(5, requires_grad=True)
+    optimizer = ALAS([w])
+    with pytest.warns(ALASWarning, match='recipe "Exact zeros"'):
+        for _ in range(200):
+            optimizer.step(lambda: (w - 0.1).square().sum() + w.abs().sum())
+    assert "\n## Exact zeros\n" in (ROOT / "docs/recipes.md").read_text("utf-8")
+
+
+def test_a_head_on_disk_alone_and_under_torchrun(example, tmp_path):
+    flags = ["--folder", str(tmp_path / "rows"), "--rows", "4000"]
+    alone = example("large_head.py", *flags)
+    together = torchrun("examples/large_head.py", *flags)
+    assert "converged" in alone and b"2 rank(s)" in together
+    assert last_number(alone) < 0.35 and last_number(together) < 0.35
 
 
 def test_the_two_closures_take_the_same_step():

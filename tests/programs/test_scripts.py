@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 import torch
 
-from scripts import hard_pinns, nist, paper, pinn, race, runs, unseen
+from scripts import curves, hard_pinns, nist, paper, pinn, race, runs, unseen
 from scripts.harness import blas, nist_problems, reporting, trainers
 from scripts.harness.contest import Entry, by_held_out_loss, contest, mean_cell, speed_up
+from scripts.harness.curves import CURVES
 from scripts.harness.dense_marquardt import DenseMarquardt, linearised
 from scripts.harness.equations import burgers_solution
 from scripts.harness.problems import Data, Folders, Problem, libsvm, mnist, teacher
@@ -178,6 +179,11 @@ def test_the_hard_pinns_mark_a_run_that_is_cut_short(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["hard_pinns", *flags])
     hard_pinns.main()
     assert capsys.readouterr().out.count("*") == 2
+
+
+def test_the_curves_benchmark_compares_each_curve_with_scipy():
+    *_, no_worse, theirs, ours = curves.compare(CURVES["Decay, 3"], 4)
+    assert no_worse == 1 and theirs > 0 and ours > 0
 
 
 def test_the_spectral_reference_carries_a_wave_exactly():

@@ -56,7 +56,8 @@ def no_decrease(options: Options, backtracks: int) -> str:
         text += (
             "Rounding hides any decrease that is left along its direction. If the loss is as low "
             "as you need, stop here. Otherwise standardise the data, use float64, or check that "
-            "the loss is smooth."
+            "the loss is smooth. For a penalty of abs(w), write w = u - v under bounds=(0, None), "
+            'as the recipe "Exact zeros" does.'
         )
     if options.variant != "adaptive":
         text += (
