@@ -105,6 +105,7 @@ def timed(job: Job, group: Any) -> tuple[float, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=positive(float), default=1.0, help="of the rows and steps")
+    parser.add_argument("--rows", type=positive(int), default=200_000, help="of the loops")
     parser.add_argument("--repeats", type=positive(int), default=3)
     parser.add_argument("--only", default="", help="a part of the jobs' names")
     arguments = parser.parse_args()
@@ -119,8 +120,8 @@ def main() -> None:
             f"`solve`, {LARGE[n].name}": partial(pinn, n, scaled(40)) for n in ("kovasznay", "wave")
         },
         "A loop, Kovasznay on 10,000 points": lambda: pinn_loop("kovasznay", scaled(10_000)),
-        "A loop, layered": lambda: loop(scaled(200_000), "layered"),
-        "A loop, matrix-free": lambda: loop(scaled(200_000), "matrix-free"),
+        "A loop, layered": lambda: loop(arguments.rows, "layered"),
+        "A loop, matrix-free": lambda: loop(arguments.rows, "matrix-free"),
     }
     warnings.simplefilter("ignore", ALASWarning)
     torch.set_num_threads(1)

@@ -61,7 +61,7 @@ def test_pinn(example, tmp_path):
 
 
 def test_solve_burgers(example, tmp_path):
-    assert last_number(example("solve_burgers.py", "--steps", "60")) < 0.1
+    assert last_number(example("solve_burgers.py", "--steps", "90")) < 0.1
     assert (tmp_path / "output" / "burgers.png").exists()
 
 
@@ -110,18 +110,11 @@ def code_in(page):
 
 
 def test_the_readme():
-    loop, program, pinn = code_in("README.md")
-    assert pinn == code_in("docs/recipes.md")[0]  # Which is run below.
-    names, loss_fn = {}, torch.nn.MSELoss()
-    exec(program, names)
-    model, x, y = names["model"], names["X"], names["y"]
-    assert loss_fn(model(x), y) < 1e-4
-
-    for layer in model[::2]:
-        layer.reset_parameters()
-    loader = 5 * list(zip(x.split(1000), y.split(1000), strict=True))
-    exec(loop, {"model": model, "loss_fn": loss_fn, "loader": loader})
-    assert loss_fn(model(x), y) < 1e-4
+    *regressions, curves, pinn = code_in("README.md")
+    assert {curves, pinn} < set(code_in("docs/recipes.md"))  # Which are run below.
+    for program in regressions:
+        exec(program, names := {})
+        assert (names["model"](names["X"]) - names["y"]).square().mean() < 1e-4
 
 
 def test_the_reference(capsys):

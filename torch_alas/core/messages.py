@@ -37,7 +37,7 @@ def warn(message: str) -> None:
 
 def progress_bar(**options: Any) -> Any:
     """A log gets the bar's first and last states, and no redraws between."""
-    from tqdm.auto import tqdm  # Here, as it looks for a notebook when it is imported.
+    from tqdm.auto import tqdm  # Here, so that the optimizer needs torch alone.
 
     is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     pace: dict[str, Any] = {} if is_watched else dict(mininterval=math.inf, maxinterval=math.inf)

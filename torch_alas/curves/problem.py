@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -142,6 +141,8 @@ def as_tensor(name: str, data: Any) -> Tensor:
     elif isinstance(data, list | tuple) and any(isinstance(each, Tensor) for each in data):
         tensor = torch.stack([widen(as_tensor(name, each)).cpu() for each in data])
     else:
+        import numpy
+
         try:
             if hasattr(data, "iloc"):
                 data = data.to_numpy(

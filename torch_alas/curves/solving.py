@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -14,7 +12,7 @@ from torch_alas.core.messages import LOG
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
 from torch_alas.curves.marquardt import Reached, Rule, descend
-from torch_alas.curves.models import Lone, Normal, Orthogonal
+from torch_alas.curves.models import Normal, Orthogonal
 from torch_alas.curves.problem import Problem, chunk_size
 from torch_alas.curves.verdict import Outcome, judge, judge_quickly
 
@@ -84,15 +82,12 @@ class Solver:
                 self.function = self._others.pop(0)
 
     def _quick(self, fits: Fits, start: Tensor) -> Outcome:
+        from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
+
         fits.function.prove(fits.x, start)
         model, noise, steps = Normal(fits), fits.rounding(), min(_QUICK_STEPS, self._steps)
-        if Lone.suits(fits, start):
-            # Should this fail, the careful steps take the fit up.
-            with numpy.errstate(all="ignore"), suppress(ValueError, IndexError, RuntimeError):
-                lone = Lone(fits, start.shape[1])
-                start = torch.from_numpy(
-                    descend(lone, start.numpy(), noise.numpy(), _QUICK, steps).params
-                )
+        if lone.Lone.suits(fits, start):
+            start = lone.descended(fits, start, noise, _QUICK, steps)
             reached = Reached(start, *model.at(start), None)
         else:
             reached = descend(model, start, noise, _QUICK, steps)

@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -45,6 +44,8 @@ def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
     """Of an array or a tensor. They may be a view of it, which must not be written."""
     if isinstance(data, Tensor):
         return data[rows] if isinstance(rows, slice) else data.index_select(0, rows.cpu())
+    import numpy
+
     block = numpy.asarray(data)[rows if isinstance(rows, slice) else rows.cpu().numpy()]
     kind, size = block.dtype.kind, block.dtype.itemsize
     widest = {"f": 8, "c": 16}.get(kind, size)  # Torch has no long doubles.

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy
 import torch
 from torch import Tensor
 
@@ -171,6 +170,8 @@ def _refuse_gap(name: str, row: int, column: object, tensor: Tensor) -> None:
 
 
 def _from_array(name: str, data: Any) -> Tensor:
+    import numpy
+
     try:
         is_masked = numpy.ma.is_masked(data)
         array = data.astype(float).filled(numpy.nan) if is_masked else numpy.asarray(data)
@@ -186,6 +187,8 @@ def _from_array(name: str, data: Any) -> Tensor:
 
 def _numbers(name: str, array: Any, label: object) -> Any:
     """Objects as floats, with NaN for what is missing."""
+    import numpy
+
     numbers = numpy.empty(array.shape)
     for place, value in numpy.ndenumerate(array):
         is_missing = value is None or type(value).__name__ in ("NAType", "NaTType")
@@ -202,6 +205,8 @@ def _numbers(name: str, array: Any, label: object) -> Any:
 
 
 def _from_pandas(name: str, data: Any, labels: Sequence[object]) -> Any:
+    import numpy
+
     columns = [data.iloc[:, index] for index in range(len(labels))] if data.ndim == 2 else [data]
     arrays = []
     for label, column in zip(labels, columns, strict=True):
