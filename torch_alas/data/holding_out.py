@@ -22,11 +22,13 @@ def held_out_split(task: Task, features: Table) -> tuple[Tensor, Tensor]:
     order = torch.randperm(task.size, generator=torch.Generator().manual_seed(1), device="cpu")
     y = take(task.y, task.all_rows).reshape(task.size, -1).cpu()
     labels = y[:, 0] if y.shape[1] == 1 else y.double().argmax(1)
-    rows = torch.arange(task.size, device="cpu")
-    for originals in _originals(features, y, order), rows:
+    originals, is_out = _originals(features, y, order), torch.zeros(0, device="cpu")
+    if originals is not None:
         is_out = _every_fifth(order[originals[order] == order], labels)[originals]
-        if is_out.any():
-            return rows[~is_out].to(task.y.device), rows[is_out].to(task.y.device)
+    is_out = is_out if is_out.any() else _every_fifth(order, labels)
+    if is_out.any():
+        kept, left_out = (mask.nonzero()[:, 0].to(task.y.device) for mask in (~is_out, is_out))
+        return kept, left_out
     raise ValueError(
         f'weight_decay="auto" holds out a fifth of the rows, and {task.size} are too few. Pass '
         "a number, or validation."
@@ -35,22 +37,26 @@ def held_out_split(task: Task, features: Table) -> tuple[Tensor, Tensor]:
 
 def _every_fifth(places: Tensor, labels: Tensor) -> Tensor:
     """A mask of all the rows, with every fifth of each class's ``places``."""
-    values, classes = labels[places].unique(return_inverse=True)
-    classes, by_class = (classes * (_FOLDS * len(values) <= len(places))).sort(stable=True)
-    turns = torch.arange(len(places), device="cpu") - torch.searchsorted(classes, classes)
+    classes, by_class = labels[places].sort(stable=True)
+    counts = classes.unique_consecutive(return_counts=True)[1]
+    turns = torch.arange(len(places), device="cpu")
+    if _FOLDS * len(counts) <= len(places):
+        places = places[by_class]
+        turns -= (counts.cumsum(0) - counts).repeat_interleave(counts)
     is_out = torch.zeros(len(labels), dtype=torch.bool, device="cpu")
-    return is_out.index_put_((places[by_class],), turns % _FOLDS == _FOLDS - 1)
+    return is_out.index_put_((places,), turns.remainder_(_FOLDS) == _FOLDS - 1)
 
 
-def _originals(features: Table, y: Tensor, order: Tensor) -> Tensor:
-    """For each row, the first that it is a copy of, or else itself."""
-    rows = torch.arange(len(y), device="cpu")
-    distinct, groups = hashes(features).unique(return_inverse=True)
-    if len(distinct) == len(y) or _recur_by_chance(features, order):
-        return rows
+def _originals(features: Table, y: Tensor, order: Tensor) -> Tensor | None:
+    """For each row, the first that it is a copy of, or else itself. None if there are no copies."""
+    numbers = hashes(features)
+    if numbers.sort()[0].diff().all() or _recur_by_chance(features, order):
+        return None
+    distinct, groups = numbers.unique(return_inverse=True)
     targets = hashes(y.double()).unique(return_inverse=True)[1]
     if len((groups * len(y) + targets).unique()) > _DISAGREEMENT * len(distinct):
-        return rows
+        return None
+    rows = torch.arange(len(y), device="cpu")
     return distinct.scatter_reduce(0, groups, rows, "amin", include_self=False)[groups]
 
 
