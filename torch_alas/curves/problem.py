@@ -169,7 +169,8 @@ def _read_parameters(
     is_given = p0 is not None
     start = _by_parameter("p0", p0 if is_given else [1.0] * _arity(f), batch, None)
     count = start.values.shape[-1]
-    if not (count and start.values.isfinite().all() or count and batch and start.axes):
+    # A start of one fit's own may be NaN, which fails that fit alone.
+    if not (count and (start.axes or start.values.isfinite().all())):
         raise ValueError("p0 must have a finite number for each of f's parameters.")
     if bounds is None:
         return start, None
@@ -197,10 +198,8 @@ def _read_parameters(
             f"p0 is outside the bounds, for {where}, counting from 0. Start within them. The "
             "bounds are (lows, highs)."
         )
-    return start, (
-        low,
-        high,
-    ) if low.values.isfinite().any() or high.values.isfinite().any() else None
+    is_bounded = low.values.isfinite().any() or high.values.isfinite().any()
+    return start, (low, high) if is_bounded else None
 
 
 def _filled(end: Any, side: float) -> Any:

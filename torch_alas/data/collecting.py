@@ -20,8 +20,8 @@ from torch_alas.data.tables import Scan
 
 ENDLESS = 2**22  # A stream with no length is taken to have no end after this many rows.
 _MIXER = 0x9E3779B97F4A7C1  # Any odd number serves to join the hashes of a row's parts.
-EMPTY = "The data is empty. Give at least one row."
-UNEVEN = (
+_EMPTY = "The data is empty. Give at least one row."
+_UNEVEN = (
     "The data's batches differ in the shape of {name}. Pad it to one length, in the dataset or in "
     "collate_fn. Only the x of a map-style Dataset, or that before a frozen backbone, may vary."
 )
@@ -56,7 +56,7 @@ class Joiner:
             self._first, self._spools = batch, [Spool() for _ in batch.tables]
         elif not self.fits(batch):
             raise ValueError(
-                UNEVEN.format(name="x" if batch.y[:0].equal(self._first.y[:0]) else "y")
+                _UNEVEN.format(name="x" if batch.y[:0].equal(self._first.y[:0]) else "y")
             )
         for spool, table in zip(self._spools, batch.tables, strict=True):
             spool.add(table)
@@ -65,7 +65,7 @@ class Joiner:
 
     def joined(self) -> Batch:
         if self._first is None:
-            raise ValueError(EMPTY)
+            raise ValueError(_EMPTY)
         return self._first.with_tables([spool.table() for spool in self._spools])
 
 
@@ -90,8 +90,10 @@ def _indexed(source: Indexed, must_repeat: bool) -> Collected:
         targets.add(Batch(batch.x._replace(tables=()), batch.y))
         seen.append(int(_hashes(batch).cumsum(0).sum()))
         is_even = is_even and _form(batch) == (form := form or _form(batch))
-        if cache := cache if cache and is_even and cache.bytes <= HELD_BYTES else None:
+        if cache and is_even and cache.bytes <= HELD_BYTES:
             cache.add(batch)
+        else:
+            cache = None
     y = targets.joined().y
     again = (int(_hashes(each).cumsum(0).sum()) for each in source.batches())
     if must_repeat and any(a != b for a, b in zip_longest(seen, again)):
@@ -128,14 +130,12 @@ def _streamed(source: Streamed | Indexed, must_repeat: bool) -> Collected:
         seen.add(_hashes(batch))
         if (size := size + len(batch.y)) > ENDLESS and not getattr(source, "has_length", True):
             return Collected(None, None)
-        if (
-            kept := kept
-            if kept and (not must_repeat or kept.fits(batch)) and kept.bytes < most
-            else None
-        ):
+        if kept and (not must_repeat or kept.fits(batch)) and kept.bytes < most:
             kept.add(batch)
+        else:
+            kept = None
     if not size:
-        raise ValueError(EMPTY)
+        raise ValueError(_EMPTY)
     if not must_repeat:
         return Collected(kept.joined() if kept else None, size)
     first, second = seen.table(), _all_hashes(source.batches())
