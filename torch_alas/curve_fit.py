@@ -86,9 +86,9 @@ def curve_fit(
 
 
 def _warn_of_doubts(result: CurveFit) -> None:
-    is_known, total = result.errors.isfinite().all(-1), result.converged.numel()
-    if (result.converged & is_known).all():
+    if result.converged.all() and math.isfinite(result.covariance.sum()):
         return
+    is_known, total = result.errors.isfinite().all(-1), result.converged.numel()
     failed, unknown = int((~result.converged).sum()), int((result.converged & ~is_known).sum())
     parts = [
         f"{failed:,} of {total:,} fits did not converge, as .converged shows. They may lack data, "
@@ -96,4 +96,5 @@ def _warn_of_doubts(result: CurveFit) -> None:
         f"In {unknown:,} of {total:,} fits, the data cannot determine some parameters, whose "
         "errors are infinite." * bool(unknown),
     ]
-    warn(f"ALAS's curve_fit: {' '.join(filter(None, parts))}")
+    if any(parts):
+        warn(f"ALAS's curve_fit: {' '.join(filter(None, parts))}")

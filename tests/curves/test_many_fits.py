@@ -42,6 +42,18 @@ def test_no_fit_is_worse_than_scipys(name, monkeypatch):
     assert result.converged.all()
 
 
+@pytest.mark.parametrize("name", CURVES)
+def test_a_lone_fit_ends_where_many_do_with_no_careful_step(name, monkeypatch):
+    curve = CURVES[name]
+    y = curve.data(4, seed=2)
+    many = curve_fit(curve.f, curve.x, y, curve.start, **curve.options)
+    monkeypatch.delattr("torch_alas.curves.solving.Solver._careful")
+    for row, params, errors in zip(y, many.params, many.errors, strict=True):
+        alone = curve_fit(curve.f, curve.x, row, curve.start, **curve.options)
+        assert ((alone.params - params).abs() <= 1e-3 * errors).all()
+        torch.testing.assert_close(alone.errors, errors, rtol=1e-4, atol=0)
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 def test_every_argument_broadcasts_and_each_fit_is_its_own(loss):
     t = T * torch.tensor([[1.0], [0.5], [0.8]])
@@ -101,6 +113,9 @@ def test_functions_that_do_not_work_point_by_point(f, request):
         np.testing.assert_allclose(params.numpy(), expected[0], rtol=5e-4)
         np.testing.assert_allclose(errors.numpy(), np.diag(expected[1]) ** 0.5, rtol=1e-2)
     assert result.converged.all()
+    alone = curve_fit(f, t[0], y[0], [1, 1])
+    torch.testing.assert_close(alone.params, result.params[0], rtol=5e-4, atol=0)
+    torch.testing.assert_close(alone.errors, result.errors[0], rtol=1e-2, atol=0)
 
 
 def test_failures_spoil_no_other_fit_and_share_one_warning():

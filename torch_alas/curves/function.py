@@ -41,7 +41,7 @@ class Function(NamedTuple):
         return self.way is Way.BY_POINT
 
     def for_any_points(self) -> "Function":
-        """Only `prove` shows that a call by point is right, so this makes none."""
+        """Only `linearised` shows that a call by point is right, so this makes none."""
         return self._replace(points=None, way=Way.LOOPED if self.way is Way.LOOPED else Way.MAPPED)
 
     def slopes(self, x: Tensor, params: Tensor) -> Sequence[Tensor]:
@@ -64,10 +64,18 @@ class Function(NamedTuple):
         return self._called(x, params.to(self.dtype).to(x.device).unbind(1))
 
     def linearised(self, x: Tensor, params: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
-        """The values, and their derivatives by each parameter. Autograd must be on."""
+        """The values, and their derivatives by each parameter. Autograd must be on.
+
+        A call by point on one fit raises unless its graph shows that no points are mixed.
+        """
         params = params.to(self.dtype).to(x.device)
         if self.is_by_point:  # One backward pass then gives the whole Jacobian.
             params = params[:, :, None].expand(-1, -1, self.points or -1)
+        if self.is_by_point and params.shape[0] == 1:
+            leaves = [each.requires_grad_() for each in params[0].unbind()]
+            values = _proved(self._one(x[0], *leaves))
+            columns = _pulled(values, leaves, torch.ones_like(values))
+            return values.detach()[None], [each[None] for each in columns]
         leaves = [each.requires_grad_() for each in params.unbind(1)]
         values = self._called(x, leaves)
         if self.is_by_point:
@@ -77,16 +85,6 @@ class Function(NamedTuple):
         sums = _pulled(values, leaves, adjoint, create_graph=True)
         columns = [_pulled(each, [adjoint], torch.ones_like(each), True)[0] for each in sums]
         return values.detach(), [each.detach() for each in columns]
-
-    def prove(self, x: Tensor, params: Tensor) -> None:
-        """For a call by point, raise unless one fit's graph shows that no points are mixed."""
-        if self.is_by_point:
-            copies = params[0, :, None].to(self.dtype).to(x.device).expand(-1, self.points or -1)
-            leaves = [each.requires_grad_() for each in copies.unbind()]
-            values = self._one(x[0], *leaves)
-            names = {name_of(node) for node in count_edges(values) if leaf_of(node) is None}
-            if not (values.requires_grad and names <= ELEMENTWISE):
-                raise ValueError(f"It may mix the points, in {sorted(names - ELEMENTWISE)}.")
 
     def _called(self, x: Tensor, columns: Sequence[Tensor]) -> Tensor:
         count = len(columns[0])
@@ -115,6 +113,13 @@ class Function(NamedTuple):
                 f"{tuple(x.shape)}. It must give a real number for each of the {points} points."
             )
         return values.reshape(1).expand(points)
+
+
+def _proved(values: Tensor) -> Tensor:
+    names = {name_of(node) for node in count_edges(values) if leaf_of(node) is None}
+    if not (values.requires_grad and names <= ELEMENTWISE):
+        raise ValueError(f"It may mix the points, in {sorted(names - ELEMENTWISE)}.")
+    return values
 
 
 def _pulled(

@@ -5,10 +5,15 @@ Levenberg-Marquardt algorithm: implementation and theory". So no units matter. B
 curvature of Coleman and Li, "An interior trust region approach for nonlinear minimization subject
 to bounds", which keeps a fit off a bound where its other parameters would lose their effect.
 
-It is written for torch's tensors and NumPy's arrays alike.
+The rules that take an `Array` serve `lone` too, with NumPy as their ``xp``.
 """
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_alas.curves.models import Normal, Orthogonal
 
 Array = Any
 _TOLERANCE = 1e-12  # A fit ends once a step would gain under this share of its loss.
@@ -20,27 +25,6 @@ _MOST_RELAXED = 0.1  # A step that the model foretold exactly multiplies the dam
 _RELATIVE, _MOST_RELATIVE = 10, 100
 _BOLDER = 1e-4  # What the damping is multiplied by after a step too short for its gain to show.
 _LEAST_DAMPING = 1e-32  # It is then below the rounding of a QR factor.
-
-
-class Model(Protocol):
-    """The residuals' linear model, for some fits. ``xp`` is the module of its arrays."""
-
-    @property
-    def xp(self) -> Any: ...
-
-    @property
-    def box(self) -> tuple[Array, Array] | None: ...
-
-    def at(self, params: Array) -> tuple[Array, Array]:
-        """A square matrix that stands for [J r], and twice the loss. That is NaN if J is."""
-
-    def gram(self, matrix: Array) -> Array:
-        """[J r]ᵀ[J r]."""
-
-    def solved(self, matrix: Array, shifts: Array) -> Array:
-        """(JᵀJ + ``shifts``)⁻¹ Jᵀr."""
-
-    def only(self, places: Array) -> "Model": ...
 
 
 class Rule(NamedTuple):
@@ -59,10 +43,10 @@ class Rule(NamedTuple):
 class Reached(NamedTuple):
     """Where the fits are. ``goes_on`` marks those that have not ended by themselves."""
 
-    params: Array
-    matrix: Array
-    loss: Array
-    goes_on: Array
+    params: Tensor
+    matrix: Tensor
+    loss: Tensor
+    goes_on: Tensor
 
 
 def negligible(loss: Array, noise: Array) -> Array:
@@ -77,21 +61,43 @@ def barrier(xp: Any, box: tuple[Array, Array], params: Array, gradient: Array) -
     return xp.where(low == high, _HELD, (abs(gradient) / (distances + _TINY)).clip(None, _HELD))
 
 
-def descend(model: Model, params: Array, noise: Array, rule: Rule, steps: int) -> Reached:
-    xp, (matrix, loss) = model.xp, model.at(params)
+def inside(box: tuple[Array, Array], params: Array, trial: Array) -> Array:
+    return trial.clip(*(params + _INSIDE * (end - params) for end in box))
+
+
+def first_scales(xp: Any, params: Array, loss: Array, curvatures: Array | None) -> Array:
+    """The damping's first units. Without ``curvatures``, they are relative to the parameters."""
+    scales = xp.where(params == 0, 0, loss / (params**2 + _TINY)) + _TINY
+    if curvatures is None:
+        return scales
+    return xp.minimum(_RELATIVE * scales, _MOST_RELATIVE * curvatures) + _TINY
+
+
+def retuning(ratio: Array) -> Array:
+    """What a step that gained this ``ratio`` of its forecast multiplies the damping by.
+
+    This is Nielsen's rule, from "Damping parameter in Marquardt's method".
+    """
+    factor = 1 - (2 * ratio - 1) ** 3
+    is_number = isinstance(factor, float)
+    return min(max(factor, _MOST_RELAXED), 2) if is_number else factor.clip(_MOST_RELAXED, 2)
+
+
+def descend(
+    model: Normal | Orthogonal, params: Tensor, noise: Tensor, rule: Rule, steps: int
+) -> Reached:
+    matrix, loss = model.at(params)
     found: Reached | None = None
-    damping, raising = xp.full_like(loss, rule.damping), xp.full_like(loss, 2)
-    places = xp.ones_like(loss, dtype=int).cumsum(0) - 1
-    scales = xp.where(params == 0, 0, loss[:, None] / (params**2 + _TINY)) + _TINY
-    if not rule.is_relative:
-        curvatures = model.gram(matrix).diagonal(0, 1, 2)[:, :-1]
-        scales = xp.minimum(_RELATIVE * scales, _MOST_RELATIVE * curvatures) + _TINY
+    damping, raising = torch.full_like(loss, rule.damping), torch.full_like(loss, 2)
+    places = torch.arange(len(loss), device=loss.device)
+    curvatures = None if rule.is_relative else model.gram(matrix).diagonal(0, 1, 2)[:, :-1]
+    scales = first_scales(torch, params, loss[:, None], curvatures)
     for number in range(steps + 1):
         gram, box = model.gram(matrix), model.box
         hessian, gradient = gram[:, :-1, :-1], gram[:, :-1, -1]
-        scales = scales if rule.is_relative else xp.maximum(scales, hessian.diagonal(0, 1, 2))
+        scales = scales if rule.is_relative else torch.maximum(scales, hessian.diagonal(0, 1, 2))
         shifts = scales * damping[:, None]
-        shifts = shifts if box is None else shifts + barrier(xp, box, params, gradient)
+        shifts = shifts if box is None else shifts + barrier(torch, box, params, gradient)
         step = model.solved(matrix, shifts)
         gain, least = (step * (gradient + shifts * step)).sum(1), negligible(loss, noise)
         goes_on = is_real = gain > least
@@ -99,7 +105,7 @@ def descend(model: Model, params: Array, noise: Array, rule: Rule, steps: int) -
             goes_on = is_real | (gain <= least) & (raising == 2) & (damping > _LEAST_DAMPING)
         trial = params - step
         if box is not None:
-            trial = trial.clip(*(params + _INSIDE * (end - params) for end in box))
+            trial = inside(box, params, trial)
             step = params - trial
             gain = (step * (2 * gradient - (hessian @ step[:, :, None])[:, :, 0])).sum(1)
         if number == steps or not goes_on.all():
@@ -108,26 +114,22 @@ def descend(model: Model, params: Array, noise: Array, rule: Rule, steps: int) -
                 whole[places] = part
             if number == steps or not goes_on.any():
                 break
-            found, kept = (
-                found or Reached(params + 0, matrix + 0, loss + 0, goes_on),
-                xp.where(goes_on)[0],
-            )
+            found = found or Reached(params.clone(), matrix.clone(), loss.clone(), goes_on)
+            kept = goes_on.nonzero()[:, 0]
             model, params, trial, matrix = model.only(kept), params[kept], trial[kept], matrix[kept]
             loss, noise, gain, is_real = loss[kept], noise[kept], gain[kept], is_real[kept]
-            damping, raising, scales, places = (
-                damping[kept],
-                raising[kept],
-                scales[kept],
-                places[kept],
-            )
+            damping, raising = damping[kept], raising[kept]
+            scales, places = scales[kept], places[kept]
         new_matrix, new_loss = model.at(trial)
         is_better = new_loss < loss
-        # This is Nielsen's rule, from "Damping parameter in Marquardt's method".
-        factor = (1 - (2 * (loss - new_loss) / gain - 1) ** 3).clip(_MOST_RELAXED, 2)
-        factor, raising = xp.where(is_better, factor, raising), xp.where(is_better, 2, 2 * raising)
+        factor = retuning((loss - new_loss) / gain).where(is_better, raising)
+        raising = torch.where(is_better, 2, 2 * raising)
         if rule.is_thorough:
-            factor, raising = xp.where(is_real, factor, _BOLDER), xp.where(is_real, raising, 2)
-        damping, loss = damping * factor, xp.where(is_better, new_loss, loss)
-        params = xp.where(is_better[:, None], trial, params)
-        matrix = xp.where(is_better[:, None, None], new_matrix, matrix)
+            factor, raising = (
+                torch.where(is_real, factor, _BOLDER),
+                torch.where(is_real, raising, 2),
+            )
+        damping, loss = damping * factor, torch.where(is_better, new_loss, loss)
+        params = torch.where(is_better[:, None], trial, params)
+        matrix = torch.where(is_better[:, None, None], new_matrix, matrix)
     return found or here

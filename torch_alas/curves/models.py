@@ -1,4 +1,8 @@
-"""Two forms of the residuals' linear model: a quick one, and one that keeps all the digits."""
+"""Two forms of the residuals' linear model: a quick one, and one that keeps all the digits.
+
+In each, `at` gives a square matrix that stands for [J r], and twice the loss, which is NaN if J is.
+From that matrix, `gram` gives [J r]ᵀ[J r], and `solved` gives (JᵀJ + shifts)⁻¹ Jᵀr.
+"""
 
 import math
 
@@ -11,8 +15,6 @@ from torch_alas.curves.fits import Fits
 
 class Normal:
     """By the normal equations. Any ``space`` is used again for each table."""
-
-    xp = torch
 
     def __init__(self, fits: Fits, space: Tensor | None = None) -> None:
         self.fits, self.box, self._space = fits, fits.box, space
@@ -38,8 +40,6 @@ class Normal:
 
 class Orthogonal:
     """By the QR factor of [J r], whose condition number the normal equations would square."""
-
-    xp = torch
 
     def __init__(self, fits: Fits) -> None:
         self.fits, self.box = fits, fits.box

@@ -222,7 +222,7 @@ def _by_parameter(name: str, data: Any, batch: Shape, count: int | None) -> Spre
         values = torch.atleast_1d(as_tensor(name, data)).cpu().double()
     if count is not None and values.shape[-1] not in (1, count):
         raise ValueError(f"{name} has {values.shape[-1]} entries, but p0 has {count} parameters.")
-    return _spread(name, values.expand(*values.shape[:-1], count or -1), batch, 1)
+    return _spread(name, values.expand(*values.shape[:-1], count) if count else values, batch, 1)
 
 
 def _read_sigma(sigma: Tensor, y: Tensor) -> Spread:
@@ -263,7 +263,9 @@ def _spread(name: str, values: Tensor, batch: Shape, own_axes: int) -> Spread:
             f"{name} is for fits of the shape {tuple(first)}, which does not broadcast to y's "
             f"fits, {batch}. Its last axis must be that of the points or of the parameters."
         )
-    return Spread(values, len(first)) if first.numel() > 1 else Spread(values[(0,) * len(first)])
+    if first.numel() > 1:
+        return Spread(values, len(first))
+    return Spread(values[(0,) * len(first)] if first else values)
 
 
 def _broadcasts(shape: Shape, to: Shape) -> bool:

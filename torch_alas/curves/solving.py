@@ -84,11 +84,12 @@ class Solver:
     def _quick(self, fits: Fits, start: Tensor) -> Outcome:
         from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
 
-        fits.function.prove(fits.x, start)
+        if len(start) > 1 and fits.function.is_by_point:
+            fits.function.linearised(fits.x[:1], start[:1])  # One fit's graph proves it for all.
         model, noise, steps = Normal(fits), fits.rounding(), min(_QUICK_STEPS, self._steps)
-        if lone.Lone.suits(fits, start):
-            start = lone.descended(fits, start, noise, _QUICK, steps)
-            reached = Reached(start, *model.at(start), None)
+        if lone.suits(fits, start):
+            start = lone.descended(fits, start, noise, _QUICK.damping, steps)
+            reached = Reached(start, *model.at(start), start.new_zeros(1, dtype=torch.bool))
         else:
             reached = descend(model, start, noise, _QUICK, steps)
         return judge_quickly(fits, reached, noise, self._absolute_sigma)

@@ -137,7 +137,7 @@ def _sandwich(fits: Fits, table: Tensor, root: Tensor) -> Tensor:
 
 
 def _is_on_plateau(fits: Fits, params: Tensor, is_idle: Tensor, noise: Tensor) -> Tensor:
-    """Whether a parameter has no effect here but has elsewhere, as for a pea as in a far peak."""
+    """Whether a parameter has no effect here but has elsewhere, as in a far peak."""
     found = torch.zeros_like(is_idle[:, 0])
     if is_idle.any():
         here, box = fits.function.values(fits.x, params).detach(), fits.box
