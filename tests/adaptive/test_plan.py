@@ -67,8 +67,6 @@ TRANSITIONS = [
     (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, rows=600, telling_rows=2), KRONECKER),
     (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, True, rows=600, telling_rows=2), None),
     (GAUSS_NEWTON, PINN, STEP, Situation(SMALL, rows=600, telling_rows=2), None),
-    (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, rows=600, telling_rows=200), EXACT),
-    (GAUSS_NEWTON, SQUARES, STEP, Situation(SMALL, remaining=0.02, telling_rows=200), None),
     (EXACT, OTHER, STEP, Situation(SMALL, rows=600, telling_rows=2), KRONECKER),
     (EXACT, OTHER, STEP, Situation(SMALL, rows=600, telling_rows=200), None),
     (SECANT, HINGE, FAILED, Situation(LINE, True), SECANT),
@@ -117,12 +115,6 @@ def test_gauss_newton_has_one_turn():
     now = Situation(SMALL, True, remaining=0.0)
     left = plan.next_plan(Plan(GAUSS_NEWTON, "", SQUARES), FAILED, now)
     assert left.method == EXACT and plan.next_plan(left, STEP, now) is None
-
-
-def test_a_saturating_output_gives_gauss_newton_another_turn_near_zero():
-    now = Situation(SMALL, rows=600, telling_rows=200)
-    left = plan.next_plan(Plan(GAUSS_NEWTON, "", SQUARES), STEP, now)
-    assert plan.next_plan(left, STEP, now._replace(remaining=0.02)).method == GAUSS_NEWTON
 
 
 def test_the_trend_averages_over_windows_that_lengthen():

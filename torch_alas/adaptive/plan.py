@@ -53,7 +53,6 @@ class Reason(str, Enum):
     AT_KINK = "a search has failed at a kink"
     NO_JACOBIAN = "its Jacobian cannot be had cheaply"
     FEW_TELL = "a saturating output leaves few rows of each batch with a gradient"
-    SATURATES = "a saturating output has curvature that Gauss-Newton leaves out"
     SAME_BATCH = "the batch is repeated"
     NO_LAYER = "no Linear layer is trained"
 
@@ -173,11 +172,6 @@ def _few_rows_tell(plan: Plan, now: Situation) -> bool:
     return may_saturate(plan, now) and now.telling_rows < few
 
 
-def _saturates(plan: Plan, now: Situation) -> bool:
-    is_counted = may_saturate(plan, now) and now.telling_rows < math.inf
-    return is_counted and not is_near_zero(plan, now)
-
-
 def _no_longer_fresh(plan: Plan, now: Situation) -> bool:
     return plan.reason is Reason.FEW_TELL and now.is_repeated
 
@@ -201,7 +195,6 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
     (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, Reason.KINKS),
     (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, Reason.NEW_BATCH),
     (_STEP, (GAUSS_NEWTON, EXACT), _few_rows_tell, KRONECKER, Reason.FEW_TELL),
-    (_STEP, (GAUSS_NEWTON,), _saturates, EXACT, Reason.SATURATES),
     (_STEP, (KRONECKER,), _no_longer_fresh, EXACT, Reason.SAME_BATCH),
     (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, Reason.SMALL_RESIDUALS),
     (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, Reason.LARGE_RESIDUALS),
@@ -227,9 +220,8 @@ def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
     """None if no rule applies, as none does to a method that the user has named."""
     for rule in () if plan.is_named else _TRANSITIONS:
         if rule.event is event and plan.method in rule.sources and rule.applies(plan, now):
-            # The curvature of a saturating output fades with the residuals, so it may come back.
-            is_leaving = plan.method == GAUSS_NEWTON and rule.reason is not Reason.SATURATES
-            plan = plan._replace(has_left_gauss_newton=plan.has_left_gauss_newton or is_leaving)
+            has_left = plan.has_left_gauss_newton or plan.method == GAUSS_NEWTON
+            plan = plan._replace(has_left_gauss_newton=has_left)
             method = rule.method or _from_first(plan, now).method
             return plan._replace(method=method, reason=rule.reason)
     return None
