@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torch_alas.closures.trials import error_of
 from torch_alas.core.devices import widen
-from torch_alas.core.internals import tree_map, tree_map_only
-from torch_alas.data.rows import Rows, take
+from torch_alas.core.internals import tree_map_only
+from torch_alas.data.rows import Rows, joined, take
 from torch_alas.data.task import Task
 from torch_alas.data.weights import as_leaves
 
@@ -78,9 +78,7 @@ class Anchor(NamedTuple):
 def _gradient(task: Task, first: Scored, *others: Scored) -> Tensor:
     own, leaves = as_leaves(first.output)
     parts = first._replace(output=own), *others
-    output, y, weights = tree_map(
-        lambda *t: torch.cat(t) if torch.is_tensor(t[0]) else t[0], *parts
-    )
+    output, y, weights = joined(parts)
     loss = task._replace(y=y, weights=weights).loss(output, slice(None))
     found = torch.autograd.grad(loss, leaves, materialize_grads=True)
     return torch.cat([each.reshape(-1) for each in found])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.internals import tree_map
 from torch_alas.data.mapped import read_rows
 
 Rows = Tensor | slice
@@ -105,6 +106,13 @@ def take(data: Table, rows: Rows, copy: bool = False) -> Tensor:
 
 def subset(data: Table, rows: Rows) -> Table:
     return take(data, rows) if isinstance(data, Tensor) else data.subset(rows)
+
+
+def joined(parts: Sequence[Any]) -> Any:
+    """The rows of ``parts`` in turn. Each is a tensor, or the same structure of them."""
+    return tree_map(
+        lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *parts
+    )
 
 
 def spans(size: int, most: int) -> list[slice]:

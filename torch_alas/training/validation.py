@@ -1,20 +1,19 @@
 """Held-out rows: when to measure them, when to stop, and the best weights so far."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from torch_alas.core.internals import tree_map, tree_map_only
+from torch_alas.core.internals import tree_map_only
 from torch_alas.core.messages import Warner
 from torch_alas.core.options import is_number
 from torch_alas.core.records import saved
 from torch_alas.data.loading import is_dataset
 from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
-from torch_alas.data.rows import take
+from torch_alas.data.rows import joined, take
 from torch_alas.data.task import Task
 from torch_alas.training.interface import Monitor
 from torch_alas.training.weights import Best, Score, Trained, Weights
@@ -84,8 +83,8 @@ class HeldOutLoss:
 
         def value() -> Any:
             outputs = [tree_map_only(Tensor, Tensor.detach, task.output(rows)) for rows in pieces]
-            own = _joined(outputs), take(task.y, task.all_rows, copy=True)
-            return metric(*_joined(task.team.gather(own)))
+            own = joined(outputs), take(task.y, task.all_rows, copy=True)
+            return metric(*joined(task.team.gather(own)))
 
         found = task.quietly(value)
         try:
@@ -96,12 +95,6 @@ class HeldOutLoss:
                 f"gave a {type(found).__name__} that is not one. Reduce it, as with .mean()."
             ) from None
         return task.team.first(number)
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    return tree_map(
-        lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *parts
-    )
 
 
 @saved
