@@ -204,3 +204,15 @@ def test_clamping_warns_once_and_other_edits_do_not(edit, count, variant):
             elif step % 4 == 3:
                 p.data.copy_(before)
     assert sum("bounds" in str(warning.message) for warning in heard) == count
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_a_move_that_rounding_undoes_is_no_clamping(dtype):
+    p = torch.tensor([1.0, 2048.0], dtype=dtype, requires_grad=True)
+    optimizer = ALAS([p], variant="adaptive")
+    with warnings.catch_warnings(record=True) as heard:
+        warnings.simplefilter("always")
+        for step in range(40):
+            target = torch.tensor([(-1.0) ** step * 9, 2048.25])
+            optimizer.step(lambda target=target: (p.float() - target).square().sum())
+    assert p[1] == 2048 and not any("undone" in str(warning.message) for warning in heard)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_alas.core.parameters import FlatParameters
+
 _LOOK_EVERY = 4  # Steps, until one is undone. It keeps the cost out of a small step.
 _TOO_OFTEN = 5  # Undone steps, less those that were not. An occasional edit never gets this far.
 
@@ -22,9 +24,10 @@ class Clamping(NamedTuple):
         change = 1 if was_undone else -1 if self.move else 0
         return Clamping(None, max(0, self.score + change))
 
-    def watching(self, start: Tensor, end: Tensor, steps: int) -> "Clamping":
+    def watching(self, start: Tensor, parameters: FlatParameters, steps: int) -> "Clamping":
+        """The end is read back, since a narrow dtype may have rounded a move away."""
         is_due = self.score or steps % _LOOK_EVERY == _LOOK_EVERY - 1
-        return self._replace(move=(start, end)) if is_due else self
+        return self._replace(move=(start, parameters.read())) if is_due else self
 
 
 def undone(move: tuple[Tensor, Tensor], x: Tensor) -> Tensor:

@@ -66,7 +66,7 @@ def take_step(
             objective.notes["clamped"] = advice.CLAMPED
         tell(objective.notes)
     if outcome.trial:
-        clamping = clamping.watching(batch.point.x, outcome.trial.x, state.steps)
+        clamping = clamping.watching(batch.point.x, parameters, state.steps)
     state = state._replace(clamping=clamping).after(record, options.patience, objective.audited)
     if state.hessian != before.hessian:
         reason = state.memory.plan.reason.value if state.memory.plan else "the published rule"
