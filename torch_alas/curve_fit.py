@@ -72,7 +72,7 @@ def curve_fit(
         is_shown = progress and problem.batch
         with progress_bar(total=problem.size, **shown) if is_shown else nullcontext() as bar:
             found = solver.solve(bar.update if bar is not None else lambda _: None)
-    params, covariance, cost, converged, dof = (t.view(problem.batch + t.shape[1:]) for t in found)
+    params, covariance, cost, converged, dof = found
     if not problem.batch and not math.isfinite(cost):
         raise ValueError(
             "The residuals or their derivatives are not finite at p0. Look for NaN in x, an "

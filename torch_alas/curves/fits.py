@@ -13,7 +13,6 @@ from torch_alas.curves.losses import Robust
 
 # An outlier has no curvature, or a negative one, so a step gives it this share of its weight ρ′.
 _LEAST_CURVATURE = 0.2
-_ROUNDINGS = 4  # By which a value of f may be off.
 
 
 class Fits(NamedTuple):
@@ -55,7 +54,7 @@ class Fits(NamedTuple):
     def rounding(self) -> Tensor:
         """For each fit, the norm of its residuals' rounding errors."""
         sizes = torch.linalg.vector_norm(self.whitened(self.y[:, None].clone()), dim=(1, 2))
-        return sizes.mul_(_ROUNDINGS * torch.finfo(self.function.dtype).eps)
+        return sizes.mul_(self.function.rounding)
 
     def weighted(self, raw: Tensor) -> Tensor:
         """From `raw` to the residuals' derivatives and the residuals, in place."""

@@ -12,6 +12,7 @@ from torch_alas.closures.nodes import count_edges
 from torch_alas.core.devices import widen
 from torch_alas.core.internals import ELEMENTWISE, leaf_of, name_of, tree_leaves
 
+_ROUNDINGS = 4
 _TO_NUMBERS = {Tensor.__float__, Tensor.item, Tensor.numpy, Tensor.__array__, Tensor.tolist}
 _NOT_TORCH = (
     "curve_fit differentiates f with autograd, so f must be written in torch, but {fault}. Write "
@@ -40,6 +41,11 @@ class Function(NamedTuple):
     def is_by_point(self) -> bool:
         return self.way is Way.BY_POINT
 
+    @property
+    def rounding(self) -> float:
+        """The share by which a value may be off."""
+        return _ROUNDINGS * torch.finfo(self.dtype).eps
+
     def for_any_points(self) -> "Function":
         """Only `linearised` shows that a call by point is right, so this makes none."""
         return self._replace(points=None, way=Way.LOOPED if self.way is Way.LOOPED else Way.MAPPED)
@@ -66,16 +72,14 @@ class Function(NamedTuple):
     def linearised(self, x: Tensor, params: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
         """The values, and their derivatives by each parameter. Autograd must be on.
 
-        A call by point on one fit raises unless its graph shows that no points are mixed.
+        A call by point on one fit is `proved`.
         """
         params = params.to(self.dtype).to(x.device)
         if self.is_by_point:  # One backward pass then gives the whole Jacobian.
             params = params[:, :, None].expand(-1, -1, self.points or -1)
         if self.is_by_point and params.shape[0] == 1:
-            leaves = [each.requires_grad_() for each in params[0].unbind()]
-            values = _proved(self._one(x[0], *leaves))
-            columns = _pulled(values, leaves, torch.ones_like(values))
-            return values.detach()[None], [each[None] for each in columns]
+            values, columns = self.proved(x[0], params[0])
+            return values[None], [each[None] for each in columns]
         leaves = [each.requires_grad_() for each in params.unbind(1)]
         values = self._called(x, leaves)
         if self.is_by_point:
@@ -85,6 +89,15 @@ class Function(NamedTuple):
         sums = _pulled(values, leaves, adjoint, create_graph=True)
         columns = [_pulled(each, [adjoint], torch.ones_like(each), True)[0] for each in sums]
         return values.detach(), [each.detach() for each in columns]
+
+    def proved(self, x: Tensor, params: Tensor) -> tuple[Tensor, Sequence[Tensor]]:
+        """For one fit by point. It raises unless the graph shows that no points are mixed."""
+        leaves = [each.requires_grad_() for each in params.unbind()]
+        values = self._one(x, *leaves)
+        names = {name_of(node) for node in count_edges(values) if leaf_of(node) is None}
+        if not (values.requires_grad and names <= ELEMENTWISE):
+            raise ValueError(f"It may mix the points, in {sorted(names - ELEMENTWISE)}.")
+        return values.detach(), _pulled(values, leaves, torch.ones_like(values))
 
     def _called(self, x: Tensor, columns: Sequence[Tensor]) -> Tensor:
         count = len(columns[0])
@@ -113,13 +126,6 @@ class Function(NamedTuple):
                 f"{tuple(x.shape)}. It must give a real number for each of the {points} points."
             )
         return values.reshape(1).expand(points)
-
-
-def _proved(values: Tensor) -> Tensor:
-    names = {name_of(node) for node in count_edges(values) if leaf_of(node) is None}
-    if not (values.requires_grad and names <= ELEMENTWISE):
-        raise ValueError(f"It may mix the points, in {sorted(names - ELEMENTWISE)}.")
-    return values
 
 
 def _pulled(

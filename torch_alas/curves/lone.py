@@ -1,9 +1,11 @@
-"""Steps on one small fit, where torch's calls would cost far more than their arithmetic.
+"""One small fit, in NumPy and plain numbers, since torch's calls cost more than their arithmetic.
 
-They are those of `marquardt.descend`, in NumPy and plain numbers, with a Jacobian by differences
-from a single call of f. They only lead the way: the verdict rests on autograd's Jacobian.
+Its steps are those of `marquardt.descend`, with a Jacobian by differences from a single call of f.
+They only lead the way: the verdict rests on autograd's Jacobian. What fails here is done again in
+torch, which reports any error.
 """
 
+import math
 from contextlib import suppress
 
 import numpy
@@ -11,32 +13,76 @@ import torch
 from torch import Tensor
 
 from torch_alas.curves import marquardt
-from torch_alas.curves.fits import Fits
+from torch_alas.curves.function import Function
 from torch_alas.curves.marquardt import Array
+from torch_alas.curves.problem import Problem
+from torch_alas.curves.verdict import Outcome, is_plain_minimum
 
 _SMALL = 2**14  # Entries of a Jacobian, up to which the calls cost more than their arithmetic.
 _STEP = 2**-26  # Of a finite difference, beside its parameter's size. It is the root of a rounding.
 
 
-def suits(fits: Fits, params: Tensor) -> bool:
-    is_plain = fits.robust is None and fits.is_missing is None and fits.function.is_by_point
-    is_small = params.shape[0] == 1 and params.numel() * fits.y.numel() <= _SMALL
-    is_diagonal = fits.weights is None or fits.weights.dim() == 2
-    return is_plain and is_small and is_diagonal and fits.x.is_cpu and fits.x.dtype == fits.y.dtype
+def attempt(
+    problem: Problem, function: Function, damping: float, steps: int, absolute_sigma: bool
+) -> tuple[Tensor | None, Outcome | None]:
+    """The last parameters, if the fit suits these steps; and its outcome, if beyond doubt."""
+    params = found = None
+    y, sigma = problem.y.values, problem.sigma
+    is_plain = problem.loss == "linear" and (sigma is None or sigma.values.dim() == 1)
+    if is_plain and y.is_cpu and y.numel() * problem.p0.values.numel() <= _SMALL:
+        with numpy.errstate(all="ignore"), suppress(Exception):
+            fit = _Fit(problem, function)
+            if math.isfinite(fit.noise):  # No point is missing.
+                params = _descend(fit, problem, damping, steps)
+                found = None if problem.bounds else _judged(fit, params, absolute_sigma)
+    return None if found or params is None else torch.from_numpy(params[None]), found
 
 
-def descended(fits: Fits, start: Tensor, noise: Tensor, damping: float, steps: int) -> Tensor:
-    """The last parameters. Should this fail, the careful steps take the fit up from its start."""
-    with numpy.errstate(all="ignore"), suppress(ArithmeticError, ValueError, RuntimeError):
-        params = _descend(fits, start.numpy()[0], noise.item(), damping, steps)
-        return torch.from_numpy(params[None])
-    return start
+class _Fit:
+    """Each of its methods gives [J r]ᵀ[J r]."""
+
+    def __init__(self, problem: Problem, function: Function) -> None:
+        count, self._function = len(problem.p0.values), function
+        self._x, self.y = problem.x.values.double(), _array(problem.y.values)
+        self._weights = problem.sigma and 1 / _array(problem.sigma.values)
+        weighted = self.y if self._weights is None else self.y * self._weights
+        self.noise = function.rounding * math.sqrt(weighted.dot(weighted))
+        # Each parameter has a column of values, of which one is moved. The tensors that f gets are
+        # views of them. The first require a gradient, so that a function in NumPy fails at once.
+        points = numpy.empty((count, count + 1, 1))
+        self._points, self._moved = points[:, :, 0].T, points.reshape(-1)[:: count + 2]
+        self._plain = torch.from_numpy(points).unbind()
+        self._params = torch.from_numpy(points).requires_grad_().unbind()
+        self._table = numpy.empty((count + 1, len(self.y)))
+        self._slopes, self._residuals = self._table[:-1], self._table[-1]
+
+    def by_differences(self, params: Array, spans: Array) -> Array:
+        """Their steps follow the parameters' sizes plus the ``spans``."""
+        steps, self._points[:] = _STEP * (abs(params) + spans), params
+        self._moved += steps
+        found = self._function.f(self._x.clone(), *self._params)
+        self._params, values = self._plain, (found.detach() if found.grad_fn else found).numpy()
+        numpy.subtract(values[:-1], last := values[-1], self._slopes)
+        self._slopes /= steps[:, None]
+        return self._gram(last)
+
+    def by_autograd(self, params: Array) -> Array:
+        rows = torch.from_numpy(params[:, None].repeat(len(self.y), 1))
+        values, columns = self._function.proved(self._x, rows)
+        self._slopes[:] = [each.numpy() for each in columns]
+        return self._gram(values.numpy())
+
+    def _gram(self, values: Array) -> Array:
+        numpy.subtract(values, self.y, self._residuals)
+        if self._weights is not None:
+            self._table *= self._weights
+        return self._table.dot(self._table.T)
 
 
-def _descend(fits: Fits, params: Array, noise: float, damping: float, steps: int) -> Array:
-    box = fits.box and (fits.box.low.numpy()[0], fits.box.high.numpy()[0])
-    model = _Differences(fits, len(params))
-    gram = model.gram(params, params == 0)
+def _descend(fit: _Fit, problem: Problem, damping: float, steps: int) -> Array:
+    params = _array(problem.p0.values).copy()
+    box = problem.bounds and (_array(problem.bounds[0].values), _array(problem.bounds[1].values))
+    gram, identity = fit.by_differences(params, params == 0), numpy.eye(len(params))
     loss, curvatures, raising, before = gram.item(-1), gram.diagonal()[:-1], 2, 0.0
     # A parameter near zero has the size that would matter to the fit.
     spans = (loss / (curvatures + (curvatures == 0))) ** 0.5
@@ -46,9 +92,9 @@ def _descend(fits: Fits, params: Array, noise: float, damping: float, steps: int
         scales = numpy.maximum(scales, hessian.diagonal())
         shifts = scales * damping
         shifts = shifts + marquardt.barrier(numpy, box, params, gradient) if box else shifts
-        step = numpy.linalg.solve(hessian + model.identity * shifts, gradient)
+        step = numpy.linalg.solve(hessian + identity * shifts, gradient)
         gain = float(step.dot(gradient + shifts * step))
-        wanted, trial = gain / marquardt.negligible(loss, noise), params - step
+        wanted, trial = gain / marquardt.negligible(loss, fit.noise), params - step
         if not wanted > 1:
             break
         if box:
@@ -57,37 +103,26 @@ def _descend(fits: Fits, params: Array, noise: float, damping: float, steps: int
             gain = float(step.dot(2 * gradient - hessian.dot(step)))
         if wanted * wanted < before:  # At this rate, the next gain will be negligible.
             return trial
-        new = model.gram(trial, spans)
-        if new.item(-1) < loss:
-            damping *= marquardt.retuning((loss - new.item(-1)) / gain)
-            params, gram, loss, raising, before = trial, new, new.item(-1), 2, wanted
+        new = fit.by_differences(trial, spans)
+        if (reached := new.item(-1)) < loss:
+            damping *= marquardt.retuning((loss - reached) / gain)
+            params, gram, loss, raising, before = trial, new, reached, 2, wanted
         else:
             damping, raising, before = damping * raising, 2 * raising, 0.0
     return params
 
 
-class _Differences:
-    def __init__(self, fits: Fits, count: int) -> None:
-        self._f, self._x, self._y = fits.function.f, fits.x[0], fits.y.numpy()[0]
-        self._weights = None if fits.weights is None else fits.weights.numpy()
-        self._moves = numpy.eye(count, count + 1)[:, :, None]
-        self.identity = self._moves[:, :-1, 0]
-        # The tensors that f gets are views of these points. The first require a gradient, so that
-        # a function in NumPy fails at once.
-        self._points = self._moves.copy()
-        self._plain = torch.from_numpy(self._points).unbind()
-        self._params = torch.from_numpy(self._points).requires_grad_().unbind()
-        self._table = numpy.empty((count + 1, len(self._y)))
+def _judged(fit: _Fit, params: Array, absolute_sigma: bool) -> Outcome | None:
+    gram = fit.by_autograd(params)
+    hessian, loss, dof = gram[:-1, :-1], gram.item(-1), float(len(fit.y) - len(params))
+    root = numpy.linalg.inv(numpy.linalg.cholesky(hessian).T)
+    inverse, whitened = root.dot(root.T), gram[-1, :-1].dot(root)
+    condition, offset = (inverse.diagonal() * hessian.diagonal()).max(), whitened.dot(whitened)
+    if not (dof and math.isfinite(loss) and is_plain_minimum(condition, offset, loss, fit.noise)):
+        return None
+    found = params, inverse if absolute_sigma else inverse * (loss / dof), loss / 2, True, dof
+    return Outcome(*(torch.from_numpy(numpy.asarray(each)) for each in found))
 
-    def gram(self, params: Array, spans: Array) -> Array:
-        """[J r]ᵀ[J r], with steps that follow the parameters' sizes plus the ``spans``."""
-        steps, table = (_STEP * (abs(params) + spans))[:, None], self._table
-        numpy.add(params[:, None, None], steps[:, None] * self._moves, self._points)
-        table[:] = self._f(self._x.clone(), *self._params).numpy(force=True)
-        self._params, slopes, values = self._plain, table[:-1], table[-1]
-        slopes -= values
-        slopes /= steps
-        values -= self._y
-        if self._weights is not None:
-            table *= self._weights
-        return table.dot(table.T)
+
+def _array(tensor: Tensor) -> Array:
+    return tensor.double().numpy()

@@ -121,7 +121,7 @@ def read_x(x: Any, batch: Shape, points: int | None = None) -> Spread:
         shape = _common("x's variables", [each.shape for each in parts])
         stacked = torch.stack([each.to(device).expand(shape) for each in parts], -2 if batch else 0)
         return _spread("x", stacked, batch, 2) if batch else Spread(stacked)
-    values = torch.atleast_1d(as_tensor("x", x))
+    values = _with_axis(as_tensor("x", x))
     if batch and _broadcasts(values.shape, (*batch, points or values.shape[-1])):
         return _spread("x", values, batch, 1)
     if points and (
@@ -170,7 +170,7 @@ def _read_parameters(
     start = _by_parameter("p0", p0 if is_given else [1.0] * _arity(f), batch, None)
     count = start.values.shape[-1]
     # A start of one fit's own may be NaN, which fails that fit alone.
-    if not (count and (start.axes or start.values.isfinite().all())):
+    if not (count and (start.axes or all(map(math.isfinite, start.values.tolist())))):
         raise ValueError("p0 must have a finite number for each of f's parameters.")
     if bounds is None:
         return start, None
@@ -219,7 +219,7 @@ def _by_parameter(name: str, data: Any, batch: Shape, count: int | None) -> Spre
         shape = _common(name, [each.shape for each in parts])
         values = torch.stack([each.expand(shape) for each in parts], -1)
     else:
-        values = torch.atleast_1d(as_tensor(name, data)).cpu().double()
+        values = _with_axis(as_tensor(name, data)).cpu().double()
     if count is not None and values.shape[-1] not in (1, count):
         raise ValueError(f"{name} has {values.shape[-1]} entries, but p0 has {count} parameters.")
     return _spread(name, values.expand(*values.shape[:-1], count) if count else values, batch, 1)
@@ -244,7 +244,7 @@ def _read_sigma(sigma: Tensor, y: Tensor) -> Spread:
         )
     if not sigma.min() > 0 and (~(sigma > 0).to(y.device) & ~y.isnan()).any():
         raise ValueError("sigma must be above 0 at every point. To leave one out, make its y NaN.")
-    return _spread("sigma", torch.atleast_1d(sigma), batch, 1)
+    return _spread("sigma", _with_axis(sigma), batch, 1)
 
 
 def _weights(sigma: Tensor, is_missing: Tensor | None) -> Tensor:
@@ -266,6 +266,10 @@ def _spread(name: str, values: Tensor, batch: Shape, own_axes: int) -> Spread:
     if first.numel() > 1:
         return Spread(values, len(first))
     return Spread(values[(0,) * len(first)] if first else values)
+
+
+def _with_axis(values: Tensor) -> Tensor:
+    return values if values.dim() else values[None]
 
 
 def _broadcasts(shape: Shape, to: Shape) -> bool:

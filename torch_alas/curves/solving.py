@@ -42,10 +42,22 @@ class Solver:
         self._others = [
             Function(problem.f, y.shape[-1], each, way) for each in dtypes for way in Way
         ]
-        self.function = self._others.pop(0)
+        self.function = self._first = self._others.pop(0)
+        self._led: Tensor | None = None  # Where `lone`'s steps ended, with the first way.
 
     def solve(self, advance: Callable[[int], object]) -> Outcome:
-        """With a flat first axis. ``advance`` is told of the fits that are done."""
+        """In the fits' shape. ``advance`` is told of those that are done."""
+        problem = self._problem
+        if not problem.batch:
+            from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
+
+            options = _QUICK.damping, min(_QUICK_STEPS, self._steps), self._absolute_sigma
+            self._led, found = lone.attempt(problem, self.function, *options)
+            if found:
+                return found if problem.dtype is torch.float64 else Outcome(*map(self._kept, found))
+        return Outcome(*(t.view(problem.batch + t.shape[1:]) for t in self._by_chunks(advance)))
+
+    def _by_chunks(self, advance: Callable[[int], object]) -> Outcome:
         problem, y = self._problem, self._problem.y.values
         size, found = chunk_size(y.shape[-1], y.device), None
         if problem.batch:
@@ -82,14 +94,11 @@ class Solver:
                 self.function = self._others.pop(0)
 
     def _quick(self, fits: Fits, start: Tensor) -> Outcome:
-        from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
-
         if len(start) > 1 and fits.function.is_by_point:
             fits.function.linearised(fits.x[:1], start[:1])  # One fit's graph proves it for all.
         model, noise, steps = Normal(fits), fits.rounding(), min(_QUICK_STEPS, self._steps)
-        if lone.suits(fits, start):
-            start = lone.descended(fits, start, noise, _QUICK.damping, steps)
-            reached = Reached(start, *model.at(start), start.new_zeros(1, dtype=torch.bool))
+        if (led := self._led) is not None and fits.function is self._first:
+            reached = Reached(led, *model.at(led), led.new_zeros(1, dtype=torch.bool))
         else:
             reached = descend(model, start, noise, _QUICK, steps)
         return judge_quickly(fits, reached, noise, self._absolute_sigma)

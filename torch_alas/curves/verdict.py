@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_alas.core.devices import widen
 from torch_alas.curves.fits import Fits
-from torch_alas.curves.marquardt import Reached, barrier, negligible
+from torch_alas.curves.marquardt import Array, Reached, barrier, negligible
 from torch_alas.curves.models import Normal, Orthogonal
 from torch_alas.uncertainty.spectrum import OFF_MINIMUM, ROUNDINGS, nonzero
 
@@ -44,14 +44,17 @@ def judge_quickly(fits: Fits, at: Reached, noise: Tensor, absolute_sigma: bool) 
     root = root if is_held is None else root * ~is_held[:, :, None]
     condition = (root.square().sum(2) * hessian.diagonal(0, 1, 2)).amax(1)
     offset = (gram[:, -1:, :-1] @ root).square_().sum((1, 2))
-    converged = (
-        (failure == 0) & (condition < _CONDITION) & (offset <= _SLACK * negligible(loss, noise))
-    )
+    converged = (failure == 0) & is_plain_minimum(condition, offset, loss, noise)
     dof = _dof(fits, params, is_held)
     table = fits.robust and fits.repaired(fits.weighted(fits.raw(params)), params)
     return Outcome(
         params, _covariance(fits, table, root, loss, dof, absolute_sigma), loss / 2, converged, dof
     )
+
+
+def is_plain_minimum(condition: Array, offset: Array, loss: Array, noise: Array) -> Array:
+    """``condition`` is that of JᵀJ, and ``offset`` is a Gauss-Newton step's gain."""
+    return (condition < _CONDITION) & (offset <= _SLACK * negligible(loss, noise))
 
 
 def judge(fits: Fits, at: Reached, noise: Tensor, absolute_sigma: bool) -> Outcome:
