@@ -54,6 +54,14 @@ def test_a_lone_fit_ends_where_many_do_with_no_careful_step(name, monkeypatch):
         torch.testing.assert_close(alone.errors, errors, rtol=1e-4, atol=0)
 
 
+@pytest.mark.parametrize("rows", [slice(None), 0, 1, 2, 3])
+def test_a_start_of_ones_does_not_cross_a_saturation_curves_pole(rows):
+    x, truth = torch.logspace(-1.3, 1.7, 10), torch.rand(200, 2) * 7 + torch.tensor([8, 1])
+    y = truth[:, :1] * x / (truth[:, 1:] + x)
+    result = curve_fit(lambda x, top, half: top * x / (half + x), x, y[rows])
+    torch.testing.assert_close(result.params, truth[rows], rtol=1e-5, atol=0)
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 def test_every_argument_broadcasts_and_each_fit_is_its_own(loss):
     t = T * torch.tensor([[1.0], [0.5], [0.8]])

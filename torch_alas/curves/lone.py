@@ -83,7 +83,8 @@ def _descend(fit: _Fit, problem: Problem, damping: float, steps: int) -> Array:
     params = _array(problem.p0.values).copy()
     box = problem.bounds and (_array(problem.bounds[0].values), _array(problem.bounds[1].values))
     gram, identity = fit.by_differences(params, params == 0), numpy.eye(len(params))
-    loss, curvatures, raising, before = gram.item(-1), gram.diagonal()[:-1], 2, 0.0
+    loss, curvatures = gram.item(-1), gram.diagonal()[:-1]
+    factor, raising, before = 1.0, 2, 0.0
     # A parameter near zero has the size that would matter to the fit.
     spans = (loss / (curvatures + (curvatures == 0))) ** 0.5
     scales = marquardt.first_scales(numpy, params, loss, curvatures)
@@ -97,18 +98,20 @@ def _descend(fit: _Fit, problem: Problem, damping: float, steps: int) -> Array:
         wanted, trial = gain / marquardt.negligible(loss, fit.noise), params - step
         if not wanted > 1:
             break
-        if box:
-            trial = marquardt.inside(box, params, trial)
+        if box or factor >= 1:
+            trial = trial if factor < 1 else marquardt.unflipped(numpy, params, trial)
+            trial = marquardt.inside(box, params, trial) if box else trial
             step = params - trial
             gain = float(step.dot(2 * gradient - hessian.dot(step)))
         if wanted * wanted < before:  # At this rate, the next gain will be negligible.
             return trial
         new = fit.by_differences(trial, spans)
         if (reached := new.item(-1)) < loss:
-            damping *= marquardt.retuning((loss - reached) / gain)
+            factor = marquardt.retuning((loss - reached) / gain)
             params, gram, loss, raising, before = trial, new, reached, 2, wanted
         else:
-            damping, raising, before = damping * raising, 2 * raising, 0.0
+            factor, raising, before = raising, 2 * raising, 0.0
+        damping *= factor
     return params
 
 

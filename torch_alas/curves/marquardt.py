@@ -24,6 +24,7 @@ _MOST_RELAXED = 0.1  # A step that the model foretold exactly multiplies the dam
 # many times the loss over its own square. For one that starts near 0, its curvature caps that.
 _RELATIVE, _MOST_RELATIVE = 10, 100
 _BOLDER = 1e-4  # What the damping is multiplied by after a step too short for its gain to show.
+_SHORT_OF_ZERO = 0.3  # What is left of a parameter that may not change its sign yet.
 _LEAST_DAMPING = 1e-32  # It is then below the rounding of a QR factor.
 
 
@@ -65,6 +66,14 @@ def inside(box: tuple[Array, Array], params: Array, trial: Array) -> Array:
     return trial.clip(*(params + _INSIDE * (end - params) for end in box))
 
 
+def unflipped(xp: Any, params: Array, trial: Array) -> Array:
+    """The ``trial``, but with no change of sign. It is for a model that has not just proved good.
+
+    Rates, widths and half-saturation constants have a pole beyond zero, and false minima past it.
+    """
+    return xp.where(trial * params < 0, _SHORT_OF_ZERO * params, trial)
+
+
 def first_scales(xp: Any, params: Array, loss: Array, curvatures: Array | None) -> Array:
     """The damping's first units. Without ``curvatures``, they are relative to the parameters."""
     scales = xp.where(params == 0, 0, loss / (params**2 + _TINY)) + _TINY
@@ -89,7 +98,7 @@ def descend(
     matrix, loss = model.at(params)
     found: Reached | None = None
     damping, raising = torch.full_like(loss, rule.damping), torch.full_like(loss, 2)
-    places = torch.arange(len(loss), device=loss.device)
+    places, factor = torch.arange(len(loss), device=loss.device), raising
     curvatures = None if rule.is_relative else model.gram(matrix).diagonal(0, 1, 2)[:, :-1]
     scales = first_scales(torch, params, loss[:, None], curvatures)
     for number in range(steps + 1):
@@ -103,11 +112,13 @@ def descend(
         goes_on = is_real = gain > least
         if rule.is_thorough:  # A fit whose last step was taken may have too much damping.
             goes_on = is_real | (gain <= least) & (raising == 2) & (damping > _LEAST_DAMPING)
-        trial = params - step
-        if box is not None:
-            trial = inside(box, params, trial)
+        trial = full = params - step
+        trial = trial.where(factor[:, None] < 1, unflipped(torch, params, trial))
+        trial = trial if box is None else inside(box, params, trial)
+        if not torch.equal(trial, full):
             step = params - trial
-            gain = (step * (2 * gradient - (hessian @ step[:, :, None])[:, :, 0])).sum(1)
+            cut = (step * (2 * gradient - (hessian @ step[:, :, None])[:, :, 0])).sum(1)
+            gain = gain.where((trial == full).all(1), cut)
         if number == steps or not goes_on.all():
             here = Reached(params, matrix, loss, goes_on)
             for whole, part in zip(found or (), here, strict=False):
