@@ -62,6 +62,17 @@ def test_a_start_of_ones_does_not_cross_a_saturation_curves_pole(rows):
     torch.testing.assert_close(result.params, truth[rows], rtol=1e-5, atol=0)
 
 
+@pytest.mark.parametrize("bounds", [None, ([0, None, 0, None], None)])
+def test_a_peak_that_starts_far_too_low_is_found(bounds):
+    def peak(x, height, centre, width, floor):
+        return height * (-0.5 * ((x - centre) / width) ** 2).exp() + floor
+
+    x, truth = torch.linspace(-5, 5, 60), torch.rand(20, 4) * torch.tensor([500, 1, 0.3, 50])
+    truth += torch.tensor([500, -0.5, 0.9, 0])
+    result = curve_fit(peak, x, peak(x, *truth.T[:, :, None]), [1, 0, 1, 0], bounds=bounds)
+    torch.testing.assert_close(result.params.abs(), truth.abs(), rtol=1e-4, atol=1e-5)
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 def test_every_argument_broadcasts_and_each_fit_is_its_own(loss):
     t = T * torch.tensor([[1.0], [0.5], [0.8]])

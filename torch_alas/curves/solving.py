@@ -36,7 +36,7 @@ class Solver:
 
     def __init__(self, problem: Problem, steps: int, absolute_sigma: bool) -> None:
         self._problem, self._steps, self._absolute_sigma = problem, steps, absolute_sigma
-        y = problem.y.values
+        self._quick_steps, y = min(_QUICK_STEPS, steps), problem.y.values
         # As in SciPy, float32 data is fitted in float64. But f may hold a float32 matrix.
         dtypes = [torch.float64] * has_float64(y.device) + [torch.float32]
         self._others = [
@@ -51,7 +51,7 @@ class Solver:
         if not problem.batch:
             from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
 
-            options = _QUICK.damping, min(_QUICK_STEPS, self._steps), self._absolute_sigma
+            options = _QUICK.damping, self._quick_steps, self._absolute_sigma
             self._led, found = lone.attempt(problem, self.function, *options)
             if found:
                 return found if problem.dtype is torch.float64 else Outcome(*map(self._kept, found))
@@ -96,7 +96,7 @@ class Solver:
     def _quick(self, fits: Fits, start: Tensor) -> Outcome:
         if len(start) > 1 and fits.function.is_by_point:
             fits.function.linearised(fits.x[:1], start[:1])  # One fit's graph proves it for all.
-        model, noise, steps = Normal(fits), fits.rounding(), min(_QUICK_STEPS, self._steps)
+        model, noise, steps = Normal(fits), fits.rounding(), self._quick_steps
         if (led := self._led) is not None and fits.function is self._first:
             reached = Reached(led, *model.at(led), led.new_zeros(1, dtype=torch.bool))
         else:
@@ -105,10 +105,12 @@ class Solver:
 
     def _careful(self, fits: Fits, start: Tensor, reached: Tensor) -> Outcome:
         reached = fits.box.clip(widen(reached)) if fits.box else widen(reached)
-        found = self._finished(fits, reached, _CAREFUL, max(0, self._steps - _QUICK_STEPS))
+        found = self._finished(fits, reached, _CAREFUL, self._steps - self._quick_steps)
         is_sound = found.converged & found.covariance.sum((1, 2)).isfinite()
         if len(places := (~is_sound & (found.dof > 0)).nonzero()[:, 0]):
-            again = self._finished(fits.only(places), start[places], _TIMID, self._steps)
+            some = fits.only(places)
+            start = _levelled(some, start[places], self._quick_steps)
+            again = self._finished(some, start, _TIMID, self._steps)
             first, is_surer = (
                 found.cost[places].nan_to_num(math.inf),
                 again.converged > found.converged[places],
@@ -131,3 +133,19 @@ class Solver:
     def _write(self, found: Outcome, places: Tensor, part: Outcome) -> None:
         for whole, own in zip(found, part, strict=True):
             whole[places.to(whole.device)] = narrow(own, whole)
+
+
+def _levelled(fits: Fits, start: Tensor, steps: int) -> Tensor:
+    """The ``start``, with the parameters fitted in which f is linear, as heights and offsets.
+
+    While a peak is far too low, its centre has so little effect that a step sends it far away.
+    """
+    low, high = fits.box or (-math.inf, math.inf)
+    slopes, moves = fits.raw(start), start.where(start != 0, 1).diag_embed().unbind(1)
+    same = [
+        (fits.raw((start + move).clip(low, high))[:, i] == slopes[:, i]).all(1)
+        for i, move in enumerate(moves)
+    ]
+    is_held = ~torch.stack(same, 1).to(start.device)
+    held = fits._replace(low=start.where(is_held, low), high=start.where(is_held, high))
+    return descend(Normal(held), start, fits.rounding(), _QUICK, steps).params
