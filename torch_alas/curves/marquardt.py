@@ -115,10 +115,9 @@ def descend(
         trial = full = params - step
         trial = trial.where(factor[:, None] < 1, unflipped(torch, params, trial))
         trial = trial if box is None else inside(box, params, trial)
-        if not torch.equal(trial, full):
-            step = params - trial
-            cut = (step * (2 * gradient - (hessian @ step[:, :, None])[:, :, 0])).sum(1)
-            gain = gain.where((trial == full).all(1), cut)
+        step = params - trial
+        cut = (step * (2 * gradient - (hessian @ step[:, :, None])[:, :, 0])).sum(1)
+        gain = gain.where((trial == full).all(1), cut)  # A full step's own form has more digits.
         if number == steps or not goes_on.all():
             here = Reached(params, matrix, loss, goes_on)
             for whole, part in zip(found or (), here, strict=False):

@@ -140,7 +140,7 @@ def _levelled(fits: Fits, start: Tensor, steps: int) -> Tensor:
 
     While a peak is far too low, its centre has so little effect that a step sends it far away.
     """
-    low, high = fits.box or (-math.inf, math.inf)
+    low, high = fits.box or (torch.full_like(start, end) for end in (-math.inf, math.inf))
     slopes, moves = fits.raw(start), start.where(start != 0, 1).diag_embed().unbind(1)
     same = [
         (fits.raw((start + move).clip(low, high))[:, i] == slopes[:, i]).all(1)
