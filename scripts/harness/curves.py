@@ -31,6 +31,14 @@ CURVES = {
         lambda t, a, k, c: a * exp(-k * t) + c,
         np.linspace(0, 5, 40), [1, 0.5, -0.5], [5, 2, 0.5], [2, 1, 0], 0.05,
     ),
+    "Power law, 3": Curve(
+        lambda x, a, b, c: a * x**b + c,
+        np.linspace(0.5, 9, 30), [1, 0.5, 0], [3, 2, 1], [1, 1, 0], 0.1,
+    ),
+    "Saturation, 3": Curve(
+        lambda x, top, half, c: top * x / (half + x) + c,
+        np.linspace(0.1, 10, 25), [1, 0.3, -0.2], [4, 3, 0.5], [1, 1, 0], 0.05,
+    ),
     "Dose response, 4": Curve(
         lambda x, low, high, mid, slope: low + (high - low) / (1 + exp(-slope * (x - mid))),
         np.linspace(-3, 3, 24), [0, 80, -1, 1], [10, 120, 1, 3], [0, 100, 0, 1], 3.0,
