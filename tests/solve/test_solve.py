@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from itertools import count
 
 import numpy as np
 import pytest
@@ -150,6 +151,22 @@ def test_a_saturated_start_is_a_success_just_when_it_recovers():
         recoveries.append(error_of(net, 100) < 1e-3)
         assert (reason, len(heard)) == (("validation", 0) if recoveries[-1] else ("stalled", 1))
     assert any(recoveries)
+
+
+def test_it_ends_by_itself_though_the_users_loss_never_settles(monkeypatch):
+    monkeypatch.setattr("torch_alas.training.pinn.balance._SETTLED", math.inf)
+    monkeypatch.setattr("torch_alas.training.pinn.balance._LONG_DETOUR", 60)
+    net, ends, steps = mlp(1, 3, 1), torch.tensor([[0.0], [1.0]]).double(), count()
+    problem = decay(net, conditions=lambda: net(ends) - 1, callback=lambda _: next(steps) > 150)
+    with pytest.warns(RuntimeWarning, match="may conflict"):
+        history = solve(**problem)
+    assert history.reason == "stalled" and len(history) > 60
+
+
+def test_an_equation_that_holds_exactly_needs_no_more_points():
+    net, x = mlp(1, 3, 1), torch.linspace(0, 1, 9).double()[:, None]
+    problem = decay(net, equations=lambda t: 0 * net(t), conditions=lambda: net(x) - x)
+    assert {record.batch_size for record in solve(**problem, max_steps=10)} == {256}
 
 
 def test_conflicting_conditions_are_reported():

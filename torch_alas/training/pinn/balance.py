@@ -14,6 +14,8 @@ from torch_alas.training.weights import Weights
 _UNIT = 30.0  # About the gain of a net's own output, to which the first damping is suited.
 _PROGRESS, _PATIENCE = 0.9, 5  # Noise stops a loss at once, where a hard problem only slows it.
 _SETTLED = 0.99  # The user's loss is at its minimum once it no longer reaches this share.
+# A compromise settles within tens of steps. A loss that falls as a power of the steps never does.
+_LONG_DETOUR = 300
 
 
 @saved
@@ -54,6 +56,11 @@ class Balance(NamedTuple):
     @property
     def is_stalled(self) -> bool:
         return (self.detour or self).pace.is_level(self.patience)
+
+    @property
+    def is_settling(self) -> bool:
+        """Whether a detour is under way, for whose end the run should wait."""
+        return self.detour is not None and self.detour.pace.steps < _LONG_DETOUR
 
     def merit(self, losses: Sequence[float]) -> float:
         """A total that no term's units or weight can change."""

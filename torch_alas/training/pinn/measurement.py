@@ -55,5 +55,7 @@ class Measurement(NamedTuple):
         """The equations' loss on the pool over that on the points whose total is ``trained``."""
         pairs = zip(self.on_pool, [*weights, *[1.0] * len(self.on_pool)], strict=False)
         terms, count = [loss * weight for loss, weight in pairs], len(self.table)
-        inside = trained - sum(terms[count:])
-        return sum(terms[:count]) / inside if inside > 0 else float("inf")
+        pooled, inside = sum(terms[:count]), trained - sum(terms[count:])
+        if pooled == 0:  # No new point has anything to teach.
+            return 0.0
+        return pooled / inside if inside > 0 else float("inf")

@@ -68,7 +68,7 @@ class SolveStepper(Stepper[SolveState]):
             self._problem.sampler(count)
 
     def verdict(self, state: SolveState) -> str:
-        is_over = state.held_out.is_level and not (state.horizon or state.balance.detour)
+        is_over = state.held_out.is_level and not (state.horizon or state.balance.is_settling)
         return "validation" if self._request.may_end and is_over else ""
 
     def finish(self, state: SolveState) -> None:
