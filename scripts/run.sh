@@ -35,7 +35,7 @@ case "$task" in
   tests)
     install test
     cd "$root"
-    "$python" -m pytest --numprocesses 2 --dist loadfile "$@"
+    "$python" -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"
     ;;
   lint)
     install test,lint

@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -7,6 +8,9 @@ import simulated
 import torch
 
 DATA = Path(os.environ.get("TORCH_ALAS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+# These take longest, so they start first, and the workers end together.
+LONG = "test_devices", "test_examples", "test_ranks", "test_resuming", "test_solve", "test_scripts"
+os.environ["OMP_NUM_THREADS"] = "1"  # For the processes that tests start, as the cores are taken.
 
 
 def pytest_addoption(parser):
@@ -18,6 +22,8 @@ def pytest_collection_modifyitems(config, items):
     """Loading the simulator changes torch for a whole process, so its tests have their own."""
     is_wanted = config.getoption("simulated")
     items[:] = [item for item in items if ("sim" in item.fixturenames) == is_wanted]
+    items.sort(key=lambda item: item.path.stem not in LONG)
+    gc.freeze()  # Otherwise each full collection walks all the imported packages.
 
 
 @pytest.fixture

@@ -112,7 +112,7 @@ def test_set_up_does_not_use_the_time_budget(monkeypatch):
 
 def test_a_tolerance_stops_it_sooner():
     model, (x, y) = mlp(3, 2, 1), regression()
-    loose, tight = run(copy.deepcopy(model), x, y, eps=1e-2), run(model, x, y)
+    loose, tight = run(copy.deepcopy(model), x, y, eps=1e-2), run(model, x, y, max_steps=100)
     assert loose[-1].status == "stationary" and loose[-1].grad_norm < 1e-2
     assert len(loose) < len(tight)
 

@@ -61,7 +61,7 @@ def test_pinn(example, tmp_path):
 
 
 def test_solve_burgers(example, tmp_path):
-    assert last_number(example("solve_burgers.py")) < 0.02
+    assert last_number(example("solve_burgers.py", "--steps", "80")) < 0.02
     assert (tmp_path / "output" / "burgers.png").exists()
 
 
@@ -74,11 +74,18 @@ def test_solve_inverse(example):
     assert last_number(example("solve_inverse.py", "--steps", "50")) == pytest.approx(0.3, abs=0.02)
 
 
-@pytest.mark.parametrize("name, error", [("deepxde_poisson.py", 1e-5), ("solve_deepxde.py", 1e-4)])
-def test_deepxde(name, error):
-    command = [sys.executable, ROOT / "examples" / name, "--steps", "30"]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)}  # A process, as it sets torch's defaults.
-    assert last_number(subprocess.check_output(command, env=environment, text=True)) < error
+def test_deepxde():
+    """They have a process of their own, as DeepXDE sets torch's defaults."""
+    code = """
+import runpy, sys
+sys.path.insert(0, "examples")
+for name in "deepxde_poisson", "solve_deepxde":
+    runpy.run_path(f"examples/{name}.py", run_name="__main__")
+    print("<end>")
+"""
+    command = [sys.executable, "-c", code, "--steps", "30"]
+    loop, solved, _ = subprocess.check_output(command, cwd=ROOT, text=True).split("<end>")
+    assert last_number(loop) < 1e-5 and last_number(solved) < 1e-4
 
 
 def test_hugging_face(example):
