@@ -61,7 +61,7 @@ def test_pinn(example, tmp_path):
 
 
 def test_solve_burgers(example, tmp_path):
-    assert last_number(example("solve_burgers.py", "--steps", "80")) < 0.02
+    assert last_number(example("solve_burgers.py")) < 0.02
     assert (tmp_path / "output" / "burgers.png").exists()
 
 
