@@ -12,7 +12,7 @@ from torch_alas.closures.nodes import count_edges
 from torch_alas.core.devices import widen
 from torch_alas.core.internals import ELEMENTWISE, leaf_of, name_of, tree_leaves
 
-_ROUNDINGS = 4
+_ROUNDINGS = 4  # A value of f takes a few operations, and each of them rounds.
 _TO_NUMBERS = {Tensor.__float__, Tensor.item, Tensor.numpy, Tensor.__array__, Tensor.tolist}
 _NOT_TORCH = (
     "curve_fit differentiates f with autograd, so f must be written in torch, but {fault}. Write "

@@ -269,6 +269,7 @@ def _spread(name: str, values: Tensor, batch: Shape, own_axes: int) -> Spread:
 
 
 def _with_axis(values: Tensor) -> Tensor:
+    """As ``torch.atleast_1d``, whose overhead shows in one small fit."""
     return values if values.dim() else values[None]
 
 
