@@ -73,6 +73,15 @@ def test_a_peak_that_starts_far_too_low_is_found(bounds):
     torch.testing.assert_close(result.params.abs(), truth.abs(), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("rows", [slice(None), 0, 1, 2])
+def test_a_curve_that_starts_far_too_low_needs_no_careful_step(rows, monkeypatch):
+    monkeypatch.delattr("torch_alas.curves.solving.Solver._careful")
+    x, truth = torch.linspace(-5, 5, 60), torch.rand(20, 2) + torch.tensor([300, 0.2])
+    y = truth[:, :1] * (-((x - truth[:, 1:]) ** 2) / 4).exp()
+    result = curve_fit(lambda x, a, mid: a * (-((x - mid) ** 2) / 4).exp(), x, y[rows], [1, 0])
+    torch.testing.assert_close(result.params, truth[rows], rtol=1e-5, atol=0)
+
+
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 def test_every_argument_broadcasts_and_each_fit_is_its_own(loss):
     t = T * torch.tensor([[1.0], [0.5], [0.8]])

@@ -12,7 +12,7 @@ import numpy
 import torch
 from torch import Tensor
 
-from torch_alas.curves import marquardt
+from torch_alas.curves import levelling, marquardt
 from torch_alas.curves.function import Function
 from torch_alas.curves.marquardt import Array
 from torch_alas.curves.problem import Problem
@@ -20,6 +20,7 @@ from torch_alas.curves.verdict import Outcome, is_plain_minimum
 
 _SMALL = 2**14  # Entries of a Jacobian, up to which the calls cost more than their arithmetic.
 _STEP = 2**-26  # Of a finite difference, beside its parameter's size. It is the root of a rounding.
+_SAME = 1e-4  # Slopes that differ by less are taken as equal, as those differences lose digits.
 
 
 def attempt(
@@ -39,14 +40,15 @@ def attempt(
 
 
 class _Fit:
-    """Each of its methods gives [J r]ᵀ[J r]."""
+    """A method that takes parameters gives [J r]ᵀ[J r]."""
 
     def __init__(self, problem: Problem, function: Function) -> None:
         count, self._function = len(problem.p0.values), function
         self._x, self.y = problem.x.values.double(), _array(problem.y.values)
         self._weights = problem.sigma and 1 / _array(problem.sigma.values)
-        weighted = self.y if self._weights is None else self.y * self._weights
-        self.noise = function.rounding * math.sqrt(weighted.dot(weighted))
+        self._targets = self.y if self._weights is None else self.y * self._weights
+        self._size = self._targets.dot(self._targets)
+        self.noise = function.rounding * math.sqrt(self._size)
         # Each parameter has a column of values, of which one is moved. The tensors that f gets are
         # views of them. The first require a gradient, so that a function in NumPy fails at once.
         points = numpy.empty((count, count + 1, 1))
@@ -54,7 +56,13 @@ class _Fit:
         self._plain = torch.from_numpy(points).unbind()
         self._params = torch.from_numpy(points).requires_grad_().unbind()
         self._table = numpy.empty((count + 1, len(self.y)))
-        self._slopes, self._residuals = self._table[:-1], self._table[-1]
+        self.slopes, self._residuals = self._table[:-1], self._table[-1]
+
+    @property
+    def is_low(self) -> bool:
+        """At the last parameters that it was given."""
+        values = self._residuals + self._targets
+        return bool(values.dot(values) < levelling.LOW * self._size)
 
     def by_differences(self, params: Array, spans: Array) -> Array:
         """Their steps follow the parameters' sizes plus the ``spans``."""
@@ -62,14 +70,14 @@ class _Fit:
         self._moved += steps
         found = self._function.f(self._x.clone(), *self._params)
         self._params, values = self._plain, (found.detach() if found.grad_fn else found).numpy()
-        numpy.subtract(values[:-1], last := values[-1], self._slopes)
-        self._slopes /= steps[:, None]
+        numpy.subtract(values[:-1], last := values[-1], self.slopes)
+        self.slopes /= steps[:, None]
         return self._gram(last)
 
     def by_autograd(self, params: Array) -> Array:
         rows = torch.from_numpy(params[:, None].repeat(len(self.y), 1))
         values, columns = self._function.proved(self._x, rows)
-        self._slopes[:] = [each.numpy() for each in columns]
+        self.slopes[:] = [each.numpy() for each in columns]
         return self._gram(values.numpy())
 
     def _gram(self, values: Array) -> Array:
@@ -83,6 +91,8 @@ def _descend(fit: _Fit, problem: Problem, damping: float, steps: int) -> Array:
     params = _array(problem.p0.values).copy()
     box = problem.bounds and (_array(problem.bounds[0].values), _array(problem.bounds[1].values))
     gram, identity = fit.by_differences(params, params == 0), numpy.eye(len(params))
+    if steps and not box and fit.is_low:
+        params, gram = _levelled(fit, params, gram)
     loss, curvatures = gram.item(-1), gram.diagonal()[:-1]
     factor, raising, before = 1.0, 2, 0.0
     # A parameter near zero has the size that would matter to the fit.
@@ -113,6 +123,18 @@ def _descend(fit: _Fit, problem: Problem, damping: float, steps: int) -> Array:
             factor, raising, before = raising, 2 * raising, 0.0
         damping *= factor
     return params
+
+
+def _levelled(fit: _Fit, params: Array, gram: Array) -> tuple[Array, Array]:
+    """As `levelling` does. A linear parameter has the same slopes over a long step."""
+    tangents = fit.slopes.copy()
+    fit.by_differences(params, (abs(params) + (params == 0)) / _STEP)
+    is_linear = abs(fit.slopes - tangents).max(1) < _SAME * abs(tangents).max(1)
+    hessian = gram[:-1, :-1] * numpy.outer(is_linear, is_linear)
+    hessian += numpy.diag(levelling.RIDGE * hessian.diagonal() + ~is_linear)
+    trial = params - numpy.linalg.solve(hessian, gram[-1, :-1] * is_linear)
+    new = fit.by_differences(trial, trial == 0)
+    return (trial, new) if new.item(-1) < gram.item(-1) else (params, gram)
 
 
 def _judged(fit: _Fit, params: Array, absolute_sigma: bool) -> Outcome | None:

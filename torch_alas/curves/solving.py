@@ -11,6 +11,7 @@ from torch_alas.core.devices import has_float64, narrow, widen
 from torch_alas.core.messages import LOG
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
+from torch_alas.curves.levelling import is_low, levelled
 from torch_alas.curves.marquardt import Reached, Rule, descend
 from torch_alas.curves.models import Normal, Orthogonal
 from torch_alas.curves.problem import Problem, chunk_size
@@ -100,6 +101,7 @@ class Solver:
         if (led := self._led) is not None and fits.function is self._first:
             reached = Reached(led, *model.at(led), led.new_zeros(1, dtype=torch.bool))
         else:
+            start = levelled(fits, start, is_low(fits, start), steps)
             reached = descend(model, start, noise, _QUICK, steps)
         return judge_quickly(fits, reached, noise, self._absolute_sigma)
 
@@ -108,8 +110,9 @@ class Solver:
         found = self._finished(fits, reached, _CAREFUL, self._steps - self._quick_steps)
         is_sound = found.converged & found.covariance.sum((1, 2)).isfinite()
         if len(places := (~is_sound & (found.dof > 0)).nonzero()[:, 0]):
-            some = fits.only(places)
-            start = _levelled(some, start[places], self._quick_steps)
+            # It is levelled now just if it was not at first.
+            some, start = fits.only(places), start[places]
+            start = levelled(some, start, ~is_low(some, start), self._quick_steps)
             again = self._finished(some, start, _TIMID, self._steps)
             first, is_surer = (
                 found.cost[places].nan_to_num(math.inf),
@@ -133,19 +136,3 @@ class Solver:
     def _write(self, found: Outcome, places: Tensor, part: Outcome) -> None:
         for whole, own in zip(found, part, strict=True):
             whole[places.to(whole.device)] = narrow(own, whole)
-
-
-def _levelled(fits: Fits, start: Tensor, steps: int) -> Tensor:
-    """The ``start``, with the parameters fitted in which f is linear, as heights and offsets.
-
-    While a peak is far too low, its centre has so little effect that a step sends it far away.
-    """
-    low, high = fits.box or (torch.full_like(start, end) for end in (-math.inf, math.inf))
-    slopes, moves = fits.raw(start), start.where(start != 0, 1).diag_embed().unbind(1)
-    same = [
-        (fits.raw((start + move).clip(low, high))[:, i] == slopes[:, i]).all(1)
-        for i, move in enumerate(moves)
-    ]
-    is_held = ~torch.stack(same, 1).to(start.device)
-    held = fits._replace(low=start.where(is_held, low), high=start.where(is_held, high))
-    return descend(Normal(held), start, fits.rounding(), _QUICK, steps).params
