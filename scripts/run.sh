@@ -5,9 +5,17 @@ root=$(cd "$(dirname "$0")/.." && pwd)
 python="$root/.venv/bin/python"
 
 install() {
-  [ -x "$python" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
+  # This file is there until the first install has ended, so a half-made .venv is made again.
+  local unfinished="$root/.venv/unfinished"
+  [ ! -e "$unfinished" ] || rm -r "$root/.venv"
+  if ! "$python" -m pip --version >/dev/null 2>&1; then
+    mkdir -p "$root/.venv"
+    touch "$unfinished"
+    "${PYTHON:-python3}" -m venv "$root/.venv"
+  fi
   echo "Installing torch_alas[$1] into .venv. The first time takes a few minutes." >&2
   "$python" -m pip install --quiet --editable "${root}[$1]"
+  rm -f "$unfinished"
 }
 
 # With "--device sim", a program runs on the tests' simulated accelerator.

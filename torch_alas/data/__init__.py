@@ -1,0 +1,1 @@
+"""The user's rows or equations, checked and made into an objective."""
