@@ -1,20 +1,16 @@
 """Torch settings under which a step is twice differentiable and its algebra keeps its precision."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from functools import partial
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch.backends import cuda, cudnn, mha
+from torch.backends import cuda, mha
 
+from torch_alas.closures.precision import full_precision
 from torch_alas.core.internals import saved_axis, saved_input
 
 _Switch = tuple[Callable[[], Any], Callable[[Any], Any], Any]
-
-
-def _attribute(owner: Any, name: str, wanted: Any) -> _Switch:
-    return partial(getattr, owner, name), partial(setattr, owner, name), wanted
 
 
 _SWITCHES: tuple[_Switch, ...] = (
@@ -26,52 +22,25 @@ _SWITCHES: tuple[_Switch, ...] = (
     (mha.get_fastpath_enabled, mha.set_fastpath_enabled, False),
     # TorchScript's optimiser changes the kernels, and so the rounding, from call to call.
     (torch._C._get_graph_executor_optimize, torch._C._set_graph_executor_optimize, False),
-    # TF32 rounds at 1e-3, which hides small decreases and fails the probes.
-    (torch.get_float32_matmul_precision, torch.set_float32_matmul_precision, "highest"),
-    _attribute(cudnn, "allow_tf32", False),
     # Each thread numbers its own nodes. A derivative that a device's thread built would seem older
     # than the forward pass, and its products would be taken for the net's first layer.
     (torch._C._is_multithreading_enabled, torch._C._set_multithreading_enabled, False),
 )
-# The newer precision settings. They must agree with the older two, or reading either raises. They
-# are read by name, since on torch 2.9 and 2.10 a submodule can hide ``cudnn.rnn``'s attribute.
-_PRECISIONS = [
-    (backend, operation)
-    for backend in ("cuda", "mkldnn")
-    for operation in ("matmul", "conv", "rnn")
-    if hasattr(torch._C, "_get_fp32_precision_getter")
-]
 
 
 @contextmanager
 def plain_flags() -> Iterator[None]:
     """Turn off fused attention, TF32, compilation and the devices' backward threads."""
-    precisions = [torch._C._get_fp32_precision_getter(*each) for each in _PRECISIONS]
-    changed, had_cudnn = [], torch._C._get_cudnn_enabled()
-    try:
+    with ExitStack() as undo:
+        undo.callback(torch._C._set_cudnn_enabled, torch._C._get_cudnn_enabled())
         for read, write, wanted in _SWITCHES:
-            try:
-                if (setting := read()) != wanted:
-                    changed.append((write, setting))
-                    write(wanted)
-            except RuntimeError:
-                pass  # It is an older setting that a newer one has overruled.
-        for each in _PRECISIONS:
-            if torch._C._get_fp32_precision_getter(*each) in ("tf32", "bf16"):
-                torch._C._set_fp32_precision_setter(*each, "ieee")
+            if (setting := read()) != wanted:
+                undo.callback(write, setting)
+                write(wanted)
         torch.clear_autocast_cache()
-        with torch.compiler.set_stance("force_eager"):
+        undo.callback(torch.clear_autocast_cache)
+        with full_precision(), torch.compiler.set_stance("force_eager"):
             yield
-    finally:
-        torch.clear_autocast_cache()
-        torch._C._set_cudnn_enabled(had_cudnn)
-        for write, setting in changed:
-            write(setting)
-        for each, precision in zip(_PRECISIONS, precisions, strict=True):
-            for value in ("none", precision):  # The first inherits, as it may have before.
-                if torch._C._get_fp32_precision_getter(*each) == precision:
-                    break
-                torch._C._set_fp32_precision_setter(*each, value)
 
 
 @contextmanager
