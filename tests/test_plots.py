@@ -42,10 +42,10 @@ def test_curves_show_the_median_and_empty_records_are_refused():
         plots.plot_loss([])
 
 
-def test_the_optimizer_needs_torch_alone_and_plots_say_what_to_install():
+def test_the_optimizer_needs_no_extra_and_plots_say_what_to_install():
     code = """
 import sys
-sys.modules.update(dict.fromkeys("matplotlib sklearn torchvision scipy tqdm numpy".split()))
+sys.modules.update(dict.fromkeys("matplotlib sklearn torchvision scipy pandas".split()))
 import torch, torch_alas.plots, torch_alas.theory
 x = torch.ones(1, requires_grad=True)
 optimizer = torch_alas.ALAS([x])

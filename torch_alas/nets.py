@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.arrays import as_tensor
 from torch_alas.core.options import is_count, is_number
 
 __all__ = ["SineNet"]
@@ -58,8 +59,8 @@ class SineNet(nn.Module):
             raise ValueError(f"frequency must be a finite number above 0, not {frequency!r}.")
         low, high = _corners(low, high)
         self.periodic = _places(periodic, len(low))
-        self.register_buffer("centre", ((low + high) / 2).to(dtype))
-        self.register_buffer("scale", (2 / (high - low)).to(dtype))
+        self.register_buffer("centre", ((low + high) / 2).to(dtype).to(torch.get_default_device()))
+        self.register_buffer("scale", (2 / (high - low)).to(self.centre))
         sizes = [len(low) + len(self.periodic), *[width] * depth, outputs]
         layers = [nn.Linear(*pair, dtype=dtype) for pair in pairwise(sizes)]
         for layer in layers:
@@ -92,8 +93,9 @@ class SineNet(nn.Module):
         return last(x)
 
 
-def _corners(*corners: Any) -> tuple[Tensor, Tensor]:
-    low, high = (torch.as_tensor(each, dtype=torch.float64).detach().flatten() for each in corners)
+def _corners(low: Any, high: Any) -> tuple[Tensor, Tensor]:
+    low = as_tensor("low", low).cpu().double().flatten()
+    high = as_tensor("high", high).cpu().double().flatten()
     is_box = len(low) == len(high) > 0 and bool(((high - low).log()).isfinite().all())
     if not is_box:
         raise ValueError(

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sized
 import torch
 from torch.utils.data import BatchSampler, RandomSampler, Sampler
 
+from torch_alas.core.limits import require_rows
 from torch_alas.core.options import is_count, is_number
 
 
@@ -74,4 +75,5 @@ def _count_rows(data: Sized | int, fraction: float) -> int:
         raise ValueError(f"data must be a non-empty dataset or its length, but has {rows!r} rows.")
     if not (is_number(fraction) and 0 < fraction <= 1):
         raise ValueError(f"fraction must be in (0, 1], such as 0.05 for 5%, but is {fraction!r}.")
+    require_rows("data", int(rows))
     return int(rows)

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
+from torch.utils.data._utils.collate import collate as collate
+from torch.utils.data._utils.collate import default_collate_fn_map as default_collate_fn_map
 
 tree_leaves, tree_map = _pytree.tree_leaves, _pytree.tree_map
 tree_map_only = _pytree.tree_map_only

@@ -8,6 +8,8 @@ from collections.abc import Collection, Mapping
 from types import FrameType
 from typing import Any
 
+from tqdm.auto import tqdm
+
 LOG = logging.getLogger("torch_alas")  # At INFO, it says what was chosen or refused, and why.
 # Frames of these packages lie between the user's line and ours.
 _INNER = {"torch_alas", "torch", "contextlib"}
@@ -37,8 +39,6 @@ def warn(message: str) -> None:
 
 def progress_bar(**options: Any) -> Any:
     """A log gets the bar's first and last states, and no redraws between."""
-    from tqdm.auto import tqdm  # Here, so that the optimizer needs torch alone.
-
     is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
     pace: dict[str, Any] = {} if is_watched else dict(mininterval=math.inf, maxinterval=math.inf)
     return tqdm(desc="ALAS", **pace, **options)

@@ -1,8 +1,9 @@
 """A `Dataset` or a `DataLoader`, as passes over batches of ``(x, y)``."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
+import numpy
 import torch
 from torch import Tensor
 from torch.utils.data import (
@@ -14,6 +15,9 @@ from torch.utils.data import (
     SequentialSampler,
 )
 
+from torch_alas.core.arrays import as_tensor
+from torch_alas.core.internals import collate, default_collate_fn_map
+from torch_alas.core.limits import require_rows
 from torch_alas.data.inputs import Inputs
 from torch_alas.data.rows import Rows
 
@@ -125,11 +129,22 @@ def open_source(data: Any) -> Streamed | Indexed:
     if isinstance(data, Dataset):
         if not (isinstance(data, IterableDataset) or hasattr(data, "__len__")):
             raise TypeError(f"The {type(data).__name__} has no length. Give it a __len__ method.")
-        data = DataLoader(data, batch_size=_BATCH_ROWS)
+        data = DataLoader(data, batch_size=_BATCH_ROWS, collate_fn=_collate)
+    for counted in data.dataset, data.sampler:
+        require_rows("The dataset", len(counted) if isinstance(counted, Sized) else 0)
     # A subclass may change the batches as it gives them, and with no sampler the rows are batches.
     is_plain = type(data).__iter__ is DataLoader.__iter__ and data.batch_sampler is not None
     is_indexed = is_plain and not isinstance(data.dataset, IterableDataset)
     return Indexed(data) if is_indexed else Streamed(data)
+
+
+def _collate(rows: list[Any]) -> Any:
+    """Torch's default, which would drop an array's mask and refuse a reversed one."""
+
+    def join(arrays: list[Any], collate_fn_map: Any) -> Tensor:
+        return _as_tensor("the dataset's array", list(arrays))
+
+    return collate(rows, collate_fn_map=default_collate_fn_map | {numpy.ndarray: join})
 
 
 def _indices(loader: DataLoader[Any]) -> tuple[Sequence[Any], bool]:
@@ -157,6 +172,8 @@ def _indices(loader: DataLoader[Any]) -> tuple[Sequence[Any], bool]:
 
 def _checked(batches: Iterable[Any]) -> Iterator[Batch]:
     try:
+        with torch.device("cpu"):  # A loader draws its workers' seed on the default device.
+            batches = iter(batches)
         for batch in batches:
             if batch is not None and len((found := _as_batch(batch)).y):
                 yield found
@@ -188,10 +205,9 @@ def _as_batch(batch: Any) -> Batch:
 
 def _as_tensor(name: str, value: Any) -> Tensor:
     try:
-        tensor = torch.as_tensor(value, device="cpu").detach().to_dense()
-    except (TypeError, ValueError, RuntimeError):
-        shown = value[0] if isinstance(value, tuple | list) and value else value
-        raise _refusal(f"But {name} holds a {type(shown).__name__}.") from None
+        tensor = as_tensor(name, value).cpu().to_dense()
+    except (TypeError, ValueError) as error:
+        raise _refusal(f"But {error}") from None
     if not tensor.dim():
         raise _refusal(
             f"But a batch's {name} is a single number, so the loader needs a batch_size."

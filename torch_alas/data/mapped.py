@@ -3,12 +3,13 @@
 import mmap
 import shutil
 import tempfile
-import warnings
 from pathlib import Path
 from typing import IO, Any
 
 import torch
 from torch import Tensor
+
+from torch_alas.core.arrays import as_tensor
 
 HELD_BYTES = 2**26  # A table that is read from a source stays in memory up to this size.
 _MAPS = Path("/proc/self/maps")
@@ -42,20 +43,12 @@ def is_mapped(data: Any) -> bool:
 
 def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
     """Of an array or a tensor. They may be a view of it, which must not be written."""
-    if isinstance(data, Tensor):
-        return data[rows] if isinstance(rows, slice) else data.index_select(0, rows.cpu())
-    import numpy
-
-    block = numpy.asarray(data)[rows if isinstance(rows, slice) else rows.cpu().numpy()]
-    kind, size = block.dtype.kind, block.dtype.itemsize
-    widest = {"f": 8, "c": 16}.get(kind, size)  # Torch has no long doubles.
-    dtype = "i8" if kind == "u" and size > 1 else f"{kind}{min(size, widest)}"
-    block = block.astype(dtype, copy=min(block.strides) < 0)
-    if block.flags.writeable:
-        return torch.from_numpy(block)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Torch has no read-only tensors.
-        return torch.from_numpy(block)
+    if isinstance(rows, slice):
+        return as_tensor("The file", data[rows])
+    is_tensor = isinstance(data, Tensor)
+    return as_tensor(
+        "The file", data.index_select(0, rows.cpu()) if is_tensor else data[rows.cpu().numpy()]
+    )
 
 
 def room() -> float:
