@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_alas.closures.precision import full_precision
 from torch_alas.core.messages import progress_bar, warn
 from torch_alas.core.options import is_count
 from torch_alas.curves.problem import read_problem
@@ -64,7 +65,7 @@ def curve_fit(
     """
     if max_steps is not None and not is_count(max_steps):
         raise ValueError(f"max_steps must be None or an integer, 0 or more, not {max_steps!r}.")
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), full_precision():
         problem = read_problem(f, x, y, p0, sigma, bounds, loss, f_scale)
         default = _STEPS_OF_MANY if problem.size > _MANY else _STEPS
         steps = default if max_steps is None else max_steps

@@ -110,22 +110,22 @@ def test_students_quantiles(level):
 
 
 @pytest.mark.parametrize(
-    "convert, dtype",
+    "convert",
     [
-        (list, torch.float64),
-        (tuple, torch.float64),
-        (lambda a: pd.Series(a, index=range(30, 0, -1)), torch.float64),
-        (lambda a: pd.Series(a, dtype="Float64"), torch.float64),
-        (lambda a: a[::-1].astype(">f8"), torch.float64),
-        (lambda a: a.astype("float32"), torch.float32),
-        (lambda a: torch.tensor(a).float().requires_grad_(), torch.float32),
+        list,
+        tuple,
+        lambda a: pd.Series(a, index=range(30, 0, -1)),
+        lambda a: pd.Series(a, dtype="Float64"),
+        lambda a: a[::-1].astype(">f8"),
+        lambda a: a.astype("float32"),
+        lambda a: torch.tensor(a).float().requires_grad_(),
     ],
 )
 @pytest.mark.parametrize("mode", [nullcontext, torch.no_grad, torch.inference_mode])
-def test_kinds_of_data(convert, dtype, mode):
+def test_kinds_of_data(convert, mode):
     with mode():
         result = curve_fit(decay, convert(T), convert(Y), (1, 1, 0))
-        assert result.band(convert(T))[0].dtype == result.params.dtype == dtype
+        assert result.band(convert(T))[0].dtype == result.params.dtype == torch.float64
     close(result.params, optimize.curve_fit(decay, T, Y, **TIGHT)[0])
 
 

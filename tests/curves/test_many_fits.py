@@ -59,7 +59,7 @@ def test_a_start_of_ones_does_not_cross_a_saturation_curves_pole(rows):
     x, truth = torch.logspace(-1.3, 1.7, 10), torch.rand(200, 2) * 7 + torch.tensor([8, 1])
     y = truth[:, :1] * x / (truth[:, 1:] + x)
     result = curve_fit(lambda x, top, half: top * x / (half + x), x, y[rows])
-    torch.testing.assert_close(result.params, truth[rows], rtol=1e-5, atol=0)
+    torch.testing.assert_close(result.params, truth[rows].double(), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("bounds", [None, ([0, None, 0, None], None)])
@@ -70,7 +70,7 @@ def test_a_peak_that_starts_far_too_low_is_found(bounds):
     x, truth = torch.linspace(-5, 5, 60), torch.rand(20, 4) * torch.tensor([500, 1, 0.3, 50])
     truth += torch.tensor([500, -0.5, 0.9, 0])
     result = curve_fit(peak, x, peak(x, *truth.T[:, :, None]), [1, 0, 1, 0], bounds=bounds)
-    torch.testing.assert_close(result.params.abs(), truth.abs(), rtol=1e-4, atol=1e-5)
+    torch.testing.assert_close(result.params.abs(), truth.abs().double(), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("rows", [slice(None), 0, 1, 2])
@@ -79,7 +79,7 @@ def test_a_curve_that_starts_far_too_low_needs_no_careful_step(rows, monkeypatch
     x, truth = torch.linspace(-5, 5, 60), torch.rand(20, 2) + torch.tensor([300, 0.2])
     y = truth[:, :1] * (-((x - truth[:, 1:]) ** 2) / 4).exp()
     result = curve_fit(lambda x, a, mid: a * (-((x - mid) ** 2) / 4).exp(), x, y[rows], [1, 0])
-    torch.testing.assert_close(result.params, truth[rows], rtol=1e-5, atol=0)
+    torch.testing.assert_close(result.params, truth[rows].double(), rtol=1e-5, atol=0)
 
 
 @pytest.mark.parametrize("loss", ["linear", "huber"])

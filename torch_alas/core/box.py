@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from numbers import Real
 from typing import Any, NamedTuple
 
+import numpy
 import torch
 from torch import Tensor
 
-from torch_alas.core.messages import warn
+from torch_alas.core.arrays import as_tensor
 from torch_alas.core.parameters import FlatParameters
 
 End = float | Tensor | None
@@ -36,14 +38,10 @@ def read_bounds(group: Mapping[str, Any]) -> tuple[End, End] | None:
         return None
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
         raise ValueError(f"{_FORM}, but is {bounds!r}. {_INSTEAD_OF_PAIRS}")
+    refuse_pairs(bounds, is_usual=isinstance(bounds, tuple) and isinstance(bounds[0], list))
     ends = _read_end(bounds[0]), _read_end(bounds[1])
     if all(end is None for end in ends):
         return None
-    if _looks_like_pairs(bounds, ends):
-        warn(
-            f"ALAS reads bounds={bounds!r} as the lows {bounds[0]!r} and the highs {bounds[1]!r}. "
-            f"{_INSTEAD_OF_PAIRS} Give the two ends as tensors, and this warning goes."
-        )
     if group["variant"] != "adaptive":
         raise ValueError(
             f"variant={group['variant']!r} is the published algorithm, which has no bounds. Pass "
@@ -81,26 +79,45 @@ def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
         raise
 
 
-def _looks_like_pairs(bounds: Sequence[Any], ends: tuple[End, End]) -> bool:
-    """With two entries, [(low, high), (low, high)] is also a valid (lows, highs)."""
+def refuse_pairs(bounds: Sequence[Any], is_usual: bool) -> None:
+    """Refuse [(low, high), (low, high)] for two entries, if it is also a valid (lows, highs).
+
+    A spelling that ``is_usual`` for lows and highs passes, unless it would fix an entry.
+    """
     if not all(isinstance(each, tuple | list) and len(each) == 2 for each in bounds):
-        return False
-    first, second = (torch.as_tensor(end, device="cpu") for end in ends)
-    if not (first.dim() == second.dim() == 1 and first[0] < first[1] and second[0] < second[1]):
-        return False
-    # A tuple of two lists is how SciPy's curve_fit has its lows and highs.
-    is_usual = isinstance(bounds, tuple) and isinstance(bounds[0], list)
-    return not is_usual or bool((first == second).any())
+        return
+    (a, b), (c, d) = bounds
+    if not all(each is None or isinstance(each, Real) for each in (a, b, c, d)):
+        return
+    pairs = [(_or(a, -math.inf), _or(b, math.inf)), (_or(c, -math.inf), _or(d, math.inf))]
+    ends = [(_or(a, -math.inf), _or(c, math.inf)), (_or(b, -math.inf), _or(d, math.inf))]
+    if not (all(low < high for low, high in pairs) and all(low <= high for low, high in ends)):
+        return
+    if not is_usual or any(low == high for low, high in ends):
+        spellings = (numpy.array(each, dtype=float).T.tolist() for each in (pairs, ends))
+        by_entry, as_given = (f"(numpy.array({lo}), numpy.array({hi}))" for lo, hi in spellings)
+        raise ValueError(
+            f"bounds={bounds!r} can be read in two ways. {_INSTEAD_OF_PAIRS} That is {by_entry}. "
+            f"If they already are the lows and the highs, write {as_given}."
+        )
+
+
+def _or(end: Any, default: float) -> float:
+    return default if end is None else end
 
 
 def _read_end(end: Any) -> End:
-    if end is None or isinstance(end, Tensor):
-        return end if end is None else end.detach()
+    if end is None:
+        return None
+    if isinstance(end, tuple | list) and any(each is None for each in end):
+        raise ValueError(f"{_FORM}, but one end is {end!r}. {_INSTEAD_OF_PAIRS}")
     try:
-        tensor = torch.as_tensor(end, dtype=torch.float64, device="cpu")
-    except (TypeError, ValueError, RuntimeError):
-        raise ValueError(f"{_FORM}, but one end is {end!r}. {_INSTEAD_OF_PAIRS}") from None
-    return tensor if tensor.dim() else tensor.item()
+        tensor = as_tensor("it", end)
+    except TypeError as error:
+        raise ValueError(f"{_FORM}, but for one end, {error}") from None
+    if isinstance(end, Tensor):
+        return tensor
+    return tensor.to(torch.float64, copy=True) if tensor.dim() else float(tensor)
 
 
 def _expanded(ends: tuple[End, End], parameter: Tensor) -> Tensor:

@@ -30,7 +30,11 @@ def attempt(
     params = found = None
     y, sigma = problem.y.values, problem.sigma
     is_plain = problem.loss == "linear" and (sigma is None or sigma.values.dim() == 1)
-    if is_plain and y.is_cpu and y.numel() * problem.p0.values.numel() <= _SMALL:
+    if (
+        is_plain
+        and problem.device.type == "cpu"
+        and y.numel() * problem.p0.values.numel() <= _SMALL
+    ):
         with numpy.errstate(all="ignore"), suppress(Exception):
             fit = _Fit(problem, function)
             if math.isfinite(fit.noise):  # No point is missing.

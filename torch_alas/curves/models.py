@@ -12,6 +12,8 @@ from torch.nn import functional
 
 from torch_alas.curves.fits import Fits
 
+_BATCHED_ROWS = 256  # CUDA factors taller matrices one at a time.
+
 
 class Normal:
     """By the normal equations. Any ``space`` is used again for each table."""
@@ -48,18 +50,28 @@ class Orthogonal:
         fits = self.fits
         table, loss = fits.squares(fits.repaired(fits.weighted(fits.raw(params)), params))
         rows = functional.pad(table.nan_to_num(0, 0, 0), (0, table.shape[1])).mT  # So R is square.
-        return torch.linalg.qr(rows, "r").R, _gram_and_loss(table, loss)[1]
+        return triangle_of(rows), _gram_and_loss(table, loss)[1]
 
     def gram(self, matrix: Tensor) -> Tensor:
         return matrix.mT @ matrix
 
     def solved(self, matrix: Tensor, shifts: Tensor) -> Tensor:
         rows = torch.cat([functional.pad(shifts.sqrt().diag_embed(), (0, 1)), matrix], 1)
-        r = torch.linalg.qr(rows, "r").R
+        r = triangle_of(rows)
         return torch.linalg.solve_triangular(r[:, :-1, :-1], r[:, :-1, -1:], upper=True)[:, :, 0]
 
     def only(self, places: Tensor) -> "Orthogonal":
         return Orthogonal(self.fits.only(places))
+
+
+def triangle_of(rows: Tensor) -> Tensor:
+    """The R of each matrix's QR factorisation, by blocks of rows where a device needs that."""
+    count, length, width = rows.shape
+    if rows.is_cpu or count == 1 or length <= _BATCHED_ROWS or 2 * width > _BATCHED_ROWS:
+        return torch.linalg.qr(rows, "r").R
+    padded = functional.pad(rows, (0, 0, 0, -length % _BATCHED_ROWS))
+    triangles = torch.linalg.qr(padded.reshape(-1, _BATCHED_ROWS, width), "r").R
+    return triangle_of(triangles.reshape(count, -1, width))
 
 
 def _gram_and_loss(table: Tensor, loss: Tensor | None) -> tuple[Tensor, Tensor]:

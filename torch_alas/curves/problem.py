@@ -8,15 +8,21 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.closures.trials import error_of
+from torch_alas.core.arrays import as_tensor, require_aligned, require_precision, shape_of
+from torch_alas.core.box import refuse_pairs
 from torch_alas.core.devices import has_float64, widen, work_size
+from torch_alas.core.limits import HOST, MAX_FITS, require_count, require_memory
 from torch_alas.core.options import is_number
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function
 from torch_alas.curves.losses import LOSSES
-from torch_alas.data.mapped import read_rows
 
 Shape = tuple[int, ...]
 _VALUES = 2**17  # In a chunk of fits, at most. Its Jacobian then stays in the cache.
+_OTHER_RESULTS = 3  # Numbers for each fit, beside its parameters and their covariance.
+_JACOBIANS = 3  # A step holds f's graph, the Jacobian and its factor.
+_MOST_VARIABLES = 1000  # An x with more rows than this is taken to have one for each fit.
 
 
 class Spread(NamedTuple):
@@ -51,15 +57,18 @@ class Problem(NamedTuple):
     f_scale: float
 
     @property
+    def device(self) -> torch.device:
+        """That of the results: y's, unless only x is on an accelerator."""
+        return _device(self.x.values, self.y.values)
+
+    @property
     def size(self) -> int:
         return math.prod(self.batch)
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the results."""
-        y = self.y.values
-        is_single = y.is_floating_point() and y.dtype != torch.float64
-        return torch.float32 if is_single or not has_float64(y.device) else torch.float64
+        """That of the results. A centre in Unix time needs float64, whatever y's dtype is."""
+        return torch.float64 if has_float64(self.device) else torch.float32
 
     def start(self, places: Tensor) -> Tensor:
         return self._wide(self.p0, places).expand(len(places), -1)
@@ -71,12 +80,18 @@ class Problem(NamedTuple):
         low, high = (
             (self._wide(end, places) for end in self.bounds) if self.bounds else (None, None)
         )
-        x = x.to(function.dtype).to(self.y.values.device)
+        x = x.to(function.dtype).to(self.device)
         return Fits(function, LOSSES[self.loss], self.f_scale, x, y, is_missing, weights, low, high)
 
+    def require_precision(self, dtype: torch.dtype) -> None:
+        """Refuse an x that f would get in too coarse a ``dtype``."""
+        x = self.x.values[(0,) * self.x.axes]
+        is_by_row = x.dim() == 2 and x.shape[-1] == self.y.values.shape[-1]
+        require_precision("x", x.T if is_by_row else x, dtype)
+
     def _wide(self, spread: Spread, places: Tensor) -> Tensor:
-        found, device = spread.at(places, self.batch), self.y.values.device
-        return widen(found.to(device) if has_float64(device) else found)
+        found, device = spread.at(places, self.batch), self.device
+        return widen(found.to(device) if has_float64(device) else found.cpu())
 
 
 def chunk_size(points: int, device: torch.device) -> int:
@@ -92,14 +107,25 @@ def read_problem(
         raise ValueError(f"loss must be one of {', '.join(map(repr, LOSSES))}, not {loss!r}.")
     if not (is_number(f_scale) and f_scale > 0):
         raise ValueError(f"f_scale must be a finite number above 0, not {f_scale!r}.")
-    y = as_tensor("y", y)
+    variables = {f"x[{i}]": each for i, each in enumerate(x)} if _is_variables(x) else {"x": x}
+    require_aligned({"y": y, **variables, "sigma": sigma}, axes=2)
+    require_aligned({"y": y, "p0": p0})
+    require_count("y", math.prod(shape_of(y)[:-1]), "fits", MAX_FITS, "Fit a part at a time.")
+    y = _read("y", y)
     if not (y.dim() and y.numel()):
         raise ValueError(f"y has the shape {tuple(y.shape)}. Give it a last axis of points.")
     batch, points = tuple(y.shape[:-1]), y.shape[-1]
+    if batch and points == 1 < y.numel():
+        raise ValueError(
+            f"y has the shape {tuple(y.shape)}, so each fit would have one point. The points go "
+            "along the last axis: pass y[..., 0], and likewise for x."
+        )
+    _require_room(batch, points, 1, y.device)
     inputs = read_x(x, batch, points)
-    y = y.to(inputs.values.device) if y.is_cpu else y
+    device = _device(inputs.values, y)
     start, ends = _read_parameters(f, p0, bounds, batch)
     count = start.values.shape[-1]
+    _require_room(batch, points, count, device)
     if ends:
         count -= int((ends[0].values == ends[1].values).sum(-1).min())
     if (given := points if batch else points - int(y.isnan().sum())) < count:
@@ -107,22 +133,41 @@ def read_problem(
             f"There are {given} points for {count} parameters. Give more points, or fix some "
             "parameters with equal bounds. The points go along y's last axis."
         )
-    errors = None if sigma is None else _read_sigma(as_tensor("sigma", sigma), y)
-    return Problem(
+    errors = None if sigma is None else _read_sigma(_read("sigma", sigma), y)
+    problem = Problem(
         f, batch, inputs, Spread(y, len(batch)), start, errors, ends, loss, float(f_scale)
     )
+    if not _is_variables(x):
+        _refuse_table(problem)
+    return problem
 
 
-def read_x(x: Any, batch: Shape, points: int | None = None) -> Spread:
-    """A tuple is of several variables. What does not broadcast to y is every fit's, as it is."""
-    if isinstance(x, tuple) and x and not all(map(is_number, x)):
-        parts = [as_tensor("x", each) for each in x]
+def _device(x: Tensor, y: Tensor) -> torch.device:
+    return x.device if y.is_cpu else y.device
+
+
+def _is_variables(x: Any) -> bool:
+    return isinstance(x, tuple) and any(map(shape_of, x))
+
+
+def read_x(x: Any, batch: Shape, points: int | None = None, is_table: bool = False) -> Spread:
+    """A tuple is of several variables. What does not broadcast to y is every fit's, as it is.
+
+    So is an x that ``is_table``, as the fitted one was.
+    """
+    if _is_variables(x):
+        parts = [_read("x", each) for each in x]
         device = next((each.device for each in parts if not each.is_cpu), parts[0].device)
         shape = _common("x's variables", [each.shape for each in parts])
-        stacked = torch.stack([each.to(device).expand(shape) for each in parts], -2 if batch else 0)
+        dtype = torch.float64 if has_float64(device) else torch.float32
+        require_memory("x's variables", 8 * len(parts) * math.prod(shape), device, "Pass fewer.")
+        for each in parts:
+            require_precision("x", _first_curve(each), dtype)
+        columns = [each.to(dtype).to(device).expand(shape) for each in parts]
+        stacked = torch.stack(columns, -2 if batch else 0)
         return _spread("x", stacked, batch, 2) if batch else Spread(stacked)
-    values = _with_axis(as_tensor("x", x))
-    if batch and _broadcasts(values.shape, (*batch, points or values.shape[-1])):
+    values = _with_axis(_read("x", x))
+    if batch and not is_table and _broadcasts(values.shape, (*batch, points or values.shape[-1])):
         return _spread("x", values, batch, 1)
     if points and (
         points not in values.shape and (batch or values.dim() == 1) or values.dim() > 2 and batch
@@ -135,32 +180,39 @@ def read_x(x: Any, batch: Shape, points: int | None = None) -> Spread:
     return Spread(values)
 
 
-def as_tensor(name: str, data: Any) -> Tensor:
-    if isinstance(data, Tensor):
-        tensor = data.detach().clone() if data.is_inference() else data.detach()
-    elif isinstance(data, list | tuple) and any(isinstance(each, Tensor) for each in data):
-        tensor = torch.stack([widen(as_tensor(name, each)).cpu() for each in data])
-    else:
-        import numpy
-
-        try:
-            if hasattr(data, "iloc"):
-                data = data.to_numpy(
-                    None if "float32" in str(data.dtypes) else float, na_value=math.nan
-                )
-            elif isinstance(data, numpy.ma.MaskedArray):
-                data = numpy.ma.filled(data.astype(float), math.nan)
-            array = numpy.asarray(data)
-            array = array if array.dtype.kind in "biufc" else array.astype(float)
-            array = array.astype("int32") if array.dtype == "uint16" else array  # A camera's
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"{name} must be numbers, in an array of one shape ({error})."
-            ) from None
-        tensor = read_rows(array[None], slice(None))[0]
+def _read(name: str, data: Any) -> Tensor:
+    tensor = as_tensor(name, data)
     if tensor.is_complex():
         raise TypeError(f"{name} is complex. Join its real and imaginary parts, as further points.")
-    return tensor.int() if tensor.dtype == torch.uint16 else tensor
+    return tensor.to_dense()
+
+
+def _require_room(batch: Shape, points: int, count: int, device: torch.device) -> None:
+    """Refuse a job whose results, or one fit's Jacobian, would not fit in memory."""
+    results = 8 * math.prod(batch) * (count**2 + count + _OTHER_RESULTS)
+    require_memory("The results", results, device, "Fit a part of the curves at a time.")
+    jacobian = 8 * points * (count + 1) * _JACOBIANS
+    require_memory("One fit's Jacobians", jacobian, device, "Average neighbouring points first.")
+
+
+def _refuse_table(problem: Problem) -> None:
+    """Refuse an x with a row for each fit, if f can only be reading those as variables."""
+    x, points = problem.x.values, problem.y.values.shape[-1]
+    if not (problem.x.axes and x.dim() == 2 and len(x) <= _MOST_VARIABLES):
+        return
+    params = problem.start(torch.zeros(1, dtype=torch.long, device="cpu"))[0]
+
+    def gives_curve(x: Tensor) -> bool:
+        sizes: list[int] = []
+        error_of(lambda: sizes.append(problem.f(widen(x).clone(), *params.clone()).numel()))
+        return sizes == [points]
+
+    if not gives_curve(x[0]) and gives_curve(x):
+        raise ValueError(
+            f"x has {len(x)} rows, and there are {len(x)} fits. If they are variables that all the "
+            "fits share, pass tuple(x). If each is one fit's own x, have f give a value for each "
+            "point of one row."
+        )
 
 
 def _read_parameters(
@@ -179,6 +231,7 @@ def _read_parameters(
         raise ValueError(
             f"bounds must be a pair (lows, highs), as for SciPy's curve_fit, not {bounds!r}."
         )
+    refuse_pairs(bounds, is_usual=not (isinstance(bounds, list) and isinstance(bounds[0], tuple)))
     low, high = (
         _by_parameter("bounds", _filled(end, side), batch, count)
         for end, side in zip(bounds, (-math.inf, math.inf), strict=True)
@@ -215,11 +268,18 @@ def _by_parameter(name: str, data: Any, batch: Shape, count: int | None) -> Spre
         and isinstance(data, list | tuple)
         and any(getattr(p, "shape", ()) == batch for p in data)
     ):
-        parts = [as_tensor(name, each).cpu().double() for each in data]
+        if batch == (len(data),) != (1,) and all(shape_of(each) == batch for each in data):
+            raise ValueError(
+                f"{name} lists {len(data)} arrays, and there are as many fits as parameters. If "
+                "each array is a fit's, pass numpy.stack(arrays). If each is a parameter's, pass "
+                "numpy.stack(arrays, -1)."
+            )
+        parts = [_read(name, each).cpu().double() for each in data]
         shape = _common(name, [each.shape for each in parts])
         values = torch.stack([each.expand(shape) for each in parts], -1)
     else:
-        values = _with_axis(as_tensor(name, data)).cpu().double()
+        require_memory(name, 8 * math.prod(shape_of(data)), HOST, "Give one that all fits share.")
+        values = _with_axis(_read(name, data)).cpu().double()
     if count is not None and values.shape[-1] not in (1, count):
         raise ValueError(f"{name} has {values.shape[-1]} entries, but p0 has {count} parameters.")
     return _spread(name, values.expand(*values.shape[:-1], count) if count else values, batch, 1)
@@ -228,6 +288,7 @@ def _by_parameter(name: str, data: Any, batch: Shape, count: int | None) -> Spre
 def _read_sigma(sigma: Tensor, y: Tensor) -> Spread:
     batch, points = tuple(y.shape[:-1]), y.shape[-1]
     if not batch and sigma.shape == (points, points) != (1, 1):
+        require_memory("sigma's factors", 8 * _JACOBIANS * points**2, y.device, "Use fewer points.")
         is_given = ~y.isnan().to(sigma.device)
         matrix = widen(sigma[is_given][:, is_given])
         if torch.linalg.cholesky_ex(matrix).info or not torch.allclose(
@@ -241,6 +302,11 @@ def _read_sigma(sigma: Tensor, y: Tensor) -> Spread:
         raise ValueError(
             f"sigma has the shape {tuple(sigma.shape)}, which does not broadcast to y's, "
             f"{tuple(y.shape)}. Give a standard deviation for each point."
+        )
+    if sigma.shape == batch and sigma.numel() > 1:
+        raise ValueError(
+            f"sigma has the shape {tuple(sigma.shape)}, and y has as many fits as points. For one "
+            "number for each point, pass sigma[None]. For one for each fit, pass sigma[..., None]."
         )
     if not sigma.min() > 0 and (~(sigma > 0).to(y.device) & ~y.isnan()).any():
         raise ValueError("sigma must be above 0 at every point. To leave one out, make its y NaN.")
@@ -266,6 +332,10 @@ def _spread(name: str, values: Tensor, batch: Shape, own_axes: int) -> Spread:
     if first.numel() > 1:
         return Spread(values, len(first))
     return Spread(values[(0,) * len(first)] if first else values)
+
+
+def _first_curve(values: Tensor) -> Tensor:
+    return _with_axis(values)[(0,) * (values.dim() - 1)]
 
 
 def _with_axis(values: Tensor) -> Tensor:

@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_alas.closures.precision import full_precision
 from torch_alas.core.devices import narrow, widen
+from torch_alas.core.limits import require_memory
 from torch_alas.core.options import is_number
 from torch_alas.curves.function import Function
 from torch_alas.curves.problem import Problem, Spread, chunk_size, read_x
@@ -93,11 +95,14 @@ class CurveFit:
 
     def _along(self, x: Any, measure: Callable[..., Tensor]) -> Tensor:
         problem, like, count = self._problem, self.params, self.params.shape[-1]
-        inputs, params = read_x(x, problem.batch), like.reshape(-1, count)
+        inputs = read_x(x, problem.batch, is_table=problem.x.values.dim() - problem.x.axes > 1)
+        curves = 8 * problem.size * inputs.values.shape[-1]
+        require_memory("The curves", curves, like.device, "Pass fewer points, or use one(index).")
+        params = like.reshape(-1, count)
         covariance, parts = self.covariance.reshape(-1, count, count), []
         function = self._function.for_any_points()
         size = chunk_size(inputs.values.shape[inputs.axes :].numel(), like.device)
-        with torch.inference_mode(False), torch.enable_grad():
+        with torch.inference_mode(False), torch.enable_grad(), full_precision():
             for places in torch.arange(problem.size, device="cpu").split(size):
                 own = inputs.at(places, problem.batch).to(function.dtype).to(like.device)
                 fitted = (widen(each[places.to(like.device)]) for each in (params, covariance))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_alas.closures.trials import is_out_of_memory
 from torch_alas.core.devices import has_float64, narrow, widen
 from torch_alas.core.messages import LOG
+from torch_alas.curves import lone
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
 from torch_alas.curves.levelling import is_low, levelled
@@ -39,28 +40,27 @@ class Solver:
         self._problem, self._steps, self._absolute_sigma = problem, steps, absolute_sigma
         self._quick_steps, y = min(_QUICK_STEPS, steps), problem.y.values
         # As in SciPy, float32 data is fitted in float64. But f may hold a float32 matrix.
-        dtypes = [torch.float64] * has_float64(y.device) + [torch.float32]
+        dtypes = [torch.float64] * has_float64(problem.device) + [torch.float32]
         self._others = [
             Function(problem.f, y.shape[-1], each, way) for each in dtypes for way in Way
         ]
         self.function = self._first = self._others.pop(0)
+        problem.require_precision(self.function.dtype)
         self._led: Tensor | None = None  # Where `lone`'s steps ended, with the first way.
 
     def solve(self, advance: Callable[[int], object]) -> Outcome:
         """In the fits' shape. ``advance`` is told of those that are done."""
         problem = self._problem
         if not problem.batch:
-            from torch_alas.curves import lone  # Here, so that the optimizer needs torch alone.
-
             options = _QUICK.damping, self._quick_steps, self._absolute_sigma
             self._led, found = lone.attempt(problem, self.function, *options)
             if found:
-                return found if problem.dtype is torch.float64 else Outcome(*map(self._kept, found))
+                return found
         return Outcome(*(t.view(problem.batch + t.shape[1:]) for t in self._by_chunks(advance)))
 
     def _by_chunks(self, advance: Callable[[int], object]) -> Outcome:
         problem, y = self._problem, self._problem.y.values
-        size, found = chunk_size(y.shape[-1], y.device), None
+        size, found = chunk_size(y.shape[-1], problem.device), None
         if problem.batch:
             torch.empty(_KEPT_BYTES, dtype=torch.uint8, device="cpu")
         for places in torch.arange(problem.size, device="cpu").split(size):
@@ -75,7 +75,7 @@ class Solver:
         assert found is not None
         for places in (~found.converged).nonzero()[:, 0].cpu().split(size):
             if len(places):
-                start = found.params[places.to(y.device)]
+                start = found.params[places.to(problem.device)]
                 self._write(found, places, self._attempt(self._careful, places, start))
                 advance(len(places))
         return found
@@ -84,7 +84,7 @@ class Solver:
         first: Exception | None = None
         while True:
             try:
-                return run(
+                found = run(
                     self._problem.fits(places, self.function), self._problem.start(places), *more
                 )
             except Exception as error:
@@ -93,6 +93,10 @@ class Solver:
                     raise (first or error) from None
                 LOG.info("Refused to call f %s. %r", self.function.way.value, error)
                 self.function = self._others.pop(0)
+            else:
+                if self.function is not self._first:
+                    self._problem.require_precision(self.function.dtype)
+                return found
 
     def _quick(self, fits: Fits, start: Tensor) -> Outcome:
         if len(start) > 1 and fits.function.is_by_point:
@@ -131,7 +135,7 @@ class Solver:
 
     def _kept(self, tensor: Tensor) -> Tensor:
         tensor = tensor.to(self._problem.dtype) if tensor.is_floating_point() else tensor
-        return tensor.to(self._problem.y.values.device)
+        return tensor.to(self._problem.device)
 
     def _write(self, found: Outcome, places: Tensor, part: Outcome) -> None:
         for whole, own in zip(found, part, strict=True):
