@@ -18,6 +18,7 @@ from torch_alas.closures.replay import probing
 from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.box import box_of
 from torch_alas.core.devices import widen
+from torch_alas.core.limits import MAX_ROWS, require_count
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.capacity import dense_fits
@@ -27,9 +28,9 @@ from torch_alas.uncertainty.spectrum import Spectrum
 
 _NAMED = 10  # The most parameters that a warning lists.
 _OFF_MINIMUM = (
-    "ALAS's covariance was asked for away from a minimum, so it may be wrong. Fit until "
-    "convergence first, on the same loss with no weight decay. If the fit had bounds, pass its "
-    "groups, as in covariance(optimizer.param_groups, …)."
+    "ALAS's covariance was asked for away from a minimum, {verdict}. Fit until convergence first, "
+    "on the same loss with no weight decay. If the fit had bounds, pass its groups, as in "
+    "covariance(optimizer.param_groups, …)."
 )
 _UNKNOWN = (
     "The data cannot determine {names}, so their variances are infinite. They have no effect, or "
@@ -51,8 +52,8 @@ def covariance(
 
         errors = covariance([p], residuals=lambda: model(p, t) - y).diagonal().sqrt()
 
-    Parameters that the data cannot tell apart get infinite variances, with a warning. It also warns
-    away from a minimum. The parameters and their ``.grad`` are left as they were.
+    Parameters that the data cannot tell apart get infinite variances, with a warning. Far from a
+    minimum it raises. The parameters and their ``.grad`` are left as they were.
 
     Args:
         params: Parameters, named parameters or groups. Frozen ones are left out, and count as
@@ -88,8 +89,10 @@ def covariance(
         with Pairing() as pairing:
             found = run()
         tensors = [found] if isinstance(found, Tensor) else _listed(found)
+        count = sum(map(Tensor.numel, tensors))
+        require_count("covariance's closure", count, "residuals", MAX_ROWS, "Pass a part of them.")
         if rows := pairing.rows_in(*tensors):
-            warn(PAIRED.format(name="ALAS's covariance has a closure that", rows=rows))
+            raise ValueError(PAIRED.format(name="covariance's closure", rows=rows))
         if residuals is not None:
             tensors = [torch.view_as_real(t) if t.is_complex() else t for t in tensors if t.numel()]
             found = sum(each.square().sum() for each in tensors) + parameters.zeros()
@@ -154,7 +157,9 @@ def _warn_of_doubts(
     spectrum: Spectrum, parameters: FlatParameters, names: dict[Tensor, str], free: Tensor
 ) -> None:
     if spectrum.is_off_minimum(widen(parameters.read())[free]):
-        warn(_OFF_MINIMUM)
+        if spectrum.offset > spectrum.reach:
+            raise ValueError(_OFF_MINIMUM.format(verdict="and too far for its errors to hold"))
+        warn(_OFF_MINIMUM.format(verdict="so it holds only roughly for the best fit"))
     if unknown := free[spectrum.is_unknown].tolist():
         labels = [label for p in parameters.tensors for label in _labels(names[p], p)]
         listed = ", ".join(labels[index] for index in unknown[:_NAMED])

@@ -86,7 +86,7 @@ def test_a_wrong_second_derivative_is_named_in_any_units(units):
         a, b = p / units
         return (exp(b * t) - b * t).sum() + a * a + b * b
 
-    with pytest.warns(ALASWarning, match="NumpyExp"):
+    with pytest.raises(ValueError, match="NumpyExp"):
         covariance([p], nll=lambda: nll(NumpyExp.apply))
 
     class Exp(torch.autograd.Function):
@@ -203,8 +203,8 @@ def test_entries_that_bounds_hold_count_as_known(ends, kind):
 
 def test_an_entry_that_wants_to_leave_its_bound_is_not_held():
     p, y = point(0.0), 5 + torch.randn(30).double()
-    with pytest.warns(ALASWarning, match="away from a minimum"):
-        assert covariance([{"params": p, "bounds": (0, None)}], residuals=lambda: p - y) > 0
+    with pytest.raises(ValueError, match="away from a minimum"):
+        covariance([{"params": p, "bounds": (0, None)}], residuals=lambda: p - y)
 
 
 def test_a_slice_is_refused_with_the_way_out():
@@ -241,11 +241,16 @@ def test_frozen_and_sparse_parts():
 
 
 @pytest.mark.parametrize(
-    "nll", [lambda r: r.square().mean() / 2, lambda r: functional.mse_loss(r, r.detach() * 0)]
+    "nll",
+    [
+        lambda r: r.square().mean() / 2,
+        lambda r: functional.mse_loss(r, r.detach() * 0),
+        lambda r: r.square().sum() / len(r) / 2,
+    ],
 )
 def test_a_likelihood_that_is_a_mean(nll):
     y = torch.randn(30).double()
     p = point(y.mean().item())
-    with pytest.warns(ALASWarning, match="summed over the rows"):
+    with pytest.raises(ValueError, match="summed over the rows"):
         covariance([p], nll=lambda: nll(p - y))
     covariance([p], nll=lambda: 30 * nll(p - y))

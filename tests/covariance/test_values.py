@@ -37,16 +37,19 @@ def test_it_agrees_with_curve_fit_in_any_units(units, is_absolute):
 
 
 def test_nists_certified_deviations(data):
-    wrong = []
+    refused = []
     for name in nist_problems.MODELS:
         problem = nist_problems.load(name, data)
         b = problem.solution.clone().requires_grad_()
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("always")
-            found = covariance(b, residuals=lambda p=problem, b=b: p.model(b, p.x) - p.y)
-        if heard or not torch.allclose(found.diagonal().sqrt(), problem.deviations, 5e-4, 0):
-            wrong.append(name)
-    assert wrong == ["Lanczos1"]  # Its residuals are below the rounding of the certified values.
+            try:
+                found = covariance(b, residuals=lambda p=problem, b=b: p.model(b, p.x) - p.y)
+            except ValueError:
+                refused.append(name)
+                continue
+        assert not heard and torch.allclose(found.diagonal().sqrt(), problem.deviations, 5e-4, 0)
+    assert refused == ["Lanczos1"]  # Its residuals are below the rounding of the certified values.
 
 
 @pytest.mark.filterwarnings("error")
@@ -103,9 +106,16 @@ def test_parameters_that_cannot_be_told_apart(kind):
 )
 def test_away_from_a_minimum(options):
     p = point(0.0)
-    with pytest.warns(RuntimeWarning) as heard:
+    with pytest.raises(ValueError, match="away from a minimum"):
         covariance([p], **options(p, torch.randn(30).double()))
-    assert "away from a minimum" in str(heard[0].message)
+
+
+def test_a_standard_error_from_the_minimum_is_nearly_right():
+    y = torch.randn(200).double()
+    p = point((y.mean() + y.std() / 200**0.5).item())
+    with pytest.warns(RuntimeWarning, match="away from a minimum"):
+        found = covariance([p], residuals=lambda: p - y)
+    assert found.item() == pytest.approx(y.var().item() / 200, rel=0.01)
 
 
 @pytest.mark.filterwarnings("error")

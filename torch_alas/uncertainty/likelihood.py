@@ -14,22 +14,27 @@ from torch_alas.closures.trials import error_of
 from torch_alas.core import internals
 from torch_alas.core.devices import narrow, widen
 from torch_alas.core.internals import is_a
-from torch_alas.core.messages import warn
-from torch_alas.uncertainty.spectrum import ROUNDINGS, Spectrum, nonzero, require_finite
+from torch_alas.uncertainty.spectrum import (
+    ROUNDINGS,
+    Spectrum,
+    confidence_region,
+    nonzero,
+    require_finite,
+)
 
 _LEFTOVER = 10  # A margin on the curvature that a leftover gradient causes, for unlike sizes.
 # Over a standard error, a likelihood departs from its parabola by less than this.
 _QUADRATIC = 0.25
 _AVERAGED = (
-    "ALAS's covariance needs nll summed over the rows, but this one is a mean, so the variances "
-    'are too large by the number of rows. Pass reduction="sum", or use .sum().'
+    "covariance needs nll summed over the rows, but this one is a mean, so the variances would be "
+    'too large by the number of rows. Pass reduction="sum", or end in .sum() with no division.'
 )
 
 
 def of_likelihood(graph: Graph, evaluate: Callable[[], Graph], free: Tensor) -> Spectrum:
     """``evaluate`` makes the ``graph`` again, and ``free`` has the entries that count."""
     near = _Neighbourhood(graph, evaluate, free)
-    _warn_of_a_mean(graph)
+    _refuse_mean(graph)
     gradient, precision = widen(graph.gradient(second_order=True))[free], near.precision
     units = torch.eye(len(free), dtype=gradient.dtype, device=gradient.device)
     hessian = torch.stack([near.multiply(unit) for unit in units])
@@ -47,7 +52,9 @@ def of_likelihood(graph: Graph, evaluate: Callable[[], Graph], free: Tensor) -> 
         is_lost[index] = not near.is_standard_error(directions[:, index] / values[index].sqrt())
     offset = ((gradient @ directions).square() / values)[~is_lost].sum().item()
     offset = math.inf if values[0] < -doubt else offset
-    return Spectrum(scales, vectors, values, is_lost, offset, 1.0, precision)
+    return Spectrum(
+        scales, vectors, values, is_lost, offset, 1.0, precision, confidence_region(len(free))
+    )
 
 
 class _Neighbourhood:
@@ -68,7 +75,7 @@ class _Neighbourhood:
         return abs((sum(end.item() for end in ends) - 2 * loss) / length**2 - 1) < _QUADRATIC
 
     def check_functions(self, basis: Tensor) -> None:
-        """Warn of a custom function with a wrong second derivative.
+        """Refuse a custom function with a wrong second derivative.
 
         The ``basis`` is in standard errors, so that no parameter's units hide another's fault.
         """
@@ -87,7 +94,7 @@ class _Neighbourhood:
 
         origin = self.x.new_zeros(len(basis))
         if complaint := wrong_curvature(functions, origin, multiply, gradient_at):
-            warn(f"ALAS's covariance is not to be trusted. {complaint}")
+            raise ValueError(f"The covariance would be wrong. {complaint}")
 
     def _whole(self, vector: Tensor) -> Tensor:
         return narrow(vector.new_zeros(len(self.x)).index_copy(0, self._free, vector), self.x)
@@ -119,13 +126,21 @@ def _refined(near: _Neighbourhood, hessian: Tensor, scales: Tensor) -> tuple[Ten
     return values, vectors @ rotation
 
 
-def _warn_of_a_mean(graph: Graph) -> None:
+def _refuse_mean(graph: Graph) -> None:
     """Only a mean that is taken as it is, or halved, surely lacks its factor of the rows."""
     ends = internals.MEAN | internals.SUM
     nodes = first_nodes(graph.loss, lambda node: is_a(node, ends) or not is_linear(node))
-    if any(is_a(node, internals.SUM) or internals.is_sum(node) for node in nodes):
-        return
-    means = [GradientEdge(n, 0) for n in nodes if is_a(n, internals.MEAN) or internals.is_mean(n)]
-    factors = pull_back(graph.loss, means, None) if means else ()
-    if any(f is not None and f.numel() == 1 and abs(f.item()) in (0.5, 1) for f in factors):
-        warn(_AVERAGED)
+    sums = [node for node in nodes if is_a(node, internals.SUM) or internals.is_sum(node)]
+    means = [node for node in nodes if is_a(node, internals.MEAN) or internals.is_mean(node)]
+    edges = [GradientEdge(node, 0) for node in sums or means]
+    factors = pull_back(graph.loss, edges, None) if edges else ()
+    for edge, factor in zip(edges, factors, strict=True):
+        if factor is None or factor.numel() != 1:
+            continue
+        source, slot = edge.node.next_functions[0]
+        shape = internals.shape_of(source, slot) if sums and source is not None else torch.Size()
+        # A sum is a mean once it is divided by the number of its rows, or of its entries.
+        counts = {*shape[:1], shape.numel()} - {1, 2} if sums else {1}
+        shares = (abs(factor.item()) * count for count in counts)
+        if any(math.isclose(share, each, rel_tol=1e-6) for share in shares for each in (0.5, 1)):
+            raise ValueError(_AVERAGED)

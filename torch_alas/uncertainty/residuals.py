@@ -1,5 +1,6 @@
 """JᵀJ for a sum of squares, by QR, since the normal equations would square the condition number."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
@@ -18,11 +19,20 @@ from torch_alas.curvature.jacobian.linearisation import linearise
 from torch_alas.curvature.residuals import Term
 from torch_alas.curvature.uses import find_uses
 from torch_alas.objective.ranks import NotApplicable
-from torch_alas.uncertainty.spectrum import ROUNDINGS, Spectrum, nonzero, require_finite
+from torch_alas.uncertainty.spectrum import (
+    ROUNDINGS,
+    Spectrum,
+    confidence_region,
+    nonzero,
+    require_finite,
+)
 
 _WRITTEN_OUT = 2**24  # A Jacobian of more entries is worth holding as factors.
 _MOST_USES = 32  # Factors take the rows' memory again for each use of a parameter, and each term.
 _PASSES = 64  # For the factors of one term, past which they save little.
+_INFLATION = (
+    0.2  # The share of the squares that may come from being off the minimum: 10% in errors.
+)
 _BLOCK = 1024  # Rows in one QR. Its rounding grows with them, up to about this many roundings.
 _RESCALINGS = (0.7, 0.9, 1.1)  # A rescaled product rounds differently, which measures its noise.
 
@@ -54,7 +64,13 @@ def of_residuals(
     offset = (residuals @ left)[~is_lost].square().sum().item()
     freedom = reduced.rows - int((~is_lost).sum())
     variance = 1.0 if is_absolute else residuals.square().sum().item() / freedom
-    return Spectrum(scales, right.T, singular.square(), is_lost, offset, variance, precision)
+    # With a known noise level, this is the Fisher information, which holds at any parameters.
+    reach = (
+        math.inf
+        if is_absolute
+        else variance * min(confidence_region(len(free)), _INFLATION * freedom)
+    )
+    return Spectrum(scales, right.T, singular.square(), is_lost, offset, variance, precision, reach)
 
 
 def require_rows(rows: int, size: int, is_absolute: bool) -> None:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 ROUNDINGS = 20  # Derivatives are good to about this many roundings.
 OFF_MINIMUM = 0.1  # Standard errors from the minimum, beyond which it is worth a warning.
+_SURE = 3  # Standard deviations of that distance, beyond its mean.
 
 
 class Spectrum(NamedTuple):
@@ -17,6 +18,7 @@ class Spectrum(NamedTuple):
         is_lost: The values that rounding hides, or that are negative.
         offset: The distance to the minimum, squared, in that matrix's metric.
         variance: What its inverse is multiplied by.
+        reach: The largest ``offset`` at which the result is still near the minimum's.
     """
 
     scales: Tensor
@@ -26,6 +28,7 @@ class Spectrum(NamedTuple):
     offset: float
     variance: float
     precision: float
+    reach: float
 
     @property
     def is_unknown(self) -> Tensor:
@@ -44,6 +47,11 @@ class Spectrum(NamedTuple):
         half, is_unknown = half * math.sqrt(self.variance) / self.scales[:, None], self.is_unknown
         matrix = (half @ half.T).masked_fill(is_unknown | is_unknown[:, None], math.nan)
         return matrix.masked_fill(torch.diag(is_unknown), math.inf)
+
+
+def confidence_region(size: int) -> float:
+    """The squared distance, in standard errors, that ``size`` true parameters hardly exceed."""
+    return (math.sqrt(size) + _SURE) ** 2
 
 
 def nonzero(scales: Tensor) -> Tensor:
