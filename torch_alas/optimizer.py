@@ -141,8 +141,7 @@ class ALAS(Optimizer):
                 param_group[name] = current[name]
                 is_default = current[name] == self.defaults[name]
                 if not (is_default or (name, current[name]) == ("eps", eps) or is_built):
-                    message = advice.SPREADS.format(name=name, value=current[name])
-                    warn(message)
+                    raise ValueError(advice.SPREADS.format(name=name, value=current[name]))
             read_options([*self.param_groups, {**self.defaults, **param_group}])
         super().add_param_group(param_group)
         group = self.param_groups.pop()  # It goes back once it is known to be sound.

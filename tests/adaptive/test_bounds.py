@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -190,12 +191,11 @@ def test_refused_data_leaves_a_start_that_is_outside():
 
 
 @pytest.mark.parametrize("variant", ["practical", "adaptive"])
-@pytest.mark.parametrize("edit, count", [("clamp", 1), ("slack clamp", 0), ("reload", 0)])
-def test_clamping_warns_once_and_other_edits_do_not(edit, count, variant):
+@pytest.mark.parametrize("edit", ["clamp", "slack clamp", "reload"])
+def test_clamping_is_refused_and_other_edits_are_not(edit, variant):
     (x, _), p = regression(), point(1, 1, 1)
     optimizer = ALAS([p], variant=variant)
-    with warnings.catch_warnings(record=True) as heard:
-        warnings.simplefilter("always")
+    with pytest.raises(RuntimeError, match="bounds") if edit == "clamp" else nullcontext():
         for step in range(60):
             before, rows = p.detach().clone(), torch.randn_like(x)
             optimizer.step(lambda rows=rows: (rows @ (p + 1) - x[:, 0]).square().mean())
@@ -203,7 +203,6 @@ def test_clamping_warns_once_and_other_edits_do_not(edit, count, variant):
                 p.data.clamp_(min=0 if edit == "clamp" else -99)
             elif step % 4 == 3:
                 p.data.copy_(before)
-    assert sum("bounds" in str(warning.message) for warning in heard) == count
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])

@@ -127,11 +127,11 @@ def test_a_dense_hessian_that_cannot_fit_is_refused_before_the_closure_runs(hess
         ALAS([x], hessian=hessian).step(pytest.fail)
 
 
-def test_gradient_accumulation_is_noticed():
+def test_gradient_accumulation_outside_the_closure_is_refused():
     model = mlp(3, 1)
     mse(model, *regression())().backward()
     last = mse(model, *regression())
-    with pytest.warns(RuntimeWarning, match="accumulation"):
+    with pytest.raises(RuntimeError, match="accumulation"):
         ALAS(model.parameters()).step(lambda: last().backward())
 
 

@@ -84,6 +84,22 @@ def settings():
             yield None
 
 rnn, x = torch.nn.GRU(1, 1), torch.ones(2, 1)
+if hasattr(b, "fp32_precision"):  # A convolution that inherits its setting still does after a step.
+    def inherited():
+        with b.flags("ieee"):
+            return b.cudnn.conv.fp32_precision
+    before = inherited()
+    torch_alas.ALAS(rnn.parameters()).step(lambda: rnn(x)[0].sum())
+    assert inherited() == before
+
+def without_cudnn():
+    with b.cudnn.flags(enabled=False):
+        return rnn(x)[0].sum()
+
+before = list(settings())
+torch_alas.ALAS(rnn.parameters()).step(without_cudnn)
+assert list(settings()) == before
+
 for change in [
     "pass", "b.fp32_precision = 'tf32'", "b.fp32_precision = 'ieee'", "b.fp32_precision = 'none'",
     "torch.set_float32_matmul_precision('high')", "torch.set_float32_matmul_precision('medium')",
@@ -93,6 +109,9 @@ for change in [
     torch_alas.ALAS(rnn.parameters()).step(lambda: seen.update(settings()) or rnn(x)[0].sum())
     assert list(settings()) == before, change
     assert seen <= {False, None, "highest", "ieee", "none"}, (change, seen)
+
+b.disable_global_flags()
+torch_alas.ALAS(rnn.parameters()).step(lambda: rnn(x)[0].sum())
 """
 
 
@@ -122,7 +141,7 @@ def test_views_and_untrained_layers_may_be_outside():
 
 def test_a_closure_that_never_gives_a_loss():
     x = point(1)
-    with pytest.warns(RuntimeWarning, match="trained nothing"):
+    with pytest.raises(RuntimeError, match="trained nothing"):
         train(ALAS([x]), lambda: None, 11)
     x.square().backward()
     with pytest.raises(RuntimeError, match="outside it.*closure=closure"):

@@ -79,7 +79,7 @@ def test_same_steps_as_a_plain_loop(run, variant, tmp_path):
     torch.testing.assert_close(flat(trained), flat(model))
 
 
-def test_lightning_gradient_accumulation_warns():
-    with pytest.warns(RuntimeWarning, match="accumulation"):
+def test_lightning_gradient_accumulation_is_refused():
+    with pytest.raises(RuntimeError, match="accumulation"):
         module = Regressor(mlp(3, 1), "practical")
         trainer(1, accumulate_grad_batches=2).fit(module, loader(*regression()))

@@ -1,7 +1,6 @@
 """The parts of the torch.optim contract that other code leans on."""
 
 import copy
-import warnings
 
 import pytest
 import torch
@@ -61,9 +60,5 @@ def test_other_optimizers_keywords(name, advice):
 
 def test_one_groups_option_does_not_spread_in_silence():
     groups = [{"params": [point(1)], "lr": 1e-4}, {"params": [point(1)]}]
-    with pytest.warns(RuntimeWarning, match="lr=0.0001 applies to every group") as caught:
-        optimizer = ALAS(groups)
-    assert caught[0].filename == __file__
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        optimizer.add_param_group({"params": [point(1)]})
+    with pytest.raises(ValueError, match="lr=0.0001 would apply to every group"):
+        ALAS(groups)

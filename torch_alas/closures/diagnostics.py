@@ -3,11 +3,11 @@
 import math
 import pickle
 import random
-import sys
 from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
+import numpy
 import torch
 from torch import Tensor
 
@@ -19,7 +19,7 @@ NO_CLOSURE = (
     "times: optimizer.step(lambda: loss_fn(model(x), y)). GradScaler, Lightning's "
     "precision='16-mixed' and ignite's create_supervised_trainer call step() without one: use "
     "bfloat16 or float32 with no scaler, or write the training step yourself. So does Hugging "
-    "ActiveSet's Trainer: docs/closures.md has a recipe for it."
+    "Face's Trainer: docs/closures.md has a recipe for it."
 )
 STALE_LOSS = (
     "The loss, or a forward pass that it uses, was computed outside the closure, so no trial can "
@@ -33,8 +33,8 @@ _CHANGES_STATE = (
 )
 ACCUMULATION = (
     "The parameters already held gradients when the closure called backward(), as they do under "
-    "gradient accumulation. ALAS ignores those and sees only the closure's own batch. Use one "
-    "larger batch, or loop over the micro-batches inside the closure."
+    "gradient accumulation. ALAS would ignore their rows. Use one larger batch, or loop over the "
+    "micro-batches inside the closure. If they are left over, begin it with zero_grad()."
 )
 
 
@@ -49,8 +49,7 @@ def not_repeatable(first: float, again: float, draws: bool) -> str:
 
 def random_states() -> bytes:
     """Those of Python's and NumPy's global generators, which ALAS does not replay."""
-    numpy = sys.modules.get("numpy")
-    return pickle.dumps((random.getstate(), numpy and numpy.random.get_state()))
+    return pickle.dumps((random.getstate(), numpy.random.get_state()))
 
 
 def refuse_loss_scaling(root: Tensor, returned: object) -> None:

@@ -34,7 +34,6 @@ class Runner:
         calls_backward: Whether it is written in the style of ``torch.optim.LBFGS``.
         uses_derivatives: Whether it calls ``autograd.grad``, as a PINN's does.
         is_streamed: Whether its chunks are too large to hold; None before the first call.
-        accumulates: Whether it added to gradients from outside; set by an audited call.
     """
 
     def __init__(
@@ -50,7 +49,6 @@ class Runner:
         self.is_streamed: bool | None = None
         self.calls = 0
         self.calls_backward = self.uses_derivatives = False
-        self.accumulates = False
 
     def run(
         self,
@@ -86,7 +84,8 @@ class Runner:
         self.calls_backward, self.uses_derivatives = seen.calls_backward, seen.uses_derivatives
         if audit and seen.calls_backward and parts.loss is not None:
             diagnostics.refuse_loss_scaling(parts.loss, returned)
-            self.accumulates = any(grad.to_dense().any() for grad in seen.found_gradients)
+            if any(grad.to_dense().any() for grad in seen.found_gradients):
+                raise RuntimeError(diagnostics.ACCUMULATION)
         return parts
 
     def value(self) -> Tensor | None:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures import diagnostics, wrappers
+from torch_alas.closures import wrappers
 from torch_alas.closures.graph import Graph
 from torch_alas.closures.kernels import plain_kernels
 from torch_alas.closures.parts import Visit
@@ -168,8 +168,6 @@ class Objective:
         if mean is None:
             return Point(x, math.nan, x * math.nan, math.nan, math.nan, 0)
         self.closure_loss = narrow(mean[0], x.new_empty((), dtype=dtype))
-        if runner.accumulates:
-            self.notes["accumulation"] = diagnostics.ACCUMULATION
         if runner.calls_backward:
             self._transaction.gradient = mean[1]
         gradient = self.parameters.decay.added(mean[1], x)

@@ -59,11 +59,11 @@ def take_step(
         if not batch.has_loss and not (state.audited or state.hessian):
             hosts.refuse_outside_backward(parameters.tensors)
             if state.steps >= _PATIENCE_WITH_NO_LOSS:
-                objective.notes["no loss"] = advice.NEVER_A_LOSS
+                raise RuntimeError(advice.NEVER_A_LOSS)
         record = batch.conclude(outcome)
         clamping = state.clamping.after(objective.was_undone)
         if clamping.is_habit:
-            objective.notes["clamped"] = advice.CLAMPED
+            raise RuntimeError(advice.CLAMPED)
         tell(objective.notes)
     if outcome.trial:
         clamping = clamping.watching(batch.point.x, parameters, state.steps)
