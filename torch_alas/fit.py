@@ -6,11 +6,12 @@ from typing import Any
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
+from torch_alas.closures.untrained import refuse_untrained
 from torch_alas.core.box import moved_into_box
 from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.task import Chunk, LossFunction, Task
+from torch_alas.data.task import LossFunction, Task
 from torch_alas.heads.detection import find_head
 from torch_alas.objective.team import Team
 from torch_alas.optimizer import ALAS
@@ -20,17 +21,17 @@ from torch_alas.training import arguments
 from torch_alas.training.averaged import AveragedStepper
 from torch_alas.training.batches import STALL_SHARE
 from torch_alas.training.checkpoint import Checkpoint
+from torch_alas.training.checkpoint_file import claimed
 from torch_alas.training.decay import DecayStepper, one_group_each
 from torch_alas.training.driver import Budget, Callback, Driver
 from torch_alas.training.fresh import FreshStepper
-from torch_alas.training.identity import Call
 from torch_alas.training.interface import Monitor, Stepper
+from torch_alas.training.metric import Metric
 from torch_alas.training.model import ModelStepper
 from torch_alas.training.tasks import Tasks, tasks_of
 from torch_alas.training.validation import (
     HeldOutLoss,
     LastLoss,
-    Metric,
     Validation,
     check_validation,
 )
@@ -82,7 +83,7 @@ def fit(
             ends with the weights and buffers that did best on them.
         metric: Maps all the held-out outputs and targets to a number, where lower is better. It
             takes the held-out loss's place in stopping, and in choosing the weights.
-        params: The parameters or groups to train. By default, the model's.
+        params: The parameters or groups to train. By default, the model's and the loss's own.
         max_seconds: No step starts this long after the first did.
         max_steps: The most steps to take. With no budget at all, it is 1,000, or 5,000 with
             ``weight_decay="auto"`` on any model but a head.
@@ -97,7 +98,7 @@ def fit(
         A list of each step's record, whose ``reason`` says why training ended.
     """
     model, team = Team.of(model, options.pop("process_group", None))
-    with team:
+    with team, claimed(checkpoint, team) as file:
         arguments.check_fit(model, X, y, options)
         Budget(max_seconds, max_steps).check()
         check_validation(validation)
@@ -105,19 +106,25 @@ def fit(
         arguments.check_columns(X, y, validation)
         if validation is not None:
             arguments.warn_of_patience(options)
-        groups, is_auto = _groups(model.parameters() if params is None else params, options)
-        if params is None:
-            arguments.warn_of_untrained(loss_fn, FlatParameters(groups).tensors)
+        # A run that began in format 1 keeps the parameters and the held-out rows that it had.
+        is_recent = file is None or file.first_version > 1
+        own = arguments.default_parameters(model, loss_fn if is_recent else None)
+        groups, is_auto = _groups(own if params is None else params, options)
 
         has_budget = team.any(max_seconds is not None or max_steps is not None)
         given = y, sample_weight, validation, metric
         kind = is_auto, is_number(validation), [each is None for each in given]
         with starting_alike(team, model, groups, kind), moved_into_box(groups):
-            tasks = tasks_of((model, loss_fn, groups), (X, y, sample_weight), validation, team)
+            tasks = tasks_of(
+                (model, loss_fn, groups), (X, y, sample_weight), validation, team, is_recent
+            )
+            if params is None and is_recent:
+                refuse_untrained(tasks.training.probe_loss, own)
             trained = Trained(model, groups, team)
             stepper, monitor = _parts(tasks, metric, groups, trained, is_auto, has_budget)
-            call = _call(tasks, groups, is_auto, metric is not None)
-            driver = Driver(stepper, monitor, trained, Checkpoint.of(checkpoint, call, trained))
+            name = f"fit, {is_auto=}, has_metric={metric is not None}"
+            saving = None if file is None else Checkpoint(file, tasks.call(name, groups), trained)
+            driver = Driver(stepper, monitor, trained, saving)
 
         is_averaged = is_auto and not isinstance(stepper, DecayStepper)
         default = AVERAGED_STEPS if is_averaged else DEFAULT_STEPS
@@ -166,17 +173,6 @@ def _parts(
     may_end = not (has_budget or loss)
     stepper = FreshStepper(windows, task, on, groups, may_end) if windows else on(task)
     return stepper, Validation(loss, trained) if loss else Monitor()
-
-
-def _call(tasks: Tasks, groups: Groups, is_auto: bool, has_metric: bool) -> Call:
-    """What a checkpoint must have been saved for. Fresh rows can show only their shapes."""
-    name, task = f"fit, {is_auto=}, {has_metric=}", tasks.training
-    if tasks.windows:
-        shapes = [tuple(table.shape) for table in (*task.x.tables, task.y)]
-        return Call(name, groups, [shapes, tasks.held_out is None], lambda _: 0.0)
-    data = [each and (each.x.tables, each.y, each.weights, each.rows) for each in tasks[:2]]
-    sample = [Chunk(task.all_rows if task.probe is None else task.probe)]
-    return Call(name, groups, data, lambda _: task.value(sample))
 
 
 def _is_improving(history: History) -> bool:

@@ -7,7 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torch_alas.closures.untrained import refuse_untrained
 from torch_alas.core.box import moved_into_box
+from torch_alas.core.limits import MAX_PINN_PARAMETERS, require_count
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.equations import Problem, Residuals
@@ -15,8 +17,10 @@ from torch_alas.nets import SineNet
 from torch_alas.objective.team import Team
 from torch_alas.optimizer import ALAS
 from torch_alas.report import History
+from torch_alas.step.take import Groups
 from torch_alas.training import arguments
 from torch_alas.training.checkpoint import Checkpoint
+from torch_alas.training.checkpoint_file import claimed
 from torch_alas.training.driver import Budget, Callback, Driver
 from torch_alas.training.identity import Call
 from torch_alas.training.interface import Monitor
@@ -84,7 +88,7 @@ def solve(
         ``terms`` say which equations and conditions are met. If one is not, there is a warning.
     """
     model, team = Team.of(model, options.pop("process_group", None))
-    with team:
+    with team, claimed(checkpoint, team) as file:
         budget = Budget(max_seconds, max_steps)
         budget.check()
         arguments.check_solve(model, equations, draw, conditions)
@@ -92,9 +96,11 @@ def solve(
         options = {"variant": "adaptive", **options}
         groups = ALAS(model.parameters() if params is None else params, **options).param_groups
         parameters = FlatParameters(groups)
+        way_out = "Use a smaller net: a few thousand parameters solve most equations."
+        require_count("solve's model", parameters.size, "parameters", MAX_PINN_PARAMETERS, way_out)
         like = next(model.parameters(), parameters.tensors[0])
         problem = Problem(equations, conditions, draw, like, team)
-        points = problem.draw(FIRST_POINTS)
+        points = problem.draw(FIRST_POINTS, is_first=True)
         arguments.check_time(time, points)
         first, is_adaptive = groups[0], groups[0]["variant"] == "adaptive"
         # Other weights would change what a published step, a tolerance or a decay means.
@@ -103,11 +109,13 @@ def solve(
         with starting_alike(team, model, groups, request), moved_into_box(groups):
             problem, trained = problem.with_plain_layers(points), Trained(model, groups, team)
             stepper = SolveStepper(problem, groups, trained, request, points)
+            if params is None:
+                refuse_untrained(lambda: problem.terms(points), trained.tensors)
             if is_adaptive and first["hessian"] in ("auto", "gauss-newton"):
                 arguments.warn_of_slow_layers(model, problem.loose(points, parameters))
             name = f"solve, {time=}, {is_balanced=}"
-            call = Call(name, groups, (), lambda x: sum(problem.losses(x)), points)
-            driver = Driver(stepper, Monitor(), trained, Checkpoint.of(checkpoint, call, trained))
+            saving = file and Checkpoint(file, _call(name, problem, groups, points), trained)
+            driver = Driver(stepper, Monitor(), trained, saving)
 
         history = driver.drive(budget, progress, callback)
         ending = stepper.ending(driver.run.stepper)
@@ -117,3 +125,9 @@ def solve(
         warn(message)
         history.reason = "stalled" if history.reason == "validation" else history.reason
     return history
+
+
+def _call(name: str, problem: Problem, groups: Groups, points: Tensor) -> Call:
+    """What a checkpoint must have been saved for."""
+    sample = problem.regular(points)
+    return Call(name, groups, (), problem.means, lambda x: sum(problem.losses(x)), sample, points)

@@ -17,14 +17,16 @@ from helpers import Counted, Function, flat, mlp, regression
 from runs import RUNS, built, stop_after
 from torch import nn
 from torch.nn import functional
+from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness import parity
-from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, fit, solve
+from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, curve_fit, fit, solve
 from torch_alas.closures import kernels
 from torch_alas.closures.indices import IndexGuard
 from torch_alas.closures.trials import error_of
 from torch_alas.core import devices
 from torch_alas.curvature.kronecker.seeds import Noise
+from torch_alas.curves.models import triangle_of
 from torch_alas.data.preparation import prepare
 from torch_alas.data.rows import SparseRows
 from torch_alas.heads import newton
@@ -156,6 +158,42 @@ def test_samplers_ignore_the_default_device(kind, seed, sim):
         assert list(kind(20, 0.25, seed=seed)) == right
 
 
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_a_loader_under_a_default_device(shuffle, sim):
+    x, y = regression(100)
+    model = mlp(3, 1).to(sim)
+    with sim:
+        loader = DataLoader(TensorDataset(x, y), 32, shuffle)
+        fit(model, nn.MSELoss(), loader, progress=False)
+    right = torch.linalg.lstsq(functional.pad(x, (0, 1), value=1), y).solution
+    torch.testing.assert_close(flat(model).cpu(), right[:, 0])
+
+
+def test_float64_data_is_not_moved_to_a_device_without_it(sim, request):
+    simulated.load(has_float64=False)
+    devices.has_float64.cache_clear()
+    request.addfinalizer(devices.has_float64.cache_clear)
+    t = torch.linspace(0, 5, 30).double()
+    y, options = 3 * torch.exp(-0.7 * t).expand(2, -1), dict(sigma=1 + t, bounds=(0, 9))
+    for x in t.float().to(sim), (t.float().to(sim), t):
+        result = curve_fit(lambda x, a, k: a * torch.exp(-k * x.view(-1, 30)[0]), x, y, **options)
+        assert result.params.device == sim and result.params[1].tolist() == pytest.approx(
+            [3, 0.7], 1e-5
+        )
+    with pytest.raises(ValueError, match="too little precision"):
+        curve_fit(lambda x, a, b: a + b * x, 1.7e9 + t, y.float().to(sim))
+
+
+def test_a_devices_tall_matrices_are_factored_together(sim, monkeypatch):
+    rows, heights, qr = torch.randn(3, 30_000, 4).double(), [], torch.linalg.qr
+    monkeypatch.setattr(
+        torch.linalg, "qr", lambda a, mode: heights.append(a.shape[1]) or qr(a, mode)
+    )
+    triangle = triangle_of(rows.to(sim)).cpu()
+    torch.testing.assert_close(triangle.mT @ triangle, rows.mT @ rows)
+    assert max(heights) <= 256
+
+
 def test_chunks_are_longer_on_an_accelerator(sim):
     model = nn.Sequential(nn.Conv2d(1, 64, 3), nn.ReLU(), nn.Flatten(), nn.Linear(64 * 26**2, 1))
     data, sizes = (torch.randn(1100, 1, 28, 28), torch.randn(1100, 1)), []
@@ -247,9 +285,18 @@ def test_every_call_of_the_users_code_has_plain_kernels(call, request):
     elif call == "solve":
         solve(model, model, lambda n: torch.rand(n, 1), conditions=lambda: model(x), **options)
     else:
-        with pytest.warns(RuntimeWarning):
+        with pytest.raises(ValueError, match="away from a minimum"):
             covariance([gru.bias_ih_l0], nll=lambda: (model(x) - y).square().sum())
     assert seen == {False} and torch.backends.cudnn.enabled
+
+
+def test_curves_are_fitted_without_tf32(request):
+    torch.set_float32_matmul_precision("high")
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    t, seen = torch.arange(5.0), set()
+    result = curve_fit(lambda x, a: seen.add(torch.get_float32_matmul_precision()) or a * x, t, t)
+    result.band(t)
+    assert seen == {"highest"} and torch.get_float32_matmul_precision() == "high"
 
 
 def test_the_flags_are_read_without_cudnns_rnn_attribute(monkeypatch):

@@ -163,7 +163,7 @@ def spoiled(row, value):
         (dict(validation=(np.ones((3, 1)), np.ones((2, 1)))), "In validation.*3 rows"),
         (dict(sample_weight=np.arange(9) - 1), "negative in row 0"),
         (dict(sample_weight=np.ones(8)), "each of the 9"),
-        (dict(y=np.array(["a"] * 9)), "y must be"),
+        (dict(y=np.array(["a"] * 9)), "y has 'a' in row 0"),
         (dict(loss_fn=nn.MSELoss(reduction="none")), "scalar"),
         (dict(max_seconds=float("inf")), "max_seconds"),
         (dict(max_steps=-1), "max_steps"),

@@ -130,10 +130,9 @@ def test_a_losss_own_parameters():
 
     x, model, loss = torch.randn(500, 1), nn.Linear(1, 1), Gaussian()
     y = x + 0.1 * torch.randn(500, 1)
-    with pytest.warns(RuntimeWarning, match="log_spread.*params="):
-        fit(model, loss, x, y)
+    fit(model, loss, x, y, params=model.parameters())
     assert loss.log_spread == 0
-    fit(model, loss, x, y, params=[*model.parameters(), loss.log_spread])
+    fit(model, loss, x, y)
     assert loss.log_spread.exp().item() == pytest.approx(
         (model(x) - y).std(correction=0).item(), 1e-3
     )

@@ -5,11 +5,11 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from helpers import Function, NumpyExp, mlp, point, regression
+from helpers import Function, NumpyExp, assert_unchanged, mlp, point, regression, snapshot
 from torch import nn
 from torch.nn import functional
 
-from torch_alas import ALAS, ALASWarning, covariance, fit, solve
+from torch_alas import ALAS, ALASWarning, covariance, curve_fit, fit, solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -30,6 +30,27 @@ def bounded(bounds):
     return ALAS([point(1.0, 1.0)], variant="adaptive", bounds=bounds)
 
 
+def line(bounds):
+    return curve_fit(lambda x, a, b: a + b * x, T, 1 + 2 * T, bounds=bounds)
+
+
+def perceptual(net, output, y):
+    return (net(output) - net(y)).square().mean()
+
+
+def scaled(scale):
+    return lambda output, y: (scale * output - y).square().mean()
+
+
+def decaying(rate):
+    return lambda net, t: net(t) - (-rate * t).exp()
+
+
+def from_a_time_that_is_one_number():
+    start = point(0.0)
+    return solved(conditions=lambda net: torch.autograd.grad(net(start), start, create_graph=True))
+
+
 def errors(kind, closure):
     p = point(0.0)
     return covariance([p], **{kind: lambda: closure(p)})
@@ -40,11 +61,17 @@ SLIPS = {
     "a list of pairs": (lambda: bounded([(0, 10), (1, 20)]), "lows"),
     "a tuple of pairs": (lambda: bounded(((0, 10), (1, 20))), "lows"),
     "equal pairs": (lambda: bounded(([0, 10], [0, 10])), "lows"),
-    "Adam's rate": (lambda: briefly(lr=1e-3), "not a learning rate"),
+    "curve_fit's pairs": (lambda: line([(0, 10), (1, 20)]), "two ways"),
+    "curve_fit's open pairs": (lambda: line(((0, None), (0, None))), "two ways"),
+    "a net in the loss": (lambda: briefly(loss=Function(perceptual, mlp(1, 2))), "does not list"),
+    "a parameter beside a function": (lambda: briefly(loss=scaled(point(1.0))), "does not list"),
+    "an unknown coefficient": (lambda: solved(decaying(point(1.0))), "does not list"),
+    "in a metric": (
+        lambda: briefly(validation=0.5, metric=lambda a, b: (a - b[:, 0]).abs().mean()),
+        "each pair of 20 rows",
+    ),
     "a metric": (lambda: briefly(callback=lambda record: record.loss), "callback"),
     "a record": (lambda: solved(callback=lambda record: record), "callback"),
-    "patience in fit": (lambda: briefly(validation=0.2, patience=5), "early stopping"),
-    "patience in solve": (lambda: solved(patience=5), "early stopping"),
     "weights in the loss": (
         lambda: briefly(loss=lambda a, b: (T.abs() * (a - b).square()).mean()),
         "each pair of 40 rows",
@@ -72,6 +99,11 @@ SLIPS = {
         ),
         "each pair",
     ),
+}
+HARMLESS = {
+    "Adam's rate": (lambda: briefly(lr=1e-3), "not a learning rate"),
+    "patience in fit": (lambda: briefly(validation=0.2, patience=5), "early stopping"),
+    "patience in solve": (lambda: solved(patience=5), "early stopping"),
     "deep in a step": (
         lambda: briefly(loss=lambda a, b: (NumpyExp.apply(a) - a * b + a * a).mean()),
         "NumpyExp",
@@ -80,6 +112,8 @@ SLIPS = {
 MEANT = {
     "curve_fit's bounds": lambda: bounded(([0, 1], [5, 10])),
     "bounds that cannot be pairs": lambda: bounded([(0, 0), (10, 10)]),
+    "SciPy's bounds": lambda: line(((0, 1), (5, 10))),
+    "a time that is one number": from_a_time_that_is_one_number,
     "NumPy's True": lambda: briefly(callback=lambda record: np.float64(record.loss) > 0),
     "torch's True": lambda: briefly(callback=lambda record: torch.tensor(True)),
     "the paper's patience": lambda: briefly(patience=5),
@@ -98,8 +132,54 @@ MEANT = {
 
 
 @pytest.mark.parametrize("name", SLIPS)
-def test_a_slip_gets_one_warning_at_the_callers_line(name):
+def test_a_slip_is_refused(name):
     call, text = SLIPS[name]
+    with pytest.raises((TypeError, ValueError), match=text):
+        call()
+
+
+def test_a_callback_that_returns_a_metric_leaves_the_weights_as_they_were():
+    before = snapshot(model := mlp(3, 2, 1))
+    with pytest.raises(TypeError, match="callback"):
+        briefly(model, callback=lambda record: record.loss)
+    assert_unchanged(model, before)
+
+
+@pytest.mark.parametrize(
+    "metric",
+    [
+        lambda z, y: (z[:, 0] - y).abs().mean(),
+        lambda z, y: (z - y).abs().mean(),
+        lambda z, y: np.abs(z.numpy().ravel() - y.numpy()).mean(),
+        lambda z, y: np.abs(z.numpy() - y.numpy()).mean(),
+    ],
+)
+def test_a_metric_gets_y_in_the_shape_that_it_was_written_for(metric):
+    (x, y), model = regression(), mlp(3, 1)
+    history = briefly(model, data=(x, y[:, 0]), validation=(x, y[:, 0]), metric=metric, max_steps=1)
+    assert history[-1].validation_metric == pytest.approx((model(x) - y).abs().mean().item())
+
+
+@pytest.mark.parametrize("form", ["table", "one feature", "two inputs", "dataset", "sparse"])
+def test_copies_of_a_row_stay_on_one_side_of_the_split(form):
+    x, y = (each.repeat(5, 1) for each in regression(60))
+    data = {
+        "one feature": (x[:, 0], y),
+        "two inputs": ((x[:, :1], x[:, 1:]), y),
+        "dataset": (torch.utils.data.TensorDataset(x, y),),
+        "sparse": (x.to_sparse(), y),
+    }.get(form, (x, y))
+    model, seen = (
+        Function(lambda net, first, *_: net(first.view(len(first), -1)[:, :1]), mlp(1, 1)),
+        [],
+    )
+    briefly(model, data=data, validation=0.2, metric=lambda _, y: seen.append(y) or 0.0)
+    assert seen[-1].unique(return_counts=True)[1].tolist() == [5] * 12
+
+
+@pytest.mark.parametrize("name", HARMLESS)
+def test_a_harmless_slip_gets_one_warning_at_the_callers_line(name):
+    call, text = HARMLESS[name]
     with pytest.warns(ALASWarning, match=text) as heard:
         call()
     assert [each.filename for each in heard] == [__file__]

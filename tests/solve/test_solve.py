@@ -178,8 +178,8 @@ def test_conflicting_conditions_are_reported():
 ONE = torch.ones(3, 1).double()
 BAD = {
     "a row for each of the 256": lambda net: dict(draw=lambda n: draw(100)),
-    "point that is not finite": lambda net: dict(draw=lambda n: draw(n) / 0),
-    "tensor or an array": lambda net: dict(draw=lambda n: None),
+    "point that is masked or not finite": lambda net: dict(draw=lambda n: draw(n) / 0),
+    r"gave the shape \(\)": lambda net: dict(draw=lambda n: None),
     "draw must be a function": lambda net: dict(draw=draw(5)),
     "a row for each point": lambda net: dict(equations=lambda t: net(t)[:-1]),
     "each pair": lambda net: dict(equations=lambda t: net(t) - t[:, 0]),

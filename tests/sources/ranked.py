@@ -1,13 +1,17 @@
 """Scenarios for two ranks. Each is a function of the rank, and None stands for one process."""
 
 import os
+import pickle
 import signal
 import sys
 import warnings
+from contextlib import contextmanager
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+import pytest
 import torch
 import torch.distributed as dist
 from helpers import flat, mlp
@@ -18,6 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_alas import SineNet, fit, solve
+from torch_alas.training import checkpoint
 
 X, Y = classes(901)
 WEIGHTS = torch.linspace(0.1, 3, len(Y)).double()
@@ -158,12 +163,47 @@ def fault(kind, is_head, rank):
 
 
 def coupled(rank):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        x, model = own(X, rank), linear(5, 1)
-        root = lambda z, y: mse_loss(z, y).sqrt()  # noqa: E731
-        fit(model, root, x, own(Y, rank).double(), max_steps=3, progress=False, **group(rank))
-    return flat(model), [str(each.message) for each in caught]
+    x, y, model = own(X, rank), own(Y, rank).double(), linear(5, 1)
+    with pytest.raises(ValueError) as caught:
+        fit(model, lambda z, y: mse_loss(z, y).sqrt(), x, y, progress=False, **group(rank))
+    return flat(model), str(caught.value)
+
+
+def failed(rank):
+    """An error on rank 1, with no periodic write before it."""
+    file, steps = FOLDER / "failed.pt", []
+
+    def callback(record):
+        steps.append(record)
+        if rank and len(steps) == 3:
+            raise KeyError("broken")
+
+    with mock.patch.object(checkpoint, "_WAIT", 1e9), pytest.raises((KeyError, RuntimeError)):
+        net("small", rank, checkpoint=file, callback=callback)
+    again = net("small", rank, max_steps=5, checkpoint=file, callback=steps.append)
+    return again[0], net("small", rank, max_steps=5)[0], len(steps)
+
+
+def objects(rank):
+    """Each exchange of objects as a run resumes: its kind, its bytes, and if it had the device."""
+    file, calls, current = FOLDER / "objects.pt", [], []
+    net("wide", rank, max_steps=2, checkpoint=file)
+
+    @contextmanager
+    def device_of(tensor):
+        current.append(tensor.device)
+        yield
+        current.pop()
+
+    def watched(name, *arguments, **options):
+        real[name](*arguments, **options)
+        calls.append((name, len(pickle.dumps(arguments[0])), bool(current)))
+
+    real = {name: getattr(dist, name) for name in dir(dist) if "_object" in name}
+    spies = {name: partial(watched, name) for name in real}
+    with mock.patch.multiple(dist, **spies), mock.patch("torch.cuda.device_of", device_of):
+        net("wide", rank, max_steps=3, checkpoint=file)
+    return calls, file.stat().st_size
 
 
 def terminated(rank):
@@ -183,7 +223,7 @@ SCENARIOS = {
     **{("net", k): partial(net, k) for k in ("small", "wide", "auto", "norm", "fresh", "head")},
     **{("resumed", name): partial(resumed, name) for name in ("small", "head", "pinn")},
     **{("fault", k, h): partial(fault, k, h) for k in FAULTS for h in (False, True)},
-    **{each.__name__: each for each in (loader, held_out, pinn, points, coupled)},
+    **{each.__name__: each for each in (loader, held_out, pinn, points, coupled, failed, objects)},
 }
 
 if __name__ == "__main__":

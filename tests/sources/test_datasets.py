@@ -189,7 +189,7 @@ class Once(D.IterableDataset):
         (lambda: Stream(X), {}, r"pair \(x, y\).* is a Tensor"),
         (lambda: D.TensorDataset(X, Y, Y), {}, "list of 3"),
         (lambda: Stream([{"x": X[0], "y": 0}]), {}, "dict of 2"),
-        (lambda: Stream([(X[0], "cat")]), {}, "y holds a str"),
+        (lambda: Stream([(X[0], "cat")]), {}, "y has 'cat' in row 0"),
         (lambda: Stream([(object(), 0)]), {}, "Joining them failed"),
         (lambda: Stream([(X[0], 0), (X[0, 1:], 0)]), {}, "Joining them failed"),
         (lambda: D.DataLoader(ROWS, None), {}, "needs a batch_size"),

@@ -103,8 +103,20 @@ def test_trouble_on_one_rank_ends_both(ranks, kind, outcomes, steps, is_head):
     assert kind == "model" or torch.equal(results[0][2], results[1][2])
 
 
-def test_rows_that_interact_get_a_warning(ranks):
-    assert any("mean of the ranks' losses" in text for text in alike(ranks["coupled"])[1])
+def test_rows_that_interact_are_refused(ranks):
+    assert "mean of the ranks' losses" in alike(ranks["coupled"])[1]
+
+
+def test_an_error_on_one_rank_loses_no_step(ranks):
+    for again, straight, steps in ranks["failed"]:
+        assert torch.equal(again, straight) and steps == 5
+
+
+def test_objects_travel_on_the_models_device_and_a_checkpoints_parts_only_to_their_ranks(ranks):
+    for calls, file_size in ranks["objects"]:
+        large = {name for name, size, _ in calls if size > file_size / 20}
+        assert large == {"gather_object", "scatter_object_list"}
+        assert all(has_device for *_, has_device in calls)
 
 
 def test_sigterm_saves_the_step_and_one_rank_shows_the_bar(ranks):

@@ -90,17 +90,29 @@ RUNS = {
 }
 
 
-def on_exact_data(model, **options):
+class Scaled(nn.Module):
+    """A loss with a parameter, which format 1's runs did not train."""
+
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(()).double())
+
+    def forward(self, z, y):
+        return (self.scale * z - y).square().mean()
+
+
+def on_exact_data(model, copies=1, loss=nn.MSELoss, **options):
     """The data is the same on every machine, as a saved file needs it to be."""
-    x = (torch.arange(180) ** 3 % 61 / 32 - 1).view(60, 3)
+    x = (torch.arange(180) ** 3 % 61 / 32 - 1).view(60, 3).repeat(copies, 1)
     y = x[:, :1] * x[:, 1:2] + x[:, 2:]
-    return model, partial(fit, model, nn.MSELoss(), x, y, max_steps=12, **options)
+    return model, partial(fit, model, loss(), x, y, max_steps=12, **options)
 
 
-# Each was stopped after three steps, and its file kept as fixtures/run-v1-<name>.pt.
+# Each was stopped after three steps, and its file kept as fixtures/run-v<version>-<name>.pt.
 SAVED = {
     "decay": lambda: on_exact_data(mlp(3, 1), weight_decay="auto"),
     "net": lambda: on_exact_data(mlp(3, 4, 1), validation=0.25),
+    "copies": lambda: on_exact_data(mlp(3, 4, 1), 3, Scaled, validation=0.25),
     "pinn": pinn,
 }
 

@@ -1,11 +1,13 @@
 """A run that is stopped in any way goes on from its checkpoint as if it never had been."""
 
+import multiprocessing
 import os
 import shutil
 import signal
 import subprocess
 import sys
 import threading
+import time
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -19,6 +21,7 @@ from torch import nn
 
 from torch_alas import ALASWarning
 from torch_alas.training import checkpoint
+from torch_alas.training.checkpoint_file import CheckpointFile
 
 pytestmark = pytest.mark.filterwarnings("ignore:ALAS found no step")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -131,17 +134,17 @@ def test_the_time_budget_covers_the_whole_run(path, clock):
 
 
 def test_writing_takes_under_two_percent_of_a_long_run(path, clock, monkeypatch):
-    write, written = checkpoint._replace, []
+    write, written = CheckpointFile.write, []
 
-    def takes_a_second(path, contents):
+    def takes_a_second(file, parts, records):
         clock[0] += 1
-        written.append(len(contents["history"]["loss"]))
-        write(path, contents)
+        written.append(len(records))
+        write(file, parts, records)
 
     def takes_a_minute(record):
         clock[0] += 60
 
-    monkeypatch.setattr(checkpoint, "_replace", takes_a_second)
+    monkeypatch.setattr(CheckpointFile, "write", takes_a_second)
     outcome(net, checkpoint=path, callback=takes_a_minute)
     assert written == [0, 2, 4, 6, 8, 9] and len(written) < 0.02 * clock[0]
 
@@ -156,7 +159,7 @@ path, how = sys.argv[1:]
 steps, save = [], torch.save
 
 def loss(z, y):
-    if how == "term" and len(steps) == 4:
+    if how == "term" and len(steps) == 3:
         os.kill(os.getpid(), signal.SIGTERM)
     return torch.nn.functional.mse_loss(z, y)
 
@@ -181,14 +184,14 @@ def test_a_job_that_is_terminated_or_killed_while_writing(how, number, path):
     )
     assert job.returncode == -number and saved_steps(path) == 4
     assert outcome(net, checkpoint=path) == outcome(net)
-    assert list(path.parent.iterdir()) == [path]
+    assert not list(path.parent.glob("*.partial"))
 
 
 @pytest.mark.parametrize("is_writing", [False, True])
 def test_the_users_own_handler_of_sigterm_runs_after_the_write(
     is_writing, path, monkeypatch, request
 ):
-    seen, steps, write = [], [], checkpoint._replace
+    seen, steps, write = [], [], CheckpointFile.write
     old = signal.signal(signal.SIGTERM, handler := lambda *_: seen.append(saved_steps(path)))
     request.addfinalizer(partial(signal.signal, signal.SIGTERM, old))
 
@@ -198,11 +201,15 @@ def test_the_users_own_handler_of_sigterm_runs_after_the_write(
         return write(*arguments) if is_writing else None
 
     monkeypatch.setattr(checkpoint, "_WAIT", 0 if is_writing else 1e9)
-    monkeypatch.setattr(checkpoint, "_replace", terminate if is_writing else write)
+    monkeypatch.setattr(CheckpointFile, "write", terminate if is_writing else write)
     outcome(
         net, checkpoint=path, callback=lambda r: steps.append(r) or (not is_writing and terminate())
     )
-    assert seen == [3] and saved_steps(path) == 9 and signal.getsignal(signal.SIGTERM) is handler
+    assert (
+        seen == [4 - is_writing]
+        and saved_steps(path) == 9
+        and signal.getsignal(signal.SIGTERM) is handler
+    )
 
 
 def test_it_runs_outside_the_main_thread(path):
@@ -220,7 +227,7 @@ def test_a_full_disk_is_a_warning_and_leaves_the_last_file(path, monkeypatch):
 
     with pytest.warns(ALASWarning, match="could not write.*No space") as heard:
         assert outcome(net, checkpoint=path, callback=fill_the_disk) == outcome(net)
-    assert len(heard) == 1 and saved_steps(path) == 0 and list(path.parent.iterdir()) == [path]
+    assert len(heard) == 1 and saved_steps(path) == 0 and not list(path.parent.glob("*.partial"))
 
 
 def test_a_path_that_cannot_be_written_fails_before_any_step(tmp_path):
@@ -263,7 +270,7 @@ def edited(**changes):
         (lambda path: torch.save(mlp(3, 1).state_dict(), path), "not written by fit"),
         (lambda path: torch.save(mlp(3, 1), path), "not written by fit"),
         (edited(history={}), "damaged"),
-        (edited(version=2), "version 2.*Upgrade"),
+        (edited(version=3), "version 3.*Upgrade"),
     ],
 )
 def test_a_file_that_cannot_be_read_is_refused_and_left(spoil, message, path):
@@ -278,6 +285,114 @@ def variant(activation=nn.Tanh, loss=nn.functional.mse_loss, edit=lambda *_: Non
     with torch.no_grad():
         edit(model, x, y)
     return model, partial(fit, model, loss, x, y, **{"max_steps": 2, "validation": 0.2} | options)
+
+
+def far_targets(activation=nn.Tanh):
+    """The first loss hardly depends on the net."""
+    model, (x, y) = mlp(3, 4, 1, activation=activation, dtype=torch.float32), regression(100)
+    return model, partial(fit, model, nn.MSELoss(), x, 20_000 + 10 * y)
+
+
+def from_zero(cubic=0.0):
+    """The cubic term has no value and no gradient at the first weights."""
+    model, (x, y) = mlp(3, 4, 1), regression(100)
+    model[2].weight.data.zero_(), model[2].bias.data.zero_()
+    return model, partial(fit, model, lambda z, y: (z + cubic * z**3 - y).square().mean(), x, y)
+
+
+def constant(rate=1.0):
+    model, call = pinn()
+    model.register_buffer("rate", torch.tensor(rate))
+    return model, call
+
+
+class Jittered(torch.utils.data.TensorDataset):
+    def __getitem__(self, index):
+        x, y = super().__getitem__(index)
+        return x + 0.1 * torch.randn_like(x), y
+
+
+class Shuffled(torch.utils.data.IterableDataset):
+    def __init__(self, *tensors):
+        self.rows = Jittered(*tensors)
+
+    def __iter__(self):
+        return (self.rows[i] for i in torch.randperm(len(self.rows)))
+
+
+def augmented(kind=Jittered, slope=2.0, activation=nn.Tanh):
+    x = torch.randn(300, 2, generator=torch.Generator().manual_seed(0)).double()
+    model = mlp(2, 3, 1, activation=activation)
+    return model, partial(fit, model, nn.MSELoss(), kind(x, slope * x[:, :1]), max_steps=4)
+
+
+@pytest.mark.parametrize("kind", [Jittered, Shuffled])
+def test_random_rows_go_on_under_any_seed(kind, path):
+    outcome(partial(augmented, kind), checkpoint=path, max_steps=1)
+    for seed in range(2, 8):
+        found = outcome(
+            partial(augmented, kind),
+            seed,
+            checkpoint=path,
+            max_steps=seed,
+            callback=(steps := []).append,
+        )
+        assert len(found[1]) == seed and len(steps) == 1
+
+
+def test_a_run_whose_callback_changes_the_loss_goes_on(path):
+    def run(steps):
+        scale = [1.0]
+        make = partial(net, loss=lambda z, y: (scale[0] * z - y).square().mean())
+        return outcome(
+            make, checkpoint=path, max_steps=steps, callback=lambda _: scale.insert(0, 2)
+        )
+
+    assert len(run(5)[1]) == 5 and len(run(7)[1]) == 7
+
+
+def test_a_second_job_on_the_path_is_refused(path):
+    def second_job(_):
+        with pytest.raises(RuntimeError, match="in use by another job"):
+            outcome(net, checkpoint=path)
+
+    assert outcome(net, checkpoint=path, callback=second_job) == outcome(net, checkpoint=path)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_forked_child_that_is_terminated_leaves_the_file_alone(path):
+    children = []
+
+    def fork(_):
+        if not children:
+            children.append(
+                multiprocessing.get_context("fork").Process(target=time.sleep, args=[60])
+            )
+            children[0].start()
+
+    outcome(net, checkpoint=path, callback=fork)
+    children[0].terminate(), children[0].join()
+    assert children[0].exitcode == -signal.SIGTERM and saved_steps(path) == 9
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_a_workers_death_during_a_write_loses_no_step(path, monkeypatch, request):
+    def worker_died(*_):
+        raise RuntimeError("DataLoader worker is killed")  # As torch's handler does.
+
+    def save_as_it_dies(contents, file, save=torch.save):
+        if contents["history"]["loss"]:
+            signal.raise_signal(signal.SIGCHLD)
+        save(contents, file)
+
+    old = signal.signal(signal.SIGCHLD, worker_died)
+    request.addfinalizer(partial(signal.signal, signal.SIGCHLD, old))
+    monkeypatch.setattr(checkpoint, "_WAIT", 1e9)
+    monkeypatch.setattr(torch, "save", save_as_it_dies)
+    with pytest.raises(RuntimeError, match="worker"):
+        outcome(net, checkpoint=path)
+    assert saved_steps(path) == 9
 
 
 @pytest.mark.parametrize(
@@ -304,6 +419,12 @@ def variant(activation=nn.Tanh, loss=nn.functional.mse_loss, edit=lambda *_: Non
         (variant, partial(variant, bounds=(-0.1, 0.1)), "other options"),
         (head, partial(head, weight_decay="auto"), "another kind"),
         (variant, pinn, "another kind"),
+        (far_targets, partial(far_targets, nn.ReLU), "another model, loss"),
+        (from_zero, partial(from_zero, 0.1), "another model, loss"),
+        (constant, partial(constant, 3.0), "buffer 'rate'"),
+        (augmented, partial(augmented, slope=2.1), "other data"),
+        (augmented, partial(augmented, activation=nn.SiLU), "another model, loss"),
+        (partial(augmented, Shuffled), partial(augmented, Shuffled, slope=-2), "other data"),
         (pinn, partial(pinn, rate=2), "equation"),
         (pinn, partial(pinn, conditions=None), "equation"),
         (pinn, partial(pinn, lambda n: 2 * torch.rand(n, 1)), "another domain"),
@@ -320,10 +441,11 @@ def test_a_script_with_no_seed_goes_on_with_the_saved_random_streams(name, path)
     assert outcome(RUNS[name], seed=1, checkpoint=path) == outcome(RUNS[name])
 
 
-@pytest.mark.parametrize("name", SAVED)
-def test_a_file_of_version_1_goes_on(name, tmp_path):
-    path = shutil.copy(FIXTURES / f"run-v1-{name}.pt", tmp_path)
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("run-v*.pt")), ids=lambda file: file.stem)
+def test_a_file_of_each_version_goes_on(file, tmp_path):
+    path, (_, version, name) = shutil.copy(file, tmp_path), file.stem.split("-")
     saved = torch.load(path, weights_only=True)
     losses = [record.loss for record in outcome(SAVED[name], seed=1, checkpoint=path)[1]]
-    assert saved["version"] == 1 and losses[:3] == saved["history"]["loss"]
+    assert f"v{saved['version']}" == version and losses[:3] == saved["history"]["loss"]
     assert len(losses) > 3 and losses[3] < losses[0]
+    assert [record.loss for record in outcome(SAVED[name], checkpoint=path)[1]] == losses

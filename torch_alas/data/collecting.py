@@ -15,11 +15,10 @@ from torch import Tensor
 from torch_alas.core.messages import LOG
 from torch_alas.data.loading import READ_ONCE, Batch, Indexed, Streamed
 from torch_alas.data.mapped import HELD_BYTES, Spool, room
-from torch_alas.data.rows import Rows, RowSource, hashes, source_of
+from torch_alas.data.rows import Rows, RowSource, joint_hashes, source_of
 from torch_alas.data.tables import Scan
 
 ENDLESS = 2**22  # A stream with no length is taken to have no end after this many rows.
-_MIXER = 0x9E3779B97F4A7C1  # Any odd number serves to join the hashes of a row's parts.
 _EMPTY = "The data is empty. Give at least one row."
 _UNEVEN = (
     "The data's batches differ in the shape of {name}. Pad it to one length, in the dataset or in "
@@ -78,7 +77,9 @@ def collect(source: Streamed | Indexed, must_repeat: bool = True) -> Collected:
 
 def _indexed(source: Indexed, must_repeat: bool) -> Collected:
     size = len(source.indices)
-    firsts = [[_hashes(b).tolist() for b in islice(source.batches(), 1)] for _ in range(2)]
+    firsts = [
+        [joint_hashes(b.tables).tolist() for b in islice(source.batches(), 1)] for _ in range(2)
+    ]
     if must_repeat and (source.is_resampled or firsts[0] != firsts[1]):
         return _changing(size)
     cache: Joiner | None = Joiner()
@@ -88,14 +89,14 @@ def _indexed(source: Indexed, must_repeat: bool) -> Collected:
         for scan, table in zip(scans, batch.tables, strict=False):
             scan.add(table)
         targets.add(Batch(batch.x._replace(tables=()), batch.y))
-        seen.append(int(_hashes(batch).cumsum(0).sum()))
+        seen.append(int(joint_hashes(batch.tables).cumsum(0).sum()))
         is_even = is_even and _form(batch) == (form := form or _form(batch))
         if cache and is_even and cache.bytes <= HELD_BYTES:
             cache.add(batch)
         else:
             cache = None
     y = targets.joined().y
-    again = (int(_hashes(each).cumsum(0).sum()) for each in source.batches())
+    again = (int(joint_hashes(each.tables).cumsum(0).sum()) for each in source.batches())
     if must_repeat and any(a != b for a, b in zip_longest(seen, again)):
         return _changing(size)
     if cache:
@@ -127,7 +128,7 @@ def _streamed(source: Streamed | Indexed, must_repeat: bool) -> Collected:
     kept: Joiner | None = Joiner()
     seen, size, most = Spool(), 0, room() / 2
     for batch in source.batches():
-        seen.add(_hashes(batch))
+        seen.add(joint_hashes(batch.tables))
         if (size := size + len(batch.y)) > ENDLESS and not getattr(source, "has_length", True):
             return Collected(None, None)
         if kept and (not must_repeat or kept.fits(batch)) and kept.bytes < most:
@@ -161,16 +162,9 @@ def _changing(size: int) -> Collected:
 
 
 def _all_hashes(batches: Iterable[Batch]) -> Tensor:
-    if not (found := [_hashes(batch) for batch in batches]):
+    if not (found := [joint_hashes(batch.tables) for batch in batches]):
         raise ValueError(READ_ONCE)
     return torch.cat(found)
-
-
-def _hashes(batch: Batch) -> Tensor:
-    total = torch.zeros(len(batch.y), dtype=torch.long, device="cpu")
-    for table in batch.tables:
-        total = total * _MIXER + hashes(table)
-    return total
 
 
 def _form(batch: Batch) -> list[object]:

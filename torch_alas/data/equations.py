@@ -12,8 +12,8 @@ from torch_alas.closures.nodes import is_connected
 from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.plain_layers import PlainLayers
 from torch_alas.closures.replay import probing
+from torch_alas.core.arrays import as_tensor, require_precision
 from torch_alas.core.devices import widen
-from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.jacobian.computed import find_all_uses
 from torch_alas.curvature.residuals import terms_if_any
@@ -60,19 +60,22 @@ class Problem(NamedTuple):
             loss = self.loss(points, [], lambda _: None)
             return find_all_uses(Graph(loss, parameters, Trace([], []))).loose
 
-    def draw(self, count: int) -> Tensor:
-        """Inside points, in the model's dtype and on its device."""
-        drawn = self.sampler(count)
-        if not (isinstance(drawn, Tensor) or hasattr(drawn, "__array__")):
-            raise TypeError(f"draw must return a tensor or an array, not a {type(drawn).__name__}.")
-        points = torch.as_tensor(drawn).detach().to(self.like.real.dtype)
+    def draw(self, count: int, is_first: bool = False) -> Tensor:
+        """Inside points, in the model's dtype and on its device.
+
+        The first draw shows whether that dtype can tell the domain's points apart.
+        """
+        drawn = as_tensor("draw's result", self.sampler(count))
+        points = drawn.to(self.like.real.dtype).contiguous()
         if points.shape[:1] != (count,):
             raise ValueError(
                 f"draw({count}) gave the shape {tuple(points.shape)}. It must give a row for each "
                 f"of the {count} points that it is asked for."
             )
         if not points.isfinite().all():
-            raise ValueError("draw gave a point that is not finite. Check the domain's bounds.")
+            raise ValueError("draw gave a point that is masked or not finite. Check the domain.")
+        if is_first:
+            require_precision("draw's result", drawn, points.dtype)
         # Ranks that were seeded alike draw the same points, and still keep different ones.
         return _dealt(self.team.gather(self.own(points))).to(self.like.device)
 
@@ -102,6 +105,10 @@ class Problem(NamedTuple):
     def terms(self, points: Tensor) -> list[Tensor]:
         return self.inside(points) + self.outside()
 
+    def means(self, points: Tensor) -> list[Tensor]:
+        """Each term's mean square."""
+        return [_squares(each).mean() for each in self.terms(points)]
+
     def condition_places(self) -> list[int]:
         """Those of the tensors that are not empty, among all that ``conditions`` gives."""
         with probing(self.like.device):
@@ -111,7 +118,7 @@ class Problem(NamedTuple):
         self, points: Tensor, weights: Sequence[float], note: Callable[[Tensor], None]
     ) -> Tensor:
         """With the first terms times the ``weights``. ``note`` gets that and the plain sum."""
-        losses = [_squares(each).mean() for each in self.terms(points)]
+        losses = self.means(points)
         weighted = [*map(torch.mul, losses, weights), *losses[len(weights) :]]
         total = sum(weighted[1:], weighted[0])
         if weights:
@@ -163,7 +170,7 @@ class Problem(NamedTuple):
                 if pairing.rows_in(*fewer) == len(points) - 1:
                     raise ValueError(PAIRED.format(name="equations", rows=len(points)))
         if rows := pairing.rows_in(*outside):
-            warn(PAIRED.format(name="ALAS's solve has a condition that", rows=rows))
+            raise ValueError(PAIRED.format(name="A condition", rows=rows))
         return sum(each.numel() for each in inside) // len(points)
 
     @torch.enable_grad()
@@ -217,11 +224,22 @@ def _check(name: str, residuals: Tensor, parameters: FlatParameters, spared: flo
             f"The residuals of {name} are not finite at the first weights. Look for log, sqrt or "
             "division at zero, and for NaN among the measurements."
         )
-    if residuals.numel() == 1 and not residuals.is_complex():
-        # A condition at one point is a scalar too, but it is not a bare sum of squares.
-        with torch.enable_grad():
-            terms = terms_if_any(Graph(residuals.reshape(()), parameters, Trace([], [])))
-        total = sum((term.scale * term.values).square().sum().item() / 2 for term in terms)
-        tolerance = torch.finfo(residuals.dtype).eps ** 0.5 * total
-        if terms and abs(total - residuals.item()) <= tolerance:
-            raise ValueError(_SCALAR_LOSS.format(name=name))
+    if residuals.numel() == 1 and not residuals.is_complex() and _is_squares(residuals, parameters):
+        raise ValueError(_SCALAR_LOSS.format(name=name))
+
+
+@torch.enable_grad()
+def _is_squares(value: Tensor, parameters: FlatParameters) -> bool:
+    """Tell a loss from a condition at one point, which is no bare sum of squares.
+
+    The gradients are compared too, since any inner product may look like weighted squares.
+    """
+    graph = Graph(value.reshape(()), parameters, Trace([], []))
+    if not (terms := terms_if_any(graph)):
+        return False
+    total = torch.stack([(term.scale * term.values).square().sum() for term in terms]).sum() / 2
+    gradient = graph.gradient(False)
+    other = Graph(total, parameters, Trace([], [])).gradient(False)
+    tolerance = torch.finfo(value.dtype).eps ** 0.5
+    has_value = (total - value).abs() <= tolerance * total
+    return bool(has_value & ((gradient - other).norm() <= tolerance * gradient.norm()))

@@ -10,9 +10,10 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torch_alas.closures.trials import is_out_of_memory
+from torch_alas.core.arrays import require_precision
 from torch_alas.core.internals import tree_leaves, version
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.rows import Rows, RowSource, SparseRows, Table, take
+from torch_alas.data.rows import Rows, RowSource, SparseRows, Table, sample_of, take
 from torch_alas.data.tables import extremes, is_inexact
 from torch_alas.data.targets import Refusal
 
@@ -46,6 +47,7 @@ def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tu
             if (narrowed := _as_indices(options, watch.indices)) != options:
                 options, pending = narrowed, _combinations(narrowed)
         else:
+            _require_precision(x, forms)
             is_written = versions != [version(table) for table in sample.tables]
             return _recast(x, forms)._replace(is_written=is_written), output
     raise next((error for error in errors if isinstance(error, Refusal)), errors[0])
@@ -87,6 +89,16 @@ def _forms(table: Table, real: torch.dtype) -> Iterator[_Form]:
             dtypes.reverse()
     for as_column in (False, True) if len(table.shape) == 1 else (False,):
         yield from ((dtype, as_column) for dtype in dtypes)
+
+
+def _require_precision(x: Inputs, forms: Sequence[_Form]) -> None:
+    """Whole numbers that are taken as measurements must survive their conversion."""
+    for table, (dtype, _) in zip(x.tables, forms, strict=True):
+        if not isinstance(table, SparseRows) and table.dtype == torch.long != dtype:
+            try:
+                require_precision("X", sample_of(table), dtype)
+            except ValueError as error:
+                raise Refusal(error) from None
 
 
 def _recast(x: Inputs, forms: Sequence[_Form]) -> Inputs:

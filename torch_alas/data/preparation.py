@@ -4,7 +4,7 @@ A few rows are tried first, since that is cheap. If they fail, all the rows are,
 failure is an error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import product
@@ -18,12 +18,20 @@ from torch_alas.closures.nodes import elements
 from torch_alas.closures.pairing import PAIRED, Pairing
 from torch_alas.closures.replay import probing
 from torch_alas.closures.trials import is_out_of_memory
+from torch_alas.core.arrays import require_aligned, require_precision
 from torch_alas.core.devices import work_size
-from torch_alas.core.messages import LOG, warn
+from torch_alas.core.messages import LOG
 from torch_alas.data.forms import run_model
 from torch_alas.data.inputs import Inputs
-from torch_alas.data.rows import Rows, SparseRows, take
-from torch_alas.data.tables import extremes, is_inexact, read_dense, read_inputs, read_weights
+from torch_alas.data.rows import Rows, SparseRows, sample_of, take
+from torch_alas.data.tables import (
+    extremes,
+    is_inexact,
+    read_dense,
+    read_inputs,
+    read_weights,
+    require_size,
+)
 from torch_alas.data.targets import Refusal, adapt_target, fresh
 from torch_alas.data.task import MIN_ROWS, LossFunction, Task
 from torch_alas.data.weights import matching_reductions
@@ -31,6 +39,7 @@ from torch_alas.objective.team import ALONE, Team
 
 _PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
 _CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.
+_MOST_INPUTS = 64  # No model takes more separate tables.
 _MAX_CHUNK_ROWS = 2**16  # Longer chunks are no faster.
 
 
@@ -47,7 +56,13 @@ def prepare(
     Unless it ``trains``, the model runs with no graph if it can.
     """
     X, y, weights = (*data, None)[:3]
+    named = {**_parts_of(X), "y": y, "sample_weight": weights}
+    for name, table in named.items():
+        require_size(name, table, like)
+    require_aligned(named)
     y = read_dense("y", y, like)
+    if y.dtype == torch.long:
+        require_precision("y", sample_of(y), like.real.dtype)
     x = read_inputs(X, len(y), like).fitted_to(model)
     weights = weights if weights is None else read_weights(weights, len(y), like)
     task = Task(model, loss_fn, x, y, weights, _probe_rows(x, y, weights), len(y), trains, False)
@@ -69,8 +84,8 @@ def prepare(
             if probe is not None:
                 LOG.info("A probe of a few rows failed. %s: %s", type(error).__name__, error)
         else:
-            if is_paired and trains:
-                warn(PAIRED.format(name="ALAS's fit has a model or a loss that", rows=len(y)))
+            if is_paired:
+                raise ValueError(PAIRED.format(name="The model or the loss", rows=len(y)))
             # An axis of rows may have been flattened with another, as one of tokens is.
             indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
             task = _with_checked_weights(task._replace(indexes_rows=indexes_rows))
@@ -84,12 +99,24 @@ def prepare(
     raise cause
 
 
+def _parts_of(X: Any) -> dict[str, Any]:
+    """Give X's tables by name. A long sequence is the rows of one."""
+    if isinstance(X, Mapping):
+        return {f"X[{key!r}]": table for key, table in X.items()}
+    if isinstance(X, tuple | list) and not isinstance(X, Inputs) and len(X) <= _MOST_INPUTS:
+        return {f"X[{index}]": table for index, table in enumerate(X)}
+    return {"X": X}
+
+
 def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
     """With the data in its form, and whether the model or the loss still pairs the rows."""
     rows = slice(None) if task.probe is None else task.probe
     with Pairing(task.size) as pairing:
         x, output = run_model(task.model, task.x, rows, dtype)
     y, is_convex = adapt_target(task.loss_fn, output, task.y, rows, task.weights)
+    if y.shape != task.y.shape:
+        given = y.view_as(task.y) if y.numel() == task.y.numel() else task.y
+        task = task._replace(given_y=given)
     task = task._replace(x=x, y=y, is_convex=is_convex)
     target = take(y, rows, copy=True)
     with pairing:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +13,9 @@ from torch_alas.data.mapped import read_rows
 
 Rows = Tensor | slice
 _AT_ONCE = 2**20  # Numbers that a pass reads at once.
+# A sample has so many numbers, or else so many rows, which show each column's range.
+_SAMPLED, _FEWEST_SAMPLED = 2**12, 64
+_MIXER = 0x9E3779B97F4A7C1  # Any odd number serves to join the hashes of a row's parts.
 
 
 class SparseRows(NamedTuple):
@@ -127,34 +130,50 @@ def chunks(data: Tensor | RowSource, numbers: int = _AT_ONCE) -> Iterator[Tensor
         yield data[span] if isinstance(data, Tensor) else data.view(span)
 
 
+def sample_of(data: Tensor | RowSource) -> Tensor:
+    """Rows from all through the table, in the dtype that they are stored in."""
+    size, width = data.shape[0], torch.Size(data.shape[1:]).numel() or 1
+    count = min(size, max(_FEWEST_SAMPLED, _SAMPLED // width))
+    rows = torch.arange(count, device="cpu") * (size - 1) // max(1, count - 1)
+    return data[rows] if isinstance(data, Tensor) else data.read(rows)
+
+
 def source_of(data: Any) -> RowSource:
     """Of an array or a tensor that is mapped from a file."""
     read = partial(read_rows, data.detach() if isinstance(data, Tensor) else data)
     return RowSource(read, tuple(data.shape), read(slice(1)).dtype, torch.device("cpu"))
 
 
-def hashes(table: Table) -> Tensor:
+def joint_hashes(tables: Sequence[Table]) -> Tensor:
     """A number for each row. Sums of integers are exact, so equal rows get equal numbers."""
-    width = torch.Size(table.shape[1:]).numel()
-    odd = (
-        2 * torch.randint(2**62, (width,), generator=torch.Generator().manual_seed(0), device="cpu")
-        + 1
-    )
+    total = _hashes(tables[0])
+    for table in tables[1:]:
+        total = total * _MIXER + _hashes(table)
+    return total
 
-    def mixed(values: Tensor, factors: Tensor) -> Tensor:
-        values = values.real + 2 * values.imag if values.is_complex() else values
-        return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
 
+def _hashes(table: Table) -> Tensor:
     if isinstance(table, SparseRows):
-        sums = mixed(table.values, odd[table.columns.cpu()]).cumsum(0)
+        sums = _mixed(table.values, _odd_numbers(table.shape[1])[table.columns.cpu()]).cumsum(0)
         return nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
     # Small results that were kept between the chunks' arrays would stop their memory's reuse.
     found, start = torch.empty(table.shape[0], dtype=torch.long, device="cpu"), 0
-    for each in chunks(table):
-        found[start : (start := start + len(each))] = mixed(
-            each.reshape(len(each), width), odd
-        ).sum(1)
+    for chunk in chunks(table):
+        rows = chunk.reshape(len(chunk), chunk.shape[1:].numel())  # Padding may vary the width.
+        found[start : start + len(rows)] = _mixed(rows, _odd_numbers(rows.shape[1])).sum(1)
+        start += len(rows)
     return found
+
+
+@lru_cache(maxsize=4)  # A dataset's tables take turns.
+def _odd_numbers(count: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return 2 * torch.randint(2**62, (count,), generator=generator, device="cpu") + 1
+
+
+def _mixed(values: Tensor, factors: Tensor) -> Tensor:
+    values = values.real + 2 * values.imag if values.is_complex() else values
+    return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
 
 
 def device_of(data: Table) -> torch.device:

@@ -1,15 +1,24 @@
-"""Data as people have it, made into checked tensors. Neither pandas nor SciPy is imported."""
+"""`fit`'s data as checked tables, in the model's dtype and on its device."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_alas.core.arrays import as_tensor, labels_of, require_precision, shape_of
+from torch_alas.core.limits import (
+    MAX_ENTRIES,
+    MAX_ROWS,
+    require_count,
+    require_memory,
+    require_rows,
+)
 from torch_alas.data.inputs import Inputs
 from torch_alas.data.mapped import Spool, is_mapped
-from torch_alas.data.rows import RowSource, SparseRows, Table, chunks, source_of
+from torch_alas.data.rows import RowSource, SparseRows, Table, chunks, sample_of, source_of
 
 
 def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
@@ -41,7 +50,7 @@ def read_dense(name: str, data: Any, like: Tensor) -> Tensor:
     table = read_table(name, data, like)
     if isinstance(table, RowSource):
         if like.is_cpu and isinstance(data, Tensor) and data.dtype == table.dtype:
-            return _ordinary(data.detach())
+            return as_tensor(name, data)
         spool = Spool()
         for chunk in chunks(table):
             spool.add(chunk)
@@ -86,24 +95,49 @@ def _is_several(X: Any, rows: int) -> bool:
     if not isinstance(X, tuple | list) or not all(getattr(each, "shape", ()) for each in X):
         return False
     if len(X) == rows:
-        return isinstance(X, tuple) and all(len(t.shape) > 1 and t.shape[0] == rows for t in X)
+        is_square = isinstance(X, tuple) and all(each.shape[0] == rows for each in X)
+        if is_square and rows > 1 and all(len(each.shape) == 1 for each in X):
+            raise ValueError(
+                f"X is a tuple of {rows} vectors, and there are {rows} rows. If those are the "
+                "rows, pass numpy.stack(X). If they are several inputs, pass tuple(x[:, None] for "
+                "x in X)."
+            )
+        return is_square and any(len(each.shape) > 1 for each in X)
     return any(each.shape[0] == rows for each in X) and (isinstance(X, tuple) or len(X) < rows)
 
 
+def require_size(name: str, data: Any, like: Tensor) -> None:
+    """Refuse a table that is past a limit, by its shape alone."""
+    shape = shape_of(data)
+    require_rows(name, shape[0] if shape else 0)
+    if _is_sparse(data) and len(shape) == 2:
+        require_count(name, shape[1], "columns", MAX_ROWS, "Hash the features into fewer.")
+    elif isinstance(data, RowSource) or is_mapped(data):
+        require_count(name, math.prod(shape), "entries", MAX_ENTRIES, "Pass a part of it.")
+    else:
+        way_out = "Pass it as a memory map or a Dataset, which are read a part at a time."
+        require_memory(name, math.prod(shape) * like.element_size(), like.device, way_out)
+
+
+def _is_sparse(data: Any) -> bool:
+    return hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided)
+
+
 def read_table(name: str, data: Any, like: Tensor) -> Table:
+    if _is_sparse(data):
+        return _sparse(name, data, like)
     if isinstance(data, RowSource) or (is_mapped(data) and len(data)):
         return _scanned(name, data if isinstance(data, RowSource) else source_of(data), like)
-    if hasattr(data, "tocsr") or (isinstance(data, Tensor) and data.layout != torch.strided):
-        return _sparse(name, data, like)
-    labels = None
-    if hasattr(data, "iloc"):
-        labels = list(data.columns) if data.ndim == 2 else [data.name]
-        data = _from_pandas(name, data, labels)
-    tensor = data if isinstance(data, Tensor) else _from_array(name, data)
+    tensor = as_tensor(name, data)
     if tensor.dim() == 0:
         raise ValueError(f"{name} is a single value. Give it one row for each sample.")
+    if not isinstance(data, Tensor):  # An array's layout would change how the products round.
+        tensor = tensor.contiguous()
     if not is_inexact(tensor):
-        return _ordinary((tensor if tensor.dtype == torch.bool else tensor.long()).to(like.device))
+        return (tensor if tensor.dtype == torch.bool else tensor.long()).to(like.device)
+    labels = labels_of(data)
+    if tensor.dtype != like.dtype:
+        require_precision(name, sample_of(tensor), like.real.dtype, labels)
     tensor = _in_precision(tensor, like)
     _require_finite(name, tensor, labels)
     return tensor
@@ -113,6 +147,8 @@ def _scanned(name: str, source: RowSource, like: Tensor) -> RowSource:
     """Checked in one pass, and set to give its rows as a table in memory would have them."""
     whole = source.dtype if source.dtype == torch.bool else torch.long
     dtype = _precision(source.dtype, like) if is_inexact(source) else whole
+    if is_inexact(source) and source.dtype != dtype:
+        require_precision(name, sample_of(source), like.real.dtype)
     if source.is_mapped:  # A dataset's rows were checked as they were first read.
         scan = Scan(name)
         for chunk in chunks(replace(source, dtype=dtype)):
@@ -145,7 +181,7 @@ def _require_finite(name: str, tensor: Tensor, labels: Any, start: int = 0) -> N
     if not tensor.sum().isfinite() and len(bad := (~tensor.isfinite()).nonzero()):
         row, *rest = bad[0].tolist()
         column = rest[0] if rest else None
-        _refuse_gap(name, start + row, labels[column or 0] if labels else column, tensor)
+        _refuse_gap(name, start + row, labels[column] if labels else column, tensor)
 
 
 def _precision(dtype: torch.dtype, like: Tensor) -> torch.dtype:
@@ -153,70 +189,15 @@ def _precision(dtype: torch.dtype, like: Tensor) -> torch.dtype:
 
 
 def _in_precision(tensor: Tensor, like: Tensor) -> Tensor:
-    return _ordinary(tensor.detach().to(_precision(tensor.dtype, like)).to(like.device))
-
-
-def _ordinary(tensor: Tensor) -> Tensor:
-    """Autograd refuses to save a tensor that was made in inference mode."""
-    return tensor.clone() if tensor.is_inference() else tensor
+    return tensor.to(_precision(tensor.dtype, like)).to(like.device)
 
 
 def _refuse_gap(name: str, row: int, column: object, tensor: Tensor) -> None:
     where = "" if column is None else f", in column {column!r}"
     raise ValueError(
-        f"{name} has a NaN or an infinity in row {row}, counting from 0{where}, as {tensor.dtype}. "
-        "Remove such rows, fill in what is missing, or rescale."
+        f"{name} has a NaN, an infinity or a masked value in row {row}, counting from 0{where}, "
+        f"as {tensor.dtype}. Remove such rows, fill in what is missing, or rescale."
     )
-
-
-def _from_array(name: str, data: Any) -> Tensor:
-    import numpy
-
-    try:
-        is_masked = numpy.ma.is_masked(data)
-        array = data.astype(float).filled(numpy.nan) if is_masked else numpy.asarray(data)
-        if array.dtype.kind in "OUS" and array.size:
-            array = _numbers(name, array, None)
-        if array.dtype.kind == "u" and array.dtype.itemsize > 1:
-            array = array.astype("int64")
-        # Copied, as torch refuses reversed or read-only arrays.
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("="), order="C"))
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a tensor or a numeric array ({error})") from None
-
-
-def _numbers(name: str, array: Any, label: object) -> Any:
-    """Objects as floats, with NaN for what is missing."""
-    import numpy
-
-    numbers = numpy.empty(array.shape)
-    for place, value in numpy.ndenumerate(array):
-        is_missing = value is None or type(value).__name__ in ("NAType", "NaTType")
-        if not is_missing and (isinstance(value, str | bytes) or not hasattr(value, "__float__")):
-            column = label if len(place) < 2 else place[1]
-            where = "" if column is None else f" of column {column!r}"
-            raise TypeError(
-                f"{name} has {str(value)!r} in row {place[0] if place else 0}{where}, which is not "
-                "a number. Encode text as numbers, with pandas.get_dummies for features or "
-                "pandas.factorize for labels, and dates as standardised days."
-            )
-        numbers[place] = numpy.nan if is_missing else float(value)
-    return numbers
-
-
-def _from_pandas(name: str, data: Any, labels: Sequence[object]) -> Any:
-    import numpy
-
-    columns = [data.iloc[:, index] for index in range(len(labels))] if data.ndim == 2 else [data]
-    arrays = []
-    for label, column in zip(labels, columns, strict=True):
-        array = column.to_numpy()
-        if column.dtype.kind in "iub" and not column.hasnans:
-            array = column.to_numpy("bool" if column.dtype.kind == "b" else "int64")
-        elif array.dtype.kind not in "iubfc":
-            array = _numbers(name, column.astype(object).to_numpy(), label)
-        arrays.append(array)
-    return numpy.stack(arrays, 1) if data.ndim == 2 else arrays[0]
 
 
 def _sparse(name: str, data: Any, like: Tensor) -> Table:
@@ -225,12 +206,12 @@ def _sparse(name: str, data: Any, like: Tensor) -> Table:
             name, data.to_dense() if isinstance(data, Tensor) else data.toarray(), like
         )
     if isinstance(data, Tensor):
-        entries = data.detach().to_sparse_coo().coalesce()
+        entries = as_tensor(name, data).to_sparse_coo().coalesce()
         (rows, columns), values = entries.indices(), entries.values()
     else:
         entries = data.tocsr().tocoo()
         arrays = entries.row, entries.col, entries.data
-        rows, columns, values = (_from_array(name, each) for each in arrays)
+        rows, columns, values = (as_tensor(name, each) for each in arrays)
     rows, columns = rows.to(like.device).long(), columns.to(like.device).long()
     values = _in_precision(values, like)
     if len(bad := (~values.isfinite()).nonzero()):

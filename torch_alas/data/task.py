@@ -46,6 +46,7 @@ class Task(NamedTuple):
         indexes_rows: On an accelerator, the model or the loss picks rows by index, which may be
             out of range for some of them.
         team, total: The ranks, each of which has rows of its own, and how many they have together.
+        given_y: The targets in the shape that the user gave them in, if the loss needs another.
     """
 
     model: nn.Module
@@ -62,6 +63,7 @@ class Task(NamedTuple):
     indexes_rows: bool = False
     team: Team = ALONE
     total: int = 0
+    given_y: Tensor | None = None
 
     @property
     def size(self) -> int:
@@ -123,6 +125,11 @@ class Task(NamedTuple):
             if self.weights is None:
                 return self.loss_fn(output, target)
             return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
+
+    def probe_loss(self) -> Tensor:
+        """The loss on the probe's rows, or on all if it needs them."""
+        rows = self.all_rows if self.probe is None else self.probe
+        return self.loss(self.output(rows), rows)
 
     def closure(self, chunks: Partition, with_output: bool = False) -> Closure:
         """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""

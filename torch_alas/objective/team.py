@@ -5,8 +5,9 @@ whichever exchange the others come to next, and tell them. None may be made wher
 swallowed.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
@@ -55,6 +56,13 @@ class Team:
             with suppress(RuntimeError):  # The others may be dead.
                 self._begin((), f"{type(error).__name__}: {error}")
 
+    def regroup(self, error: BaseException) -> None:
+        """Tell the others of an ``error``, and allow exchanges again, if every rank calls this."""
+        self.__exit__(type(error), error, None)
+        if self.group is not None and self._failure is None:
+            raise RuntimeError("The other ranks do not answer.")
+        self._failure = None
+
     def check(self) -> None:
         """Raise if another rank has failed. This must come before each step."""
         self.sum()
@@ -77,11 +85,24 @@ class Team:
         """Each rank's ``value``, with its tensors on this rank's device if they were on one."""
         if self.group is None:
             return [value]
-        sent = tree_map_only(Tensor, _Sent, value)
-        self.check()
         found: list[Any] = [None] * self.size
-        dist.all_gather_object(found, sent, group=self.group)
-        return tree_map_only(_Sent, lambda each: each.received(self._device), found)
+        return self._exchanged(partial(dist.all_gather_object, found, _sent(value)), found)
+
+    def gather_first(self, value: _Value) -> list[_Value]:
+        """The same for rank 0, while the others get an empty list."""
+        if self.group is None:
+            return [value]
+        found: list[Any] = [] if self.rank else [None] * self.size
+        exchange = partial(dist.gather_object, _sent(value), found or None, self._root)
+        return self._exchanged(exchange, found)
+
+    def scatter(self, values: list[_Value] | None) -> _Value:
+        """This rank's among rank 0's ``values``."""
+        found: list[Any] = [None]
+        if self.group is None:
+            return (values or found)[0]
+        exchange = partial(dist.scatter_object_list, found, _sent(values), self._root)
+        return self._exchanged(exchange, found)[0]
 
     def joined(self, rows: Tensor, for_all: bool = True) -> Tensor:
         """Every rank's ``rows``, in turn. Unless they are ``for_all``, only rank 0 gets them."""
@@ -101,7 +122,10 @@ class Team:
 
     def first(self, value: _Value) -> _Value:
         """Rank 0's ``value``. Ranks with other CPUs or thread counts round differently."""
-        return self.gather(None if self.rank else value)[0]  # type: ignore[return-value]
+        if self.group is None:
+            return value
+        found = [None if self.rank else _sent(value)]
+        return self._exchanged(partial(dist.broadcast_object_list, found, self._root), found)[0]
 
     @torch.no_grad()
     def share(self, tensors: Iterable[Tensor]) -> list[tuple[Tensor, Tensor]]:
@@ -111,11 +135,26 @@ class Team:
             if not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided:
                 message = tensor.detach().clone(memory_format=torch.contiguous_format)
                 self.check()
-                dist.broadcast(message, dist.get_global_rank(self.group, 0), group=self.group)
+                dist.broadcast(message, self._root, group=self.group)
                 if not torch.equal(message, tensor):
                     changed.append((tensor, tensor.clone()))
                     tensor.copy_(message)
         return changed
+
+    @property
+    def _root(self) -> int:
+        return dist.get_global_rank(self.group, 0)
+
+    def _on_device(self) -> Any:
+        """NCCL sends objects through the current device, which need not be the model's."""
+        return torch.cuda.device_of(torch.empty(0, device=self._device))
+
+    def _exchanged(self, exchange: Callable[..., object], found: list[Any]) -> list[Any]:
+        """Run an ``exchange`` of objects, which fills ``found``."""
+        self.check()
+        with self._on_device():
+            exchange(group=self.group)
+        return tree_map_only(_Sent, lambda each: each.received(self._device), found)
 
     def _begin(self, numbers: tuple[float, ...], failure: str = "") -> list[float]:
         if self._failure is not None:
@@ -125,7 +164,8 @@ class Team:
         failures, *sums = added_up(message, self.group).tolist()
         if failures:
             texts: list[Any] = [None] * self.size
-            dist.all_gather_object(texts, failure, group=self.group)
+            with self._on_device():
+                dist.all_gather_object(texts, failure, group=self.group)
             rank, text = next(pair for pair in enumerate(texts) if pair[1])
             self._failure = RuntimeError(f"The run failed on rank {rank}, with {text}")
             raise self._failure
@@ -140,6 +180,10 @@ class _Sent:
 
     def received(self, device: torch.device | None) -> Tensor:
         return self._values if self._is_cpu else self._values.to(device)
+
+
+def _sent(value: Any) -> Any:
+    return tree_map_only(Tensor, _Sent, value)
 
 
 ALONE = Team()

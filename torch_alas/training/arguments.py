@@ -132,12 +132,15 @@ def _compare_columns(name: str, data: Any, other: Any) -> None:
                 _compare_columns(f"{name}[{index}]", mine, theirs)
 
 
-def warn_of_untrained(loss_fn: object, trained: Sequence[Tensor]) -> None:
-    if isinstance(loss_fn, nn.Module):
-        known = set(trained)
-        names = [n for n, p in loss_fn.named_parameters() if p.requires_grad and p not in known]
-        if names:
-            warn(
-                f"fit leaves the loss's own parameters as they are: {', '.join(names)}. To train "
-                "them, pass params=[*model.parameters(), *loss_fn.parameters()]."
-            )
+def default_parameters(model: nn.Module, loss_fn: object) -> list[nn.Parameter]:
+    """Give the model's parameters and the loss's own, such as a noise level.
+
+    Those of torch's layers in a loss are left out, as they may be a fixed net's, as in a
+    perceptual loss.
+    """
+    found = list(model.parameters())
+    for module in loss_fn.modules() if isinstance(loss_fn, nn.Module) else ():
+        is_container = isinstance(module, nn.ParameterList | nn.ParameterDict)
+        if module is loss_fn or is_container or not type(module).__module__.startswith("torch."):
+            found += [p for p in module.parameters(recurse=False) if p.requires_grad]
+    return list(dict.fromkeys(found))

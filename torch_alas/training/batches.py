@@ -30,9 +30,13 @@ _STALL_STEPS = 10  # That fall is measured over enough steps for the damping to 
 _HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
 _LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
 _RANKS_APART = (
-    "The rows interact in this model or loss, as under BatchNorm, but only within each rank. So "
-    "ALAS's fit minimises the mean of the ranks' losses, which is not one process's objective. "
-    "Shuffle the rows between the ranks, or use a loss that is a sum or a mean over the rows."
+    "The rows interact in this model or loss, so the mean of the ranks' losses is not the loss on "
+    "all the rows. Use a sum or a mean over the rows, or one process. To minimise that mean, write "
+    "a loop with ALAS.step."
+)
+_OWN_STATISTICS = (
+    "ALAS's fit normalises each rank's batch by its own statistics, as DistributedDataParallel "
+    "does. Shuffle the rows between the ranks, so that those are alike."
 )
 
 
@@ -82,7 +86,10 @@ class BatchStepper:
             method = plan.expected_method(self._groups[0]["hessian"], parameters)
         state = BatchState(State(), method, self._splitter.first_look(fewest_rows), task.total)
         if task.team.size > 1 and state.splitting.coupling is not Coupling.NONE:
-            self._warner.tell({"ranks": _RANKS_APART})
+            modules = task.model.modules()
+            if not any(each.training and "BatchNorm" in type(each).__name__ for each in modules):
+                raise ValueError(_RANKS_APART)
+            self._warner.tell({"ranks": _OWN_STATISTICS})
         if is_whole or state.splitting.coupling is Coupling.TOTAL:
             return state
         return state._replace(size=self._schedule(state).first())

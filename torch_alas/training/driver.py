@@ -7,7 +7,7 @@ from contextlib import nullcontext
 from itertools import compress
 from typing import Any, NamedTuple
 
-from torch_alas.core.messages import LOG, progress_bar, warn
+from torch_alas.core.messages import LOG, progress_bar
 from torch_alas.core.options import is_count, is_number
 from torch_alas.report import FitRecord, History
 from torch_alas.training.checkpoint import Checkpoint
@@ -64,12 +64,15 @@ class Driver:
     def drive(self, budget: Budget, progress: bool, callback: Callback | None) -> History:
         """Take steps until something ends them. Even after an error, the best weights are kept."""
         history, checkpoint, team = self.history, self._checkpoint, self._team
+        first_steps, before = len(history), self._trained.read() if callback else None
+        undo = None
         try:
             is_hidden = bool(team.rank or not progress)
             bar = progress_bar(
                 total=budget.steps, initial=len(history), unit="step", disable=is_hidden
             )
-            with bar, HeldSignals(team) as signals, checkpoint or nullcontext():
+            signals = HeldSignals.for_run(team, checkpoint is not None)
+            with bar, signals, checkpoint or nullcontext():
                 # The clock starts only here, so that no import or check of the data is on it.
                 start, shown = time.perf_counter() - self.run.seconds, ""
                 while not (reason := self._ending(budget, time.perf_counter() - start)):
@@ -90,9 +93,12 @@ class Driver:
                         reason = "callback"
                         break
             self._last_look = self._last_look or self._monitor.last_look(self.run.monitor)[0]
+        except _Unclear as error:
+            undo = before if len(history) == first_steps + 1 else None  # A long run is kept.
+            raise TypeError(error) from None
         finally:
             self._stepper.finish(self.run.stepper)
-            if best := self._monitor.best(self._last_look or self.run.monitor):
+            if best := undo or self._monitor.best(self._last_look or self.run.monitor):
                 self._trained.write(best)
         team.share(self._trained.model.buffers())
         history.reason = reason
@@ -141,12 +147,15 @@ class Driver:
                 self._checkpoint.note(run, self.history)
 
 
+class _Unclear(Exception):
+    """A callback's answer may ask to stop, or may be a metric that was returned by the way."""
+
+
 def _asks_to_stop(answer: object) -> bool:
-    """Anything true stops the run, though it may be a metric that was returned by the way."""
     is_boolean = isinstance(answer, bool) or "bool" in str(getattr(answer, "dtype", ""))
-    if answer and not is_boolean:
-        warn(
-            f"The callback returned a {type(answer).__name__} that counts as True, which stops the "
-            "run. Return None or False to go on, and True to stop."
+    if not is_boolean and (math.prod(getattr(answer, "shape", ())) != 1 or answer):
+        raise _Unclear(
+            f"The callback returned a {type(answer).__name__}, which may or may not ask to stop. "
+            "Return None or False to go on, and True to stop."
         )
     return bool(answer)

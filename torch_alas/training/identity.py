@@ -2,7 +2,9 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,11 +16,9 @@ from torch_alas.core.options import Options
 from torch_alas.core.records import saved
 from torch_alas.data.rows import RowSource, chunks
 from torch_alas.step.take import Groups
+from torch_alas.training.fingerprints import Reading, are_same_domain, are_same_rows
 from torch_alas.training.snapshot import Snapshot
 from torch_alas.training.weights import Trained
-
-# Kolmogorov and Smirnov's distance. Two draws of 256 points differ by this once in millions.
-_OTHER_DOMAIN = 0.25
 
 
 class Call(NamedTuple):
@@ -27,61 +27,115 @@ class Call(NamedTuple):
     Attributes:
         name: "fit" or "solve", with whatever else changes the kind of run.
         data: Any tensors and numbers, in any containers.
-        loss: On a few of the rows, or else on the points that it is given. It stands for the user's
-            functions, which cannot be compared.
+        losses: Gives each term's loss on a ``sample``. It stands for the user's functions.
+        loss: The one number that stood for them in format 1, on that format's ``points``.
+        sample: Any random rows or points that ``losses`` needs. The file keeps the run's first.
         points: A draw from the domain, for `solve`.
+        draws: Of data that changes in each pass, as `draws_of` gives them.
     """
 
     name: str
     groups: Groups
     data: Any
+    losses: Callable[[Any], Sequence[Tensor]]
     loss: Callable[[Any], float]
+    sample: Any = None
     points: Tensor | None = None
+    draws: Tensor | None = None
 
 
 @saved
 class Identity(NamedTuple):
-    """A call, as it was when its run began.
+    """A call, as it was when its run began. Format 1 has the fields up to ``loss``.
 
     Attributes:
         facts: Digests, by what to call a difference in them.
         frozen: A digest of each parameter that was not being trained, by its place.
-        loss: The call's, at the ``start`` and on the ``points``.
+        first: The losses at the ``start``.
+        later: Recent weights and the losses there, as the start may hide a difference.
     """
 
     facts: dict[str, str]
     frozen: dict[int, str]
     start: Snapshot
     points: Tensor | None
-    loss: float
+    loss: float = math.nan
+    sample: Any = None
+    draws: Tensor | None = None
+    first: Reading | None = None
+    later: tuple[Snapshot, Reading] | None = None
 
     @staticmethod
     def of(call: Call, trained: Trained) -> "Identity":
         start = Snapshot.of(trained)
-        loss = _loss_at(start, call.points, call, trained)
-        return Identity(
-            _facts(call, trained), _frozen(trained, start.first), start, call.points, loss
+        identity = Identity(
+            _facts(call, trained), _frozen(trained, start.first), start, call.points
         )
+        return identity.completed(call, trained, start)
+
+    def completed(self, call: Call, trained: Trained, latest: Snapshot) -> "Identity":
+        """Add the first reading, if there is none."""
+        if self.first is not None:
+            return self
+        with _set_to(self.start, latest, trained):
+            first = Reading.of(partial(call.losses, call.sample), call.groups)
+        return self._replace(sample=call.sample, draws=call.draws, first=first)
+
+    def marked(self, call: Call, trained: Trained, latest: Snapshot) -> "Identity":
+        """Add a reading at the ``latest`` weights, unless a callback has changed the functions."""
+        if not (
+            any(latest.trainable) and self._holds(self.start, self.first, call, trained, latest)
+        ):
+            return self
+        with _set_to(latest, latest, trained):
+            reading = Reading.of(partial(call.losses, self.sample), call.groups)
+        return self._replace(later=(latest, reading))
 
     def difference(self, call: Call, trained: Trained, latest: Snapshot) -> str | None:
-        """What this call has that is not the run's, if anything."""
+        """Say what this call has that is not the run's, if anything."""
         facts = _facts(call, trained)
         if other := next((name for name in facts if facts[name] != self.facts.get(name)), None):
             return other
-        if [p.requires_grad for p in trained.tensors] not in (
-            self.start.trainable,
-            latest.trainable,
-        ):
+        trainable = [p.requires_grad for p in trained.tensors]
+        if trainable not in (self.start.trainable, latest.trainable):
             return "other frozen parameters"
         if not _frozen(trained, latest.first).items() <= self.frozen.items():
             return "another model, whose frozen parameters differ"
-        if call.points is not None and not _are_alike(call.points, self.points):
+        if constant := self._other_constant(trained, latest):
+            return (
+                f"another value of the buffer {constant!r}, which a seed must fix if it is random"
+            )
+        if call.points is not None and not are_same_domain(call.points, self.points):
             return "another domain"
-        loss = _loss_at(self.start._replace(first=latest.first), self.points, call, trained)
-        # Another machine rounds differently.
-        tolerance = torch.finfo(trained.tensors[0].dtype).eps ** 0.5
-        is_same = math.isclose(loss, self.loss, rel_tol=tolerance) or repr(loss) == repr(self.loss)
+        if not (call.draws is None or self.draws is None or are_same_rows(self.draws, call.draws)):
+            return "other data"
+        if self.first is None:
+            is_same = self._has_same_loss(call, trained, latest)
+        else:
+            marks = [(self.start, self.first), *([self.later] if self.later else [])]
+            is_same = all(self._holds(*mark, call, trained, latest) for mark in marks)
         return None if is_same else "another model, loss or equation"
+
+    def _other_constant(self, trained: Trained, latest: Snapshot) -> str | None:
+        """A buffer that training has never changed is part of the problem."""
+        saved = zip(self.start.weights.buffers, latest.weights.buffers, strict=True)
+        for (name, own), (first, last) in zip(trained.model.named_buffers(), saved, strict=True):
+            if _digest(first) == _digest(last) != _digest(own):
+                return name
+        return None
+
+    def _holds(
+        self, at: Snapshot, reading: Reading | None, call: Call, trained: Trained, latest: Snapshot
+    ) -> bool:
+        assert reading is not None
+        with _set_to(at, latest, trained):
+            return reading.holds(partial(call.losses, self.sample), call.groups)
+
+    def _has_same_loss(self, call: Call, trained: Trained, latest: Snapshot) -> bool:
+        with _set_to(self.start, latest, trained), without_noise():
+            loss = call.loss(self.points)
+        tolerance = torch.finfo(trained.tensors[0].dtype).eps ** 0.5  # Machines round differently.
+        return math.isclose(loss, self.loss, rel_tol=tolerance) or repr(loss) == repr(self.loss)
 
 
 def _facts(call: Call, trained: Trained) -> dict[str, str]:
@@ -116,25 +170,14 @@ def _digest(values: Any) -> str:
     return digest.hexdigest()
 
 
-def _loss_at(start: Snapshot, points: Tensor | None, call: Call, trained: Trained) -> float:
-    """It leaves no trace."""
-    known, trained.first = trained.first, start.first | trained.first
+@contextmanager
+def _set_to(snapshot: Snapshot, latest: Snapshot, trained: Trained) -> Iterator[None]:
+    """Put the model at a ``snapshot`` for a while. ``latest`` knows what was unfrozen since."""
+    known, trained.first = trained.first, latest.first | trained.first
     present = Snapshot.of(trained)
     try:
-        start.restore(trained)
-        with without_noise():
-            return call.loss(points)
+        snapshot._replace(first=latest.first).restore(trained)
+        yield
     finally:
         present.restore(trained)
         trained.first = known
-
-
-def _are_alike(points: Tensor, others: Tensor | None) -> bool:
-    """Whether each column may have the same distribution in both. A draw need not be seeded."""
-    if others is None or points.shape != others.shape:
-        return False
-    columns = (each.cpu().reshape(len(each), -1).T.contiguous() for each in (points, others))
-    first, second = (each.sort()[0] for each in columns)
-    both = torch.cat([first, second], 1)
-    below = (torch.searchsorted(each, both, right=True) for each in (first, second))
-    return bool(torch.sub(*below).abs().max() <= _OTHER_DOMAIN * len(points))

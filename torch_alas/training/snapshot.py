@@ -1,9 +1,9 @@
 """A run at one moment: all that it needs to go on exactly as it would have."""
 
 import random
-import sys
 from typing import Any, NamedTuple
 
+import numpy
 from torch import Tensor
 
 from torch_alas.closures.replay import Random, read_random, write_random
@@ -42,8 +42,8 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(trained: Trained) -> "Snapshot":
         trained.notice_unfrozen()
-        device, numpy = trained.tensors[0].device, sys.modules.get("numpy")
-        streams = read_random(device), random.getstate(), numpy and _numpy_state(numpy)
+        device = trained.tensors[0].device
+        streams = read_random(device), random.getstate(), _numpy_state()
         trainable = [p.requires_grad for p in trained.tensors]
         return Snapshot(trained.read(), trained.first, trainable, device.type, *streams)
 
@@ -55,9 +55,9 @@ class Snapshot(NamedTuple):
         host, own = self.torch_random
         write_random((host, own if device.type == self.device else None), device)
         random.setstate(self.python_random)
-        if self.numpy_random and (numpy := sys.modules.get("numpy")):
+        if self.numpy_random:
             numpy.random.set_state(self.numpy_random)
 
 
-def _numpy_state(numpy: Any) -> Any:
+def _numpy_state() -> Any:
     return tree_map_only(numpy.ndarray, numpy.ndarray.tolist, numpy.random.get_state(legacy=False))

@@ -13,12 +13,16 @@ from torch_alas.core.messages import warn
 from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.data.collecting import ENDLESS, collect
+from torch_alas.data.holding_out import find_originals, split_by_share
 from torch_alas.data.loading import Indexed, Streamed, is_dataset, open_source
 from torch_alas.data.preparation import prepare
+from torch_alas.data.rows import Rows, take
 from torch_alas.data.tables import read_weights
 from torch_alas.data.task import Chunk, LossFunction, Task
 from torch_alas.objective.team import Team
 from torch_alas.step.take import Groups
+from torch_alas.training.fingerprints import SAMPLE_ROWS, draws_of
+from torch_alas.training.identity import Call
 from torch_alas.training.validation import evaluating
 from torch_alas.training.windows import Windows
 
@@ -40,14 +44,45 @@ class Tasks(NamedTuple):
     held_out: Task | None
     windows: Windows | None = None
 
+    def call(self, name: str, groups: Groups) -> Call:
+        """What a checkpoint must have been saved for."""
+        task = self.training
+        if self.windows is None:
+            data: Any = [
+                each and (each.x.tables, each.y, each.weights, each.rows) for each in self[:2]
+            ]
+            rows = _spread_rows(task)
+
+            def loss(_: None) -> float:
+                return task.value([Chunk(task.all_rows if task.probe is None else task.probe)])
+
+            return Call(name, groups, data, lambda _: [task.loss(task.output(rows), rows)], loss)
+
+        def losses(tables: list[Tensor]) -> list[Tensor]:
+            own = task._replace(x=task.x._replace(tables=tuple(tables[:-1])), y=tables[-1])
+            return [own.loss(own.output(slice(None)), slice(None))]
+
+        tables = *task.x.tables, task.y
+        data = [[tuple(table.shape) for table in tables], self.held_out is None]
+        sample = [
+            take(table, task.all_rows if task.probe is None else task.probe) for table in tables
+        ]
+        return Call(
+            name, groups, data, losses, lambda _: 0.0, sample, draws=draws_of(self.windows.source)
+        )
+
 
 def tasks_of(
     trained: tuple[nn.Module, LossFunction, Groups],
     data: Sequence[Any],
     validation: Any,
     team: Team,
+    sees_copies: bool,
 ) -> Tasks:
-    """``data`` is X, y and any weights. With no y, X is a dataset or a loader."""
+    """``data`` is X, y and any weights. With no y, X is a dataset or a loader.
+
+    If it ``sees_copies``, a held-out share has all the copies of each of its rows.
+    """
     (model, loss_fn, groups), (X, y, weights) = trained, data
     like, windows = FlatParameters(groups).tensors[0], None
     if y is None:
@@ -56,13 +91,21 @@ def tasks_of(
             if weights is not None:
                 raise ValueError(_NO_PLACES)
             if is_number(validation):
-                validation, size = _held_back(source, validation), len(source.indices)
+                validation, size = _held_back(source, validation, sees_copies), len(source.indices)
             windows = Windows(source, size, trained, team)
     task = windows.next() if windows else prepare(model, loss_fn, (X, y, weights), like, team)
     if is_number(validation):
-        return Tasks(*_split(task, validation))
+        return Tasks(*_split(task, validation, sees_copies))
     held_out = None if validation is None else _given(task._replace(model=model), validation, like)
     return Tasks(task, held_out, windows)
+
+
+def _spread_rows(task: Task) -> Rows:
+    """Rows from all through the task, or all of them if the model needs that."""
+    if task.probe is None:
+        return task.all_rows
+    count = min(SAMPLE_ROWS, task.size, task.chunk_rows)
+    return task.rows_at(torch.arange(count, device="cpu") * task.size // count)
 
 
 def _read(data: Any, weights: Any, like: Tensor, team: Team) -> tuple[Any, ...]:
@@ -82,7 +125,7 @@ def _read(data: Any, weights: Any, like: Tensor, team: Team) -> tuple[Any, ...]:
     return *(rows if team.all(rows) and rows else (None, None)), source, size, weights
 
 
-def _held_back(source: Streamed | Indexed, share: float) -> Any:
+def _held_back(source: Streamed | Indexed, share: float, sees_copies: bool) -> Any:
     """One draw of a ``share`` of the rows, which the source then leaves out."""
     if isinstance(source, Streamed) or source.is_resampled:
         raise ValueError(
@@ -90,15 +133,23 @@ def _held_back(source: Streamed | Indexed, share: float) -> Any:
             "a dataset of its own as validation."
         )
     other, indices = copy(source), source.indices
-    parts = _parted(torch.randperm(len(indices), generator=_generator(), device="cpu"), share)
+    order = torch.randperm(len(indices), generator=_generator(), device="cpu")
+    firsts: dict[Any, int] = {}  # A sampler may give an index several times.
+    originals = [firsts.setdefault(index, place) for place, index in enumerate(indices)]
+    has_copies = sees_copies and len(firsts) < len(indices)
+    parts = split_by_share(
+        order, share, torch.tensor(originals, device="cpu") if has_copies else None
+    )
     source.indices, other.indices = ([indices[place] for place in p.tolist()] for p in parts)
     return collect(other, must_repeat=False).rows
 
 
-def _split(task: Task, share: float) -> tuple[Task, Task]:
+def _split(task: Task, share: float, sees_copies: bool) -> tuple[Task, Task]:
     if task.probe is None:
         raise ValueError(_NEEDS_ALL_ROWS.format(rows=task.size))
-    training, held_out = map(task.subset, _parted(task.shuffled(_generator()), share))
+    originals = find_originals(task.x.tables, task.y) if sees_copies else None
+    parts = split_by_share(task.shuffled(_generator()), share, originals)
+    training, held_out = map(task.subset, parts)
     plain, sample = held_out._replace(has_graph=False), [Chunk(task.probe)]
     with evaluating(task.model):
         needs_graph = error_of(lambda: plain.value(sample), "validation with no graph")
@@ -108,13 +159,6 @@ def _split(task: Task, share: float) -> tuple[Task, Task]:
 def _generator() -> torch.Generator:
     """A share is drawn the same way every time."""
     return torch.Generator().manual_seed(1)
-
-
-def _parted(order: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    count = max(1, round(float(share) * len(order)))
-    if count >= len(order):
-        raise ValueError(f"validation={share} leaves none of the {len(order)} rows to train on.")
-    return order[count:].sort()[0], order[:count].sort()[0]
 
 
 def _given(task: Task, data: Any, like: Tensor) -> Task:

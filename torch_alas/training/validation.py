@@ -1,7 +1,7 @@
 """Held-out rows: when to measure them, when to stop, and the best weights so far."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -16,9 +16,9 @@ from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_du
 from torch_alas.data.rows import joined, take
 from torch_alas.data.task import Task
 from torch_alas.training.interface import Monitor
+from torch_alas.training.metric import Metric, measure_metric
 from torch_alas.training.weights import Best, Score, Trained, Weights
 
-Metric = Callable[[Any, Tensor], Any]
 _SPACING = 1.25  # Rows trained between measurements, for each held-out row. A step costs far more.
 # A noisy loss has surely stopped improving only when its best is old by all of these measures.
 _MEASUREMENTS = 6  # One or two misses happen by chance.
@@ -81,20 +81,14 @@ class HeldOutLoss:
         task = self.task
         pieces = task.pieces() if splitting.coupling is Coupling.NONE else [task.all_rows]
 
-        def value() -> Any:
-            outputs = [tree_map_only(Tensor, Tensor.detach, task.output(rows)) for rows in pieces]
-            own = joined(outputs), take(task.y, task.all_rows, copy=True)
-            return metric(*joined(task.team.gather(own)))
+        forms = [task.y] if task.given_y is None else [task.given_y, task.y]
 
-        found = task.quietly(value)
-        try:
-            number = float(found)
-        except (TypeError, ValueError, RuntimeError):
-            raise TypeError(
-                "metric must give one number for all the held-out rows, where lower is better, but "
-                f"gave a {type(found).__name__} that is not one. Reduce it, as with .mean()."
-            ) from None
-        return task.team.first(number)
+        def value() -> float:
+            outputs = [tree_map_only(Tensor, Tensor.detach, task.output(rows)) for rows in pieces]
+            own = joined(outputs), [take(form, task.all_rows, copy=True) for form in forms]
+            return measure_metric(metric, *joined(task.team.gather(own)))
+
+        return task.team.first(task.quietly(value))
 
 
 @saved

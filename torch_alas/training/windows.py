@@ -34,7 +34,7 @@ class Windows:
         trained: tuple[nn.Module, LossFunction, Groups],
         team: Team,
     ) -> None:
-        self._source, self._size, self._team, self._rows = source, size, team, 0
+        self.source, self._size, self._team, self._rows = source, size, team, 0
         self._model, self._loss_fn, self._groups = trained
         self._batches = self._passes()
         self.total = round(team.sum(size or 2**53)[0])
@@ -55,13 +55,13 @@ class Windows:
     def _length(self, batch: Batch) -> int:
         """A stream may be sorted, so only a whole pass is a fair sample of it."""
         row = sum(table.nbytes for table in batch.tables) / len(batch.y)
-        if isinstance(self._source, Streamed) and self._size and 4 * self._size * row < room():
+        if isinstance(self.source, Streamed) and self._size and 4 * self._size * row < room():
             return self._size
         return min(self._size or _MOST_ROWS, _MOST_ROWS, max(MIN_ROWS, int(HELD_BYTES / row)))
 
     def _passes(self) -> Iterator[Batch]:
         while True:
-            source = self._source
+            source = self.source
             batches = source.shuffled() if isinstance(source, Indexed) else source.batches()
             if (first := next(batches, None)) is None:
                 raise ValueError(READ_ONCE)
