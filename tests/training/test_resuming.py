@@ -20,6 +20,7 @@ from runs import RUNS, SAVED, built, fit, head, net, pinn, stop_after
 from torch import nn
 
 from torch_alas import ALASWarning
+from torch_alas.core import noise
 from torch_alas.training import checkpoint
 from torch_alas.training.checkpoint_file import CheckpointFile
 
@@ -449,3 +450,9 @@ def test_a_file_of_each_version_goes_on(file, tmp_path):
     assert f"v{saved['version']}" == version and losses[:3] == saved["history"]["loss"]
     assert len(losses) > 3 and losses[3] < losses[0]
     assert [record.loss for record in outcome(SAVED[name], checkpoint=path)[1]] == losses
+
+
+def test_a_checkpoint_leaves_the_librarys_own_signs_random(path):
+    noise._table.cache_clear()
+    outcome(net, checkpoint=path)
+    assert abs(noise.stored_signs(torch.zeros(()), 10_000, 0).mean()) < 0.05

@@ -66,6 +66,9 @@ def _read(losses: Losses, parameters: FlatParameters) -> tuple[Tensor, Tensor]:
     """Give a row of `_PROJECTIONS` numbers for each loss and gradient, and what each may be off."""
     values: list[Tensor] = []
     tolerances: list[Tensor] = []
+    # They are drawn first, since no draw is random within `without_noise`.
+    like, longest = parameters.zeros(), max(parameters.sizes)
+    signs = torch.stack([stored_signs(like, longest, seed) for seed in range(_PROJECTIONS)])
 
     def read() -> None:
         for loss in losses():
@@ -76,8 +79,7 @@ def _read(losses: Losses, parameters: FlatParameters) -> tuple[Tensor, Tensor]:
                 continue
             parts = torch.autograd.grad(loss, parameters.tensors, None, True, allow_unused=True)
             for part in parameters.flatten(parts).split_with_sizes(parameters.sizes):
-                signs = (stored_signs(part, len(part), seed) for seed in range(_PROJECTIONS))
-                values.append(widen(torch.stack([part.dot(each) for each in signs])))
+                values.append(widen(signs[:, : len(part)] @ part))
                 # Rounding may flip a unit at a kink, which moves a gradient far more than a loss.
                 tolerances.append(eps**0.25 * widen(part).norm().expand(_PROJECTIONS))
 
