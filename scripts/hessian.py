@@ -38,7 +38,7 @@ class Case:
         torch.manual_seed(0)
         self.model = mlp(widths)
         self.x, self.y = torch.randn(rows, widths[0]), torch.rand(rows, widths[-1])
-        self.optimizer = ALAS(self.model.parameters())
+        self.optimizer = ALAS(self.model.parameters(), variant="practical")
         self.parameters = FlatParameters(self.optimizer.param_groups)
         self.start = self.parameters.read()
 
@@ -115,7 +115,10 @@ def beside_sgd(repeats: int) -> None:
         x = torch.randn(20 * count, widths[0])
         stream = batches(Data(x, (x[:, :1] * x[:, 1:2]).tanh()), 0.05)
         samples, models = [next(stream) for _ in range(20)], [mlp(widths), mlp(widths)]
-        ours, sgd = ALAS(models[0].parameters()), torch.optim.SGD(models[1].parameters(), 0.1)
+        ours, sgd = (
+            ALAS(models[0].parameters(), variant="practical"),
+            torch.optim.SGD(models[1].parameters(), 0.1),
+        )
 
         def published() -> None:
             for x, y in samples:

@@ -9,8 +9,7 @@ import torch
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_alas.core.options import VARIANTS as VARIANTS
-
+VARIANTS = ("practical", "theory", "adaptive")
 METHODS = ("autograd", "layered", "matrix-free")
 STRUCTURED = ("gauss-newton", "kronecker")
 PATHS = [(v, h) for v in VARIANTS for h in METHODS] + [("adaptive", h) for h in STRUCTURED]

@@ -143,7 +143,7 @@ def fit(
 def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
     """With `fit`'s defaults; and whether the decay is to be chosen."""
     patience = None if options.get("eps") is None else 0
-    options = {"variant": "adaptive", "patience": patience, **options}
+    options = {"patience": patience, **arguments.with_variant(options)}
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
     if is_auto:
         params, options = one_group_each(params), options | {"weight_decay": 0.0}

@@ -16,8 +16,8 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
 from torch_alas.report import StepRecord
 from torch_alas.step import hosts
+from torch_alas.step.routing import Call, Router
 from torch_alas.step.state import KEY, State, find, pack, under_parameters, unpack
-from torch_alas.step.take import take_step
 
 _FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shortenings above it.
 
@@ -25,19 +25,20 @@ _FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shorteni
 class ALAS(Optimizer):
     """A second-order optimizer that checks each step on its own batch, and needs no learning rate.
 
-    It suits many samples and up to about a hundred thousand trainable parameters, on one device.
-    Each step calls its closure several times on one batch::
+    It trains any net whose parameters are on one device. A step may call its closure several times
+    on one batch::
 
-        optimizer = ALAS(model.parameters(), variant="adaptive")
+        optimizer = ALAS(model.parameters())
         for x, y in loader:
             loss = optimizer.step(lambda: loss_fn(model(x), y))
 
     Args:
         params: Parameters, or parameter groups. Groups may differ in ``weight_decay`` and
             ``bounds`` only.
-        lr: The first trial's step size. There is no need to tune it.
+        lr: A multiple of the step that ALAS finds. There is no need to tune it.
         variant: ``"practical"`` is the paper's Algorithm 2 and ``"theory"`` its Algorithm 1.
-            ``"adaptive"`` chooses its curvature, damping and step length, and is much faster.
+            ``"adaptive"`` chooses its curvature, damping and step length. ``"auto"`` takes
+            ``"practical"`` for a small model on large batches, and ``"adaptive"`` elsewhere.
         hessian: ``"auto"`` takes the cheapest that suits the closure. The exact Hessian is
             ``"autograd"``, ``"layered"`` or ``"matrix-free"``. The adaptive variant can also use
             ``"gauss-newton"``, for a sum of squares, or ``"kronecker"``, for large Linear layers.
@@ -60,7 +61,7 @@ class ALAS(Optimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
-        variant: str = "practical",
+        variant: str = "auto",
         hessian: str = "auto",
         eps: float | None = None,
         eta: float = 1e-2,
@@ -86,7 +87,7 @@ class ALAS(Optimizer):
             warn(advice.SMALL_LR.format(lr=self.param_groups[0]["lr"]))
         self._process_group = process_group
         self._state = State()
-        self._warner = Warner()
+        self._router, self._warner = Router(), Warner()
 
     @property
     def last_step(self) -> StepRecord | None:
@@ -120,16 +121,11 @@ class ALAS(Optimizer):
             return None  # It steps only to make an optimizer create its state.
         hosts.refuse_missing_closure(closure, hessian_closure)
         assert closure is not None
-        _, self._state, loss, _ = take_step(
-            self.param_groups,
-            self._state,
-            closure,
-            hessian_closure,
-            tell=self._warner.tell,
-            process_group=self._process_group,
-            weight=weight,
-        )
-        return loss
+        tell, group = self._warner.tell, self._process_group
+        call = Call(self.param_groups, closure, hessian_closure, tell, group, weight)
+        taken = self._router.step(call, self._state)
+        self._state = taken.state
+        return taken.loss
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group. Shared options that it leaves out take the other groups' values."""
@@ -170,7 +166,7 @@ class ALAS(Optimizer):
             return {**packed, "state": {}}
 
         def install(_: Optimizer) -> None:
-            self._state = loaded[0]
+            self._state, self._router = loaded[0], Router()
 
         with (
             self.register_load_state_dict_pre_hook(take_state),  # After the user's.
@@ -187,7 +183,7 @@ class ALAS(Optimizer):
         if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
             self._state = unpack(state.pop(KEY))
             self._process_group = groups.resolve(state.pop("group"))
-            self._warner = Warner()
+            self._router, self._warner = Router(), Warner()
         super().__setstate__(state)
         for group in self.defaults, *self.param_groups:
             group.setdefault("bounds", None)  # Checkpoints before version 3 have none.

@@ -1,6 +1,6 @@
 """What a step and a run report about themselves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 
@@ -55,13 +55,14 @@ class StepRecord:
         kind: The direction chosen; ``zero`` if the step ended before it chose one.
         status: How the step ended.
         loss: The batch's objective before the step.
-        new_loss: The same batch's objective after it.
+        new_loss: The same batch's objective after it. A whitened step repeats ``loss`` here.
         grad_norm: The gradient's Euclidean norm before the step.
         min_eigenvalue: The smallest curvature found, or None if the step did not need it.
         step_size: The multiple of the direction that was taken; 0 if nothing moved.
         backtracks: How many times the search shortened the step.
         closure_calls: Calls of ``closure`` and ``hessian_closure`` together.
         hessian: The method behind the latest curvature, or None before any was needed.
+        variant: The one that ran, or None until ``"auto"`` has had a loss to choose by.
     """
 
     kind: StepKind
@@ -74,6 +75,7 @@ class StepRecord:
     backtracks: int
     closure_calls: int
     hessian: str | None
+    variant: str | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)

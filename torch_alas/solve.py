@@ -93,7 +93,7 @@ def solve(
         budget.check()
         arguments.check_solve(model, equations, draw, conditions)
         arguments.warn_of_patience(options)
-        options = {"variant": "adaptive", **options}
+        options = arguments.with_variant(options)
         groups = ALAS(model.parameters() if params is None else params, **options).param_groups
         parameters = FlatParameters(groups)
         way_out = "Use a smaller net: a few thousand parameters solve most equations."

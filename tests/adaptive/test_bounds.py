@@ -194,7 +194,7 @@ def test_refused_data_leaves_a_start_that_is_outside():
 @pytest.mark.parametrize("edit", ["clamp", "slack clamp", "reload"])
 def test_clamping_is_refused_and_other_edits_are_not(edit, variant):
     (x, _), p = regression(), point(1, 1, 1)
-    optimizer = ALAS([p], variant=variant)
+    optimizer = ALAS([p], variant=variant, hessian="autograd")
     with pytest.raises(RuntimeError, match="bounds") if edit == "clamp" else nullcontext():
         for step in range(60):
             before, rows = p.detach().clone(), torch.randn_like(x)

@@ -102,11 +102,11 @@ def test_a_pinn_with_an_unknown_coefficient(dtype, error):
     assert all(record.new_loss <= record.loss for record in records)
 
 
-@pytest.mark.parametrize("noise, expected", [(0, "gauss-newton"), (0.5, "kronecker")])
+@pytest.mark.parametrize("noise, expected", [(0, "gauss-newton"), (0.5, "whitened")])
 def test_auto_takes_gauss_newton_only_where_the_loss_gets_near_zero(noise, expected):
     model = mlp(2, 24, 24, 1, dtype=torch.float32)
     optimizer = adaptive(model)
-    for _ in range(100):
+    for _ in range(300):
         x = torch.rand(128, 2)
         optimizer.step(mse(model, x, x.sum(1, True).sin() + noise * torch.randn(128, 1)))
     assert optimizer.last_step.hessian == expected
@@ -152,7 +152,7 @@ def test_other_layers_and_wide_sides_get_diagonals(monkeypatch):
 def test_named_where_they_cannot_be(hessian):
     x = torch.ones(2, requires_grad=True)
     with pytest.raises(ValueError, match="variant='adaptive'"):
-        ALAS([x], hessian=hessian)
+        ALAS([x], variant="practical", hessian=hessian)
     with pytest.raises(ValueError, match="does not apply here"):
         ALAS([x], variant="adaptive", hessian=hessian).step(lambda: x.cosh().sum())
 

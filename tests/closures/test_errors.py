@@ -65,6 +65,12 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_bad_closures(name, hessian, variant):
     x, (closure, message) = point(1, 2), CASES[name]
+    is_first_order = name.startswith(("no second derivative", "reentrant", "once"))
+    if is_first_order and (variant, hessian) == ("adaptive", "auto"):
+        optimizer = ALAS([x], variant=variant)
+        optimizer.step(lambda: closure(x))
+        assert optimizer.last_step.hessian == "whitened" and x.tolist() != [1, 2]
+        return
     with pytest.raises((ValueError, TypeError, RuntimeError), match=message):
         ALAS([x], variant=variant, hessian=hessian).step(lambda: closure(x))
     assert x.tolist() == [1, 2]

@@ -85,7 +85,7 @@ def test_newer_and_foreign_checkpoints_are_refused():
     optimizer = ALAS([point(0)], eta=0.5)
     state = ALAS([point(0)]).state_dict()
     state["state"]["alas"]["version"] += 1
-    with pytest.raises(ValueError, match="version 4.*Upgrade"):
+    with pytest.raises(ValueError, match="version 5.*Upgrade"):
         optimizer.load_state_dict(state)
     with pytest.raises(ValueError, match="not saved by ALAS"):
         optimizer.load_state_dict(torch.optim.Adam([point(0)]).state_dict())

@@ -32,7 +32,7 @@ LAYERS = [
     "curves",
     "nets optimizer training uncertainty",
     "step",
-    "adaptive heads",
+    "adaptive heads whitened",
     "published",
     "batch data",
     "curvature",

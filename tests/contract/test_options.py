@@ -37,7 +37,8 @@ def test_groups_must_agree_and_a_refused_group_is_not_added():
 
 
 def test_defaults_are_the_papers():
-    group = ALAS([point(1)]).param_groups[0]
+    assert ALAS([point(1)]).param_groups[0]["variant"] == "auto"
+    group = ALAS([point(1)], variant="practical").param_groups[0]
     names = ("variant", "eps", "eta", "theta", "max_backtracks")
     assert [group[name] for name in names] == ["practical", 1e-5, 1e-2, 0.9, None]
 

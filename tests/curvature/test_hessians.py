@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("device")
 
 
 def curvature(closure, model, method, previous=None):
-    groups = ALAS(model.parameters(), hessian=method).param_groups
+    groups = ALAS(model.parameters(), variant="practical", hessian=method).param_groups
     parameters = FlatParameters(groups)
     objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
     with sampled_batch(objective, read_options(groups), 0, previous) as batch:
@@ -92,7 +92,9 @@ def test_broken_premises_fall_back_or_are_explained(name):
     model, (x, y), (loss, reason) = three_layers(), regression(), INTERACTING[name]
     assert_exact(lambda: loss(model, x, y), model, "auto", "autograd")
     with pytest.raises(ValueError, match=f"does not apply.*{reason}.*auto"):
-        ALAS(model.parameters(), hessian="layered").step(lambda: loss(model, x, y))
+        ALAS(model.parameters(), variant="practical", hessian="layered").step(
+            lambda: loss(model, x, y)
+        )
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -138,7 +140,7 @@ def test_parameters_stay_the_same_leaves_with_their_hooks():
     closure, weight = mse(model, *regression()), model[0].weight
     weight.register_hook(lambda _: fired.append("hook"))
     weight.register_post_accumulate_grad_hook(lambda _: fired.append("accumulated"))
-    ALAS(model.parameters(), hessian="autograd").step(closure)
+    ALAS(model.parameters(), variant="practical", hessian="autograd").step(closure)
     fired.clear()
     closure().backward()
     assert model[0].weight is weight and weight.is_leaf

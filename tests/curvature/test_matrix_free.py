@@ -66,9 +66,9 @@ def test_finds_negative_curvature_that_the_gradient_does_not_show(variant, start
     "widths, activation, published, adaptive",
     [
         ((3, 99, 1), nn.Tanh, "layered", "layered"),  # 496 parameters
-        ((3, 100, 1), nn.Tanh, "layered", "kronecker"),
+        ((3, 100, 1), nn.Tanh, "layered", "whitened"),
         ((999, 1), nn.Tanh, "layered", "layered"),
-        ((1000, 1), nn.Tanh, "matrix-free", "kronecker"),
+        ((1000, 1), nn.Tanh, "matrix-free", "whitened"),
         ((3, 19, 1), nn.PReLU, "autograd", "autograd"),  # 97
         ((3, 20, 1), nn.PReLU, "autograd", "matrix-free"),
         ((3, 40, 1), nn.PReLU, "matrix-free", "matrix-free"),
@@ -78,7 +78,7 @@ def test_auto_switches_at_the_documented_sizes(widths, activation, published, ad
     for variant, expected in (("theory", published), ("adaptive", adaptive)):
         model = mlp(*widths, activation=activation)
         optimizer = ALAS(model.parameters(), variant=variant)
-        optimizer.step(mse(model, *regression(inputs=widths[0])))
+        train(optimizer, mse(model, *regression(inputs=widths[0])), 1)
         assert optimizer.last_step.hessian == expected
 
 

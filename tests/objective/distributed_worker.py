@@ -45,7 +45,7 @@ def minibatches(variant, hessian, split=None):
 def wrapped(style, batch_norm):
     layers = [nn.BatchNorm1d(3).double()] if batch_norm else []
     model = DistributedDataParallel(nn.Sequential(*layers, mlp(3, 3, 1)))
-    optimizer = ALAS(model.parameters())
+    optimizer = ALAS(model.parameters(), variant="practical")
     loss_fn = mse(model, *(shard(part, 20) for part in regression()))
 
     def backward_style():
@@ -64,7 +64,7 @@ def wrapped(style, batch_norm):
 def trouble(kind, call):
     """Rank 1 alone meets trouble on its ``call``-th call. A good step follows."""
     model = DistributedDataParallel(mlp(3, 3, 1))
-    optimizer, start, calls = ALAS(model.parameters()), flat(model), []
+    optimizer, start, calls = ALAS(model.parameters(), variant="practical"), flat(model), []
     x, y = (shard(part, 20) for part in regression())
 
     def closure():
@@ -86,7 +86,7 @@ def trouble(kind, call):
 
 def fallback(width):
     model, (x, y) = mlp(3, width, 1), (shard(part, 20) for part in regression())
-    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD)
+    optimizer = ALAS(model.parameters(), variant="practical", process_group=dist.group.WORLD)
     optimizer.step(lambda: mse(model, x, y)().sqrt() if dist.get_rank() else mse(model, x, y)())
     return optimizer.last_step.hessian, flat(model)
 
@@ -94,7 +94,11 @@ def fallback(width):
 def different_starts(together):
     torch.manual_seed(dist.get_rank())
     model = mlp(3, 2, 1)
-    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD if together else None)
+    optimizer = ALAS(
+        model.parameters(),
+        variant="practical",
+        process_group=dist.group.WORLD if together else None,
+    )
     model, optimizer = copy.deepcopy((model, optimizer))
     train(optimizer, mse(model, *regression()), 2 if together else 1 + dist.get_rank())
     return flat(model)
@@ -102,7 +106,7 @@ def different_starts(together):
 
 def collectives():
     model = mlp(3, 2, 1)
-    optimizer = ALAS(model.parameters(), process_group=dist.group.WORLD)
+    optimizer = ALAS(model.parameters(), variant="practical", process_group=dist.group.WORLD)
     closure = mse(model, *regression())
     optimizer.step(closure)
     with (
@@ -117,21 +121,25 @@ def collectives():
 def sharded():
     model = fully_shard(mlp(3, 2, 1), mesh=init_device_mesh("cpu", (2,)))
     try:
-        ALAS(model.parameters()).step(mse(model, *regression()))
+        ALAS(model.parameters(), variant="practical").step(mse(model, *regression()))
     except ValueError as error:
         return str(error)
 
 
 def static_graph():
     model = DistributedDataParallel(mlp(3, 3, 1), static_graph=True)
-    train(ALAS(model.parameters()), mse(model, *(shard(part, 20) for part in regression())), 3)
+    train(
+        ALAS(model.parameters(), variant="practical"),
+        mse(model, *(shard(part, 20) for part in regression())),
+        3,
+    )
     return flat(model)
 
 
 def buffers():
     model = DistributedDataParallel(nn.Sequential(nn.BatchNorm1d(3), mlp(3, 1)).double())
     x, y = (shard(part, 20) for part in regression())
-    ALAS(model.parameters()).step(mse(model, x, y))
+    ALAS(model.parameters(), variant="practical").step(mse(model, x, y))
     return model.module[0].running_mean, 0.1 * x.mean(0)
 
 
@@ -142,7 +150,9 @@ def refusal(kind):
         if kind == "zero":
             ZeroRedundancyOptimizer(model.parameters(), ALAS).step(mse(model, *batch))
         with model.join(enable=kind == "join"):
-            ALAS(model.parameters()).step(mse(nn.Sequential(model, norm), *batch))
+            ALAS(model.parameters(), variant="practical").step(
+                mse(nn.Sequential(model, norm), *batch)
+            )
     except (ValueError, RuntimeError) as error:
         return str(error), torch.equal(flat(model), start)
 

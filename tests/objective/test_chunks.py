@@ -75,6 +75,6 @@ def test_chunks_may_share_a_graph_or_be_constant(retain):
         for errors in (twin(x) - y).tensor_split(3):
             (errors.square().mean() / 3).backward(retain_graph=retain)
 
-    ALAS(model.parameters()).step(mse(model, x, y))
-    ALAS(twin.parameters()).step(closure)
+    ALAS(model.parameters(), variant="practical").step(mse(model, x, y))
+    ALAS(twin.parameters(), variant="practical").step(closure)
     torch.testing.assert_close(flat(twin), flat(model))

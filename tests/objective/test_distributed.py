@@ -42,7 +42,7 @@ def test_shards_match_one_process_on_the_joined_batch(ranks, variant, hessian, s
 @pytest.mark.parametrize("style", ["return", "backward"])
 def test_a_ddp_model_needs_no_argument(ranks, style):
     model = mlp(3, 3, 1)
-    train(ALAS(model.parameters()), mse(model, *regression()), 3)
+    train(ALAS(model.parameters(), variant="practical"), mse(model, *regression()), 3)
     torch.testing.assert_close(ranks["ddp", style, 0][0][0], flat(model))
     first, second = ranks["ddp", style, 1]
     torch.testing.assert_close(first, second, rtol=0, atol=0)

@@ -18,7 +18,9 @@ def test_unscaled_features_need_more_than_fifty_backtracks():
     x, y = map(torch.tensor, load_breast_cancer(return_X_y=True))
     model = nn.Linear(30, 2)
     records = train(
-        ALAS(model.parameters()), lambda: functional.cross_entropy(model(x.float()), y), 10
+        ALAS(model.parameters(), variant="practical"),
+        lambda: functional.cross_entropy(model(x.float()), y),
+        10,
     )
     assert {r.status for r in records} == {"accepted"} and max(r.backtracks for r in records) > 50
 

@@ -147,7 +147,7 @@ def test_the_recipes(capsys):
 
 def test_a_stall_on_abs_points_to_the_recipe():
     w = torch.randn(5, requires_grad=True)
-    optimizer = ALAS([w])
+    optimizer = ALAS([w], variant="practical")
     with pytest.warns(ALASWarning, match='recipe "Exact zeros"'):
         for _ in range(200):
             optimizer.step(lambda: (w - 0.1).square().sum() + w.abs().sum())

@@ -130,7 +130,9 @@ def test_follows_the_algorithm_box_on_a_net(variant, hessian):
 
 def test_weight_decay_is_a_penalty_per_group():
     a, b = point(1), point(1)
-    optimizer = ALAS([{"params": [a], "weight_decay": 4}, {"params": [b]}], weight_decay=1)
+    optimizer = ALAS(
+        [{"params": [a], "weight_decay": 4}, {"params": [b]}], variant="practical", weight_decay=1
+    )
     loss = optimizer.step(lambda: 4 * ((a - 2) ** 2 + (b - 2) ** 2).sum())
     assert (a.item(), b.item()) == pytest.approx((16 / 12, 16 / 9))
     assert (loss.item(), optimizer.last_step.loss) == (8, 8 + 2 + 0.5)
@@ -148,5 +150,5 @@ def test_step_seven_prime_holds_x_and_ends_at_the_point_that_passed(variant):
 
 def test_hessian_closure_supplies_the_curvature_only():
     x = point(0)
-    ALAS([x]).step(quadratic(x, [4], [4]), quadratic(x, [-100], [8]))
+    ALAS([x], variant="practical").step(quadratic(x, [4], [4]), quadratic(x, [-100], [8]))
     assert x.item() == pytest.approx(-0.5)

@@ -25,7 +25,7 @@ def _run(widths, loss_fn, steps, **options):
     torch.manual_seed(0)
     model, x, y = mlp(*widths), torch.randn(90, 4).double(), torch.arange(90) % 3
     x[:, 0] += y
-    optimizer, records = ALAS(model.parameters(), **options), []
+    optimizer, records = ALAS(model.parameters(), **{"variant": "practical"} | options), []
     for _ in range(steps):
         optimizer.step(lambda: loss_fn(model(x), y))
         records.append(optimizer.last_step)

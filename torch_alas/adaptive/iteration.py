@@ -184,7 +184,7 @@ def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Sett
             LOG.info("The %s model is refused: %s.", plan.method, reason)
             other = next_plan(plan, Event.REFUSED, _situation(setting))
             if other is None:
-                raise ValueError(
+                raise NotApplicable(
                     f"hessian={hessian!r} does not apply here: {reason}. Use hessian='auto', which "
                     "falls back by itself."
                 ) from None

@@ -1,4 +1,4 @@
-"""Which local model runs, and why. All of ``hessian="auto"`` for the adaptive variant is here.
+"""Which local model runs, and why. `whitening` says when none does.
 
 `_FIRST` picks a method at the first step, and `_TRANSITIONS` says when it gives way to another.
 In each table, the first rule that applies is taken. docs/methods.md explains them to the user.
@@ -19,7 +19,7 @@ EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", "gauss-newton", "kronecker", "
 _MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many steps to fill it.
 # Gauss-Newton leaves out a term in proportion to the residuals, so it is the better model once the
 # loss is below this share of its first value.
-_NEAR_ZERO = 0.03
+NEAR_ZERO = 0.03
 # From this many rows on, arithmetic outweighs overhead, and JᵀJ takes less of it than the Hessian.
 _MANY_ROWS = 500
 # With fewer telling rows than both these shares, a whole matrix only fits each batch's few errors.
@@ -54,6 +54,7 @@ class Reason(str, Enum):
     NO_JACOBIAN = "its Jacobian cannot be had cheaply"
     FEW_TELL = "a saturating output leaves few rows of each batch with a gradient"
     SAME_BATCH = "the batch is repeated"
+    VANISHING = "whitened steps have left small residuals, which still fall"
     NO_LAYER = "no Linear layer is trained"
 
     @classmethod
@@ -146,7 +147,7 @@ def _has_many_rows(plan: Plan, now: Situation) -> bool:
 
 def is_near_zero(plan: Plan, now: Situation) -> bool:
     """Whether Gauss-Newton is due."""
-    return _is_nets_squares(plan, now) and now.remaining < _NEAR_ZERO
+    return _is_nets_squares(plan, now) and now.remaining < NEAR_ZERO
 
 
 def _is_large(plan: Plan, now: Situation) -> bool:
@@ -176,6 +177,10 @@ def _no_longer_fresh(plan: Plan, now: Situation) -> bool:
     return plan.reason is Reason.FEW_TELL and now.is_repeated
 
 
+def _was_not_whitened(plan: Plan, now: Situation) -> bool:
+    return plan.reason is not Reason.VANISHING
+
+
 def _is_slow(plan: Plan, now: Situation) -> bool:
     return now.is_small and now.recent_gain < _SLOW
 
@@ -201,7 +206,7 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
     (_FAILED, (SECANT,), lambda _, now: not now.has_settled, SECANT, Reason.RESTART),
     (_FAILED, (GAUSS_NEWTON,), _has_other, None, Reason.NO_STEP),
     (_FAILED, _SMOOTH, _fits_secant, SECANT, Reason.AT_KINK),
-    (_REFUSED, (GAUSS_NEWTON,), _always, None, Reason.NO_JACOBIAN),
+    (_REFUSED, (GAUSS_NEWTON,), _was_not_whitened, None, Reason.NO_JACOBIAN),
     (_REFUSED, (KRONECKER,), _always, EXACT, Reason.NO_LAYER),
 ))
 # fmt: on

@@ -1,5 +1,6 @@
 """One step's problem as the mathematics sees it."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -7,6 +8,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from torch_alas.batch.outcome import Outcome
+from torch_alas.batch.variant import variant_for
 from torch_alas.closures.parts import Visit
 from torch_alas.core import advice
 from torch_alas.core.active_set import ActiveSet
@@ -32,6 +34,7 @@ class Batch:
     """The sampled function f̂ around the current point, with its curvature made on demand.
 
     Attributes:
+        options: The call's, with the variant that ``"auto"`` has chosen.
         agree, read: The first rank's tensor, or its scalars as numbers. Ranks round differently,
             so every trial point and every number that decides a branch goes through these.
         fallback: What stands in for a Hessian that was not finite, if anything.
@@ -50,7 +53,7 @@ class Batch:
         # For the record alone: the method behind the latest curvature, perhaps an earlier step's.
         self._latest = options.hessian if options.hessian in STRUCTURED else previous
         self.agree, self.read = objective.ranks.agree, objective.ranks.read
-        self._options = options
+        self.options = options
         self._objective, self._seed, self._previous = objective, step, previous
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
@@ -153,7 +156,7 @@ class Batch:
         elif status is StepStatus.NONFINITE:
             objective.notes[status] = advice.NONFINITE
         elif has_failed and objective.notes.keys().isdisjoint(("offset", "plateau")):
-            objective.notes[status] = advice.no_decrease(self._options, outcome.backtracks)
+            objective.notes[status] = advice.no_decrease(self.options, outcome.backtracks)
         if self.fallback and status is not StepStatus.NONFINITE:
             objective.notes["fallback"] = advice.FALLBACK
         if status is not StepStatus.NONFINITE:  # A NaN batch must not reach running statistics.
@@ -169,6 +172,7 @@ class Batch:
             backtracks=outcome.backtracks,
             closure_calls=objective.calls,
             hessian=outcome.hessian or self._latest,
+            variant=None if self.options.variant == "auto" else self.options.variant,
         )
 
 
@@ -184,4 +188,6 @@ def sampled_batch(
     with objective.opened():
         curvature_follows = options.variant != "adaptive" and not objective.is_subsampled
         point = objective.expand(second_order=curvature_follows)
+        if options.variant == "auto" and math.isfinite(point.loss):
+            options = options.as_variant(variant_for(objective.parameters, point.rows))
         yield Batch(objective, point, options, step, previous)

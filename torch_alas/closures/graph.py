@@ -33,6 +33,10 @@ _LIBRARIES = {
 }
 
 
+class NoSecondDerivative(RuntimeError):
+    """The closure can be differentiated only once."""
+
+
 class LinearCall(NamedTuple):
     """One call of a linear layer. ``weight`` and ``bias`` are None unless they are trained."""
 
@@ -87,7 +91,7 @@ class Graph:
             if is_a(node, internals.WEIGHT_NORM):
                 mend_weight_norm(node)
         if any(is_a(node, internals.CHECKPOINT) for node in self._custom_nodes):
-            raise RuntimeError(_REENTRANT)
+            raise NoSecondDerivative(_REENTRANT)
 
     def gradient(self, second_order: bool) -> Tensor:
         """The flat gradient. ``second_order`` says that curvature will follow, to save a pass."""
@@ -159,7 +163,7 @@ class Graph:
     def _adjoints(self) -> _Adjoints:
         for function in self.custom_functions():
             if _is_once_differentiable(function.backward):
-                raise RuntimeError(
+                raise NoSecondDerivative(
                     f"{function.__name__}.backward is marked once_differentiable, so it has no "
                     f"second derivative. {way_out([function])}"
                 )
@@ -196,7 +200,7 @@ def pull_back(
         if missing or "double backward" in text or "Can't call numpy()" in text:
             nodes = count_edges(output) if isinstance(output, Tensor) else ()
             advice = way_out(filter(None, map(internals.function_of, nodes)))
-            raise RuntimeError(
+            raise NoSecondDerivative(
                 f"The closure uses an operation with no second derivative ({text}). {advice}"
             ) from error
         raise

@@ -1,5 +1,6 @@
 """A closure's side effects, random draws and buffer updates, made to happen once a step."""
 
+import random
 import re
 import threading
 import warnings
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from itertools import compress
 from typing import Any, NamedTuple
 
+import numpy
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
@@ -74,17 +76,37 @@ def read_random(device: torch.device) -> Random:
     return torch.get_rng_state(), on_device
 
 
-def write_random(random: Random, device: torch.device) -> None:
-    torch.set_rng_state(random[0])
-    if random[1] is not None:
-        getattr(torch, device.type).set_rng_state(random[1], device)
+def write_random(states: Random, device: torch.device) -> None:
+    torch.set_rng_state(states[0])
+    if states[1] is not None:
+        getattr(torch, device.type).set_rng_state(states[1], device)
+
+
+class SavedStreams:
+    """The present states of torch's, Python's and NumPy's global generators."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._device, self._torch = device, read_random(device)
+        self._python, self._numpy = random.getstate(), numpy.random.get_state()
+
+    def restore(self) -> None:
+        write_random(self._torch, self._device)
+        random.setstate(self._python)
+        numpy.random.set_state(self._numpy)
 
 
 class Replay:
-    """Lets the first call of a closure advance the world, and later calls see what it saw."""
+    """Lets the first call of a closure advance the world, and later calls see what it saw.
 
-    def __init__(self, device: torch.device) -> None:
-        self._device = device
+    Unless it ``keeps_kernels``, it prepares the modules that it meets for a second derivative.
+
+    Attributes:
+        modules: Those that have run.
+    """
+
+    def __init__(self, device: torch.device, keeps_kernels: bool = False) -> None:
+        self._device, self._keeps_kernels = device, keeps_kernels
+        self.modules: list[nn.Module] = []
         self._random_start = self._random_end = read_random(device)
         self._modules: set[int] = set()
         self._saved: list[_Buffer] = []
@@ -100,7 +122,7 @@ class Replay:
         def notice(module: nn.Module, inputs: tuple[Any, ...]) -> None:
             if threading.get_ident() != thread:
                 return
-            if isinstance(module, nn.SyncBatchNorm):
+            if isinstance(module, nn.SyncBatchNorm) and not self._keeps_kernels:
                 wrappers.refuse_shared_statistics(module, inputs)
             if id(module) not in self._modules:
                 self._save(module)
@@ -117,6 +139,11 @@ class Replay:
             self._before += [b for b in _changed(self._saved) if not self._tracks(b)]
             if self._after is None:
                 self._after = [_Buffer.save(old.module, old.name) for old in self._before]
+
+    @property
+    def changed(self) -> list[tuple[nn.Module, str]]:
+        """The modules and names of the buffers that the first call changed."""
+        return [(buffer.module, buffer.name) for buffer in self._before]
 
     def had_effects(self) -> bool:
         states = zip(self._random_start, self._random_end, strict=True)
@@ -140,23 +167,24 @@ class Replay:
 
     def _save(self, module: nn.Module, is_hidden: bool = False) -> None:
         self._modules.add(id(module))
+        self.modules.append(module)
         if module._buffers:
             names = module._buffers.keys()  # A scripted module's cannot be iterated over.
             self._saved += [_Buffer.save(module, name) for name in names]
-        if isinstance(module, nn.RNNBase):
+        # No mode sees inside a script.
+        is_scripted_cell = getattr(module, "original_name", None) in ("LSTM", "GRU", "RNN")
+        if (isinstance(module, nn.RNNBase) or is_scripted_cell) and not self._keeps_kernels:
             kernels.leave_cudnn()
         if isinstance(module, DistributedDataParallel):
             self.wrappers[module] = wrappers.quieten(module)
         if isinstance(module, torch.jit.ScriptModule | torch.fx.GraphModule) or is_hidden:
-            # No hook sees inside these, and no mode inside a script.
-            if getattr(module, "original_name", None) in ("LSTM", "GRU", "RNN"):
-                kernels.leave_cudnn()
+            # No hook sees inside these.
             for child in module.children():
                 if id(child) not in self._modules:
                     self._save(child, is_hidden=True)
 
-    def _restore(self, random: Random) -> None:
-        write_random(random, self._device)
+    def _restore(self, states: Random) -> None:
+        write_random(states, self._device)
         for buffer in self._before:
             buffer.restore()
 

@@ -97,21 +97,21 @@ class Runner:
         with torch.no_grad():
             returned = self._call(self._closure)
             if isinstance(returned, Chunks):
-                losses = [_part(self._call(closure)).loss for closure in returned.closures]
+                losses = [returned_loss(self._call(closure)).loss for closure in returned.closures]
                 return widen(torch.stack(losses)).sum()
-        return None if returned is None else _part(returned).loss.detach()
+        return None if returned is None else returned_loss(returned).loss.detach()
 
     def _collect(self, returned: object, parts: Parts, seen: Interceptor) -> None:
         with torch.enable_grad():
             if isinstance(returned, Chunks):
                 parts.is_streamed = True
                 for closure in returned.closures:
-                    parts.add(_part(self._call(partial(seen.watch, closure))))
+                    parts.add(returned_loss(self._call(partial(seen.watch, closure))))
             elif returned is not None:
-                parts.add(_part(returned))
+                parts.add(returned_loss(returned))
 
 
-def _part(returned: object) -> Part:
+def returned_loss(returned: object) -> Part:
     if isinstance(returned, Tensor):
         return Part(scalar(returned))
     if isinstance(returned, Part):

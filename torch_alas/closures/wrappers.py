@@ -1,12 +1,15 @@
 """Torch's data-parallel modules, whose own collectives must stay out of a step."""
 
 import gc
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed as dist
-from torch import nn
+from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
+
+from torch_alas.closures.graph import NoSecondDerivative
 
 _FLAGS = (
     "require_backward_grad_sync",
@@ -27,6 +30,34 @@ def quieten(wrapper: DistributedDataParallel) -> dict[str, bool]:
     flags = {name: getattr(wrapper, name) for name in _FLAGS}
     vars(wrapper).update(dict.fromkeys(flags, False))
     return flags
+
+
+@contextmanager
+def quietened(wrapper: DistributedDataParallel | None) -> Iterator[None]:
+    """Within this, any ``wrapper`` makes no exchange."""
+    flags = {} if wrapper is None else quieten(wrapper)
+    try:
+        yield
+    finally:
+        if wrapper is not None:
+            vars(wrapper).update(flags)
+
+
+def keep_buffers(wrapper: DistributedDataParallel) -> None:
+    """Skip the next forward pass's broadcast of buffers, which a rank with no rows would miss."""
+    wrapper.require_forward_param_sync = False
+
+
+def reduced_parameters(wrapper: DistributedDataParallel) -> set[Tensor]:
+    """Give those that the wrapper averages, or none if some were unfrozen after it was made."""
+    count = wrapper._get_ddp_logging_data()["num_parameter_tensors"]
+    trained: set[Tensor] = {each for each in wrapper.parameters() if each.requires_grad}
+    return trained if len(trained) == count else set()
+
+
+def settle_buckets(wrapper: DistributedDataParallel) -> None:
+    """Make now the one exchange that the wrapper would leave to its second forward pass."""
+    wrapper.reducer._rebuild_buckets()
 
 
 def _refuse_join(wrapper: DistributedDataParallel) -> None:
@@ -58,7 +89,7 @@ def refuse_shared_statistics(norm: nn.SyncBatchNorm, inputs: Sequence[Any]) -> N
         and dist.get_world_size(norm.process_group) > 1
         and any(tensor.requires_grad for tensor in (*inputs, *norm.parameters()))
     ):
-        raise RuntimeError(
+        raise NoSecondDerivative(
             "SyncBatchNorm has no second derivative across ranks. Use BatchNorm or LayerNorm, or "
             "put it in eval mode."
         )

@@ -26,7 +26,7 @@ SATURATED = (
 CLAMPED = (
     "ALAS's steps keep being undone between calls, as by clamp_(). Each step then aims at a point "
     "that is out of reach, and training would end far above the optimum. Pass bounds=(low, high) "
-    "with variant='adaptive' instead, for all the parameters or for a group."
+    "instead, for all the parameters or for a group."
 )
 SPREADS = (
     "ALAS takes one joint step, so the first group's {name}={value!r} would apply to every group. "

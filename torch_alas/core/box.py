@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.arrays import as_tensor
+from torch_alas.core.options import PUBLISHED
 from torch_alas.core.parameters import FlatParameters
 
 End = float | Tensor | None
@@ -42,7 +43,7 @@ def read_bounds(group: Mapping[str, Any]) -> tuple[End, End] | None:
     ends = _read_end(bounds[0]), _read_end(bounds[1])
     if all(end is None for end in ends):
         return None
-    if group["variant"] != "adaptive":
+    if group["variant"] in PUBLISHED:
         raise ValueError(
             f"variant={group['variant']!r} is the published algorithm, which has no bounds. Pass "
             "variant='adaptive' with them."

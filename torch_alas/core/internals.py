@@ -39,6 +39,7 @@ TRANSPOSES = _named("Permute T Transpose")
 LAYERS = _named("Addmm Mm Mv")
 PRODUCTS = _named("Bmm Dot Mm Mul Mv")  # Of two inputs, and linear in each.
 LINKS = _named("Log LogSoftmax Sigmoid Softmax")  # They give a probability, or its log.
+LOG_LOSSES = _named("BinaryCrossEntropy BinaryCrossEntropyWithLogits Log LogSigmoid LogSoftmax")
 SATURATING = _named("BinaryCrossEntropyWithLogits LogSoftmax")  # Curved, though it may round to 0.
 # These add up a function of each entry, or of each row's entries.
 ROW_LOSSES = _named("BinaryCrossEntropyWithLogits HuberLoss MseLoss NllLoss SmoothL1Loss")
@@ -66,6 +67,7 @@ ELEMENTWISE = _named(
     "Neg Pow Reciprocal Relu Rsqrt Rsub Sigmoid Sin Sinc Sinh Softplus SpecialErfcx Sqrt Sub Tan "
     "Tanh ToCopy Where Xlogy"
 )
+CASTS = _named("ToCopy")
 DIAGONAL = _named("Diag DiagEmbed")
 # A weight may be computed from parameters by these.
 OF_WEIGHTS = (
@@ -206,6 +208,11 @@ def named_arguments(
         return "", {}
     names = (each.name for each in schema.arguments)
     return schema.name[6:].strip("_"), dict(zip(names, args, strict=False)) | kwargs
+
+
+def foreach(name: str) -> Any:
+    """Torch's operation of that ``name`` on lists of tensors."""
+    return getattr(torch, f"_foreach_{name}")
 
 
 def version(tensor: Any) -> int:

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 PUBLISHED_EPS = 1e-5
-VARIANTS = ("practical", "theory", "adaptive")
+PUBLISHED = ("practical", "theory")
+VARIANTS = ("auto", *PUBLISHED, "adaptive")
 STRUCTURED = ("gauss-newton", "kronecker")  # Not the exact Hessian, so for "adaptive" only.
 HESSIANS = ("auto", "autograd", "layered", "matrix-free", *STRUCTURED)
 
@@ -29,6 +30,12 @@ class Options(NamedTuple):
     def tolerance(self) -> float:
         """The ε of the published tests."""
         return PUBLISHED_EPS if self.eps is None else self.eps
+
+    def as_variant(self, variant: str) -> "Options":
+        """Give the options that naming the ``variant`` would have given."""
+        return self._replace(
+            variant=variant, eps=default_eps({"variant": variant, "eps": self.eps})
+        )
 
 
 def is_number(value: object) -> bool:
@@ -61,7 +68,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
 
 def default_eps(group: Mapping[str, Any]) -> float | None:
     """Only the adaptive variant has a test that needs no tolerance."""
-    needs_one = group["eps"] is None and group["variant"] != "adaptive"
+    needs_one = group["eps"] is None and group["variant"] in PUBLISHED
     return PUBLISHED_EPS if needs_one else group["eps"]
 
 
@@ -81,10 +88,10 @@ def read_options(groups: Sequence[Mapping[str, Any]]) -> Options:
                     "ALAS takes one joint step, so give every group the same value; only "
                     "weight_decay and bounds may differ."
                 )
-    if shared["hessian"] in STRUCTURED and shared["variant"] != "adaptive":
+    if shared["hessian"] in STRUCTURED and shared["variant"] in PUBLISHED:
         raise ValueError(
             f"hessian={shared['hessian']!r} is not the exact Hessian that the published variants "
-            "need. Pass variant='adaptive' with it."
+            "need. Leave variant out, or pass variant='adaptive'."
         )
     # Built-in numbers, because a checkpoint with NumPy's needs weights_only=False.
     for name in ("lr", "eps", "eta", "theta"):

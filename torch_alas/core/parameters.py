@@ -1,6 +1,7 @@
 """The trainable parameters, seen as one flat real vector."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -39,10 +40,13 @@ class FlatParameters:
         listed = enumerate(p for group in groups for p in group["params"])
         self.layout = tuple((index, p.numel()) for index, p in listed if p.requires_grad)
         self.decays = list(decays.values())
-        self.decay = Decay()
-        if any(decays.values()):
-            parts = zip(self.sizes, decays.values(), strict=True)
-            self.decay = Decay(torch.cat([self.zeros(size) + decay for size, decay in parts]))
+
+    @cached_property
+    def decay(self) -> Decay:
+        if not any(self.decays):
+            return Decay()
+        parts = zip(self.sizes, self.decays, strict=True)
+        return Decay(torch.cat([self.zeros(size) + decay for size, decay in parts]))
 
     @property
     def is_net(self) -> bool:

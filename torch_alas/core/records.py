@@ -46,9 +46,9 @@ def plain(value: Any) -> Any:
     return value
 
 
-def restored(value: Any, device: torch.device) -> Any:
+def restored(value: Any, device: torch.device | None) -> Any:
     """Undo `plain`. A generator's bytes stay on the host, as does float64 that ``device`` lacks."""
-    if isinstance(value, Tensor):
+    if isinstance(value, Tensor) and device is not None:
         stays = value.dtype == torch.uint8 or (
             value.dtype == torch.float64 and not has_float64(device)
         )

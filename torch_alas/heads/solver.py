@@ -108,7 +108,7 @@ def head_step(
     is_damped = state.damping is not None and state.damping.value
     kind = StepKind.REGULARIZED_NEWTON if is_damped else StepKind.NEWTON
     numbers = start.loss, end.loss, norm, None, length, found.backtracks, objective.calls
-    record = StepRecord(kind, status, *numbers, state.directions.method)
+    record = StepRecord(kind, status, *numbers, state.directions.method, variant="adaptive")
     state = state._replace(steps=state.steps + 1)
     return HeadStep(record, state, objective.errors.notes, is_apart, newton_gain)
 

@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_alas.closures.graph import NoSecondDerivative
 from torch_alas.core.devices import narrow, widen
 from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
@@ -20,7 +21,7 @@ Shape = tuple[int, ...]
 # gloo's ring takes two for each rank.
 _DIRECT = 2**18
 _DECLINED = 1  # Flags add up over the ranks.
-_FAILED = 2**20  # More than all the ranks can reach by declining.
+_NO_CURVATURE, _FAILED = 2**16, 2**32  # Each is more than all the ranks can reach by the last.
 _OTHER_RANK = (
     "The step failed on another rank; that rank's error gives the cause. The parameters are "
     "unchanged on every rank."
@@ -109,6 +110,7 @@ class Ranks:
         except BaseException as error:
             if self.group is not None:
                 flag = _DECLINED if isinstance(error, NotApplicable) else _FAILED
+                flag = _NO_CURVATURE if isinstance(error, NoSecondDerivative) else flag
                 if self._exchange(None, 0.0, shapes, flag)[-1] >= _FAILED > flag:
                     raise RuntimeError(_OTHER_RANK) from None
             raise
@@ -118,6 +120,8 @@ class Ranks:
         weight, flags = sums[-2:].tolist()
         if flags >= _FAILED:
             raise RuntimeError(_OTHER_RANK)
+        if flags >= _NO_CURVATURE:
+            raise NoSecondDerivative(_OTHER_RANK)
         if flags:
             raise NotApplicable("another rank's closure breaks a premise; its error says which")
         pieces = sums[:-2].split([math.prod(shape) for shape in shapes])

@@ -8,9 +8,11 @@ from typing import Any
 from torch import Tensor
 
 from torch_alas.closures.diagnostics import NO_CLOSURE
+from torch_alas.core.advice import NEVER_A_LOSS
 from torch_alas.objective.groups import world
 
 _DEPTH = 8  # Frames between a host's call and ours.
+_PATIENCE_WITH_NO_LOSS = 10  # Steps. A few batches in a row may well be skipped on purpose.
 _ONE_STEP = "One step is one iteration: leave it out, and call step in a loop."
 _TOLERANCE = "Pass eps and patience=0, and stop when optimizer.converged."
 _INSTEAD = {
@@ -58,11 +60,13 @@ def refuse_missing_closure(closure: object, hessian_closure: object) -> None:
         raise RuntimeError(NO_CLOSURE)
 
 
-def refuse_outside_backward(parameters: Sequence[Tensor]) -> None:
-    """For a closure that has never given a loss."""
+def refuse_lasting_absence(parameters: Sequence[Tensor], steps: int) -> None:
+    """Check a closure that has given no loss in any of the ``steps``."""
     if any(p.grad is not None and p.grad.to_dense().any() for p in parameters):
         raise RuntimeError(
             "The closure gave no loss, but the parameters hold gradients from a backward() outside "
             "it, which ALAS cannot use. Compute the loss inside the closure; in Lightning's manual "
             "optimisation, that is optimizer.step(closure=closure)."
         )
+    if steps >= _PATIENCE_WITH_NO_LOSS:
+        raise RuntimeError(NEVER_A_LOSS)

@@ -4,6 +4,7 @@ import copy
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from enum import Enum
 from typing import Any, NamedTuple
 
 import torch
@@ -13,14 +14,25 @@ from torch_alas.adaptive.models import STATES
 from torch_alas.adaptive.plan import Plan, Reason
 from torch_alas.adaptive.trend import Trend
 from torch_alas.core.clamping import Clamping
-from torch_alas.core.records import saved_as
+from torch_alas.core.records import plain, restored, saved, saved_as
 from torch_alas.curvature.layers import OuterLayers
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.step.migrations import migrated
+from torch_alas.whitened.state import WhitenedState
 
-FORMAT_VERSION = 3  # It rises with each change of the format, and `migrations` reads the older.
+FORMAT_VERSION = 4  # It rises with each change of the format, and `migrations` reads the older.
 # Torch casts and garbles what is stored under a parameter's key, so the state has its own.
 KEY = "alas"
+_RECORDS = "route", "whitened"
+
+
+@saved
+class Route(Enum):
+    """Which kind of step the adaptive variant takes. Each value is the reason, for the log."""
+
+    CURVATURE = "the problem suits the batch's own curvature"
+    WHITENED = "no batch has enough rows to fix the parameters"
+    NO_CURVATURE = "the closure has no second derivative"
 
 
 class State(NamedTuple):
@@ -34,6 +46,9 @@ class State(NamedTuple):
         hessian: The latest Hessian method used.
         streak: Model-stationary iterations in a row.
         memory: The adaptive variant's own state.
+        variant: The one that runs, once ``"auto"`` has chosen.
+        route: Whether the adaptive variant takes whitened steps, once that is known.
+        whitened: Their state.
         clamping: What it has seen of a user who undoes its steps. This alone is not saved.
     """
 
@@ -45,7 +60,14 @@ class State(NamedTuple):
     streak: int = 0
     converged: bool = False
     memory: Memory = Memory()
+    variant: str | None = None
+    route: Route | None = None
+    whitened: WhitenedState | None = None
     clamping: Clamping = Clamping()
+
+    @property
+    def is_whitened(self) -> bool:
+        return self.route in (Route.WHITENED, Route.NO_CURVATURE)
 
     def for_layout(self, layout: tuple[tuple[int, int], ...]) -> "State":
         return self if layout == self.layout else State(self.steps, self.last_step, layout)
@@ -65,6 +87,7 @@ class State(NamedTuple):
             last_step=record,
             audited=audited,
             hessian=record.hessian,
+            variant=record.variant,
             streak=streak,
             converged=converged,
         )
@@ -74,6 +97,7 @@ def pack(state: State) -> dict[str, Any]:
     """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
     packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": _plain(state.memory)}
     del packed["clamping"]
+    packed |= {name: plain(packed[name]) for name in _RECORDS}
     kinds = {kind: name for name, kind in STATES.items()}
     packed["memory"]["model_name"] = kinds.get(type(state.memory.model))
     if state.last_step is not None:
@@ -107,7 +131,9 @@ def unpack(packed: Mapping[str, Any] | None) -> State:
             f"This checkpoint has format version {packed['version']}, but this torch_alas reads "
             f"up to version {FORMAT_VERSION}. Upgrade torch_alas to load it."
         )
-    fields = copy.deepcopy({name: packed[name] for name in State._fields if name != "clamping"})
+    # Versions before 4 lack the last fields, as the variant was always named and never whitened.
+    fields = copy.deepcopy({name: packed[name] for name in State._fields if name in packed})
+    fields |= {name: restored(fields.get(name), None) for name in _RECORDS}
     fields["layout"] = tuple(map(tuple, fields["layout"]))
     memory = migrated(fields["memory"], packed["version"], fields["hessian"])
     model = STATES.get(memory.pop("model_name"))

@@ -20,16 +20,19 @@ from torch_alas.step.iteration import iterate
 from torch_alas.step.state import State
 
 Groups = Sequence[Mapping[str, Any]]  # As in an optimizer's ``param_groups``.
-_PATIENCE_WITH_NO_LOSS = 10  # Steps. A few batches in a row may well be skipped on purpose.
 
 
 class Taken(NamedTuple):
-    """A step's record, the state after it, the closure's own loss, and the warnings by cause."""
+    """A step's record, the state after it, the closure's own loss, and the warnings by cause.
+
+    ``rows`` are the batch's, on all the ranks, if they were counted.
+    """
 
     record: StepRecord
     state: State
     loss: Tensor | None
     notes: Mapping[str, str]
+    rows: int = 0
 
 
 def take_step(
@@ -50,16 +53,16 @@ def take_step(
     """
     options, parameters = read_options(groups), FlatParameters(groups)
     before = state.for_layout(parameters.layout)
+    if options.variant == "auto" and before.variant:
+        options = options.as_variant(before.variant)
     ranks = Ranks(process_group, weight, parameters)
     objective = Objective(closure, hessian_closure, parameters, ranks, before.audited)
     objective.is_solving, objective.last_move = is_solving, before.clamping.move
     objective.box = box_of(groups, parameters)
     with sampled_batch(objective, options, before.steps, before.hessian) as batch:
-        outcome, state = iterate(batch, options, before)
+        outcome, state = iterate(batch, batch.options, before)
         if not batch.has_loss and not (state.audited or state.hessian):
-            hosts.refuse_outside_backward(parameters.tensors)
-            if state.steps >= _PATIENCE_WITH_NO_LOSS:
-                raise RuntimeError(advice.NEVER_A_LOSS)
+            hosts.refuse_lasting_absence(parameters.tensors, state.steps)
         record = batch.conclude(outcome)
         clamping = state.clamping.after(objective.was_undone)
         if clamping.is_habit:
@@ -71,4 +74,4 @@ def take_step(
     if state.hessian != before.hessian:
         reason = state.memory.plan.reason.value if state.memory.plan else "the published rule"
         LOG.info("From step %d, the curvature is %r: %s.", state.steps, state.hessian, reason)
-    return Taken(record, state, objective.closure_loss, objective.notes)
+    return Taken(record, state, objective.closure_loss, objective.notes, batch.point.rows)

@@ -11,7 +11,7 @@ from torch_alas.core.messages import warn
 from torch_alas.core.options import is_number
 from torch_alas.data.loading import READ_ONCE, is_dataset
 
-_OWN_LOOP = "or write a loop with ALAS(model.parameters(), variant='adaptive').step."
+_OWN_LOOP = "or write a loop with ALAS(model.parameters()).step."
 _FEW_LOOSE = 16  # Each costs a backward pass, and a whole step costs about this many.
 _BUDGET = "fit stops by itself. To stop it sooner, pass max_steps, max_seconds or validation."
 _INSTEAD = {
@@ -144,3 +144,9 @@ def default_parameters(model: nn.Module, loss_fn: object) -> list[nn.Parameter]:
         if module is loss_fn or is_container or not type(module).__module__.startswith("torch."):
             found += [p for p in module.parameters(recurse=False) if p.requires_grad]
     return list(dict.fromkeys(found))
+
+
+def with_variant(options: Mapping[str, Any]) -> dict[str, Any]:
+    """`fit` and `solve` take the adaptive variant, unless the call names a published one."""
+    is_named = options.get("variant", "auto") != "auto"
+    return dict(options) if is_named else {**options, "variant": "adaptive"}

@@ -1,0 +1,154 @@
+"""A first look at a closure, in one call that leaves no trace and accumulates no gradient."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _NormBase
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_alas.closures import diagnostics
+from torch_alas.closures.graph import DISCONNECTED
+from torch_alas.closures.native import NativeCall
+from torch_alas.closures.nodes import (
+    coarsest_precision,
+    count_edges,
+    first_nodes,
+    inputs_of,
+    is_linear,
+)
+from torch_alas.closures.replay import Replay, SavedStreams
+from torch_alas.closures.runner import Closure
+from torch_alas.core import internals
+from torch_alas.core.parameters import FlatParameters
+
+
+class Survey(NamedTuple):
+    """What one call has shown. A closure that gave no loss shows only the defaults.
+
+    Attributes:
+        buffers: The modules and names of the buffers that a call may change.
+        norms: The layers with running statistics.
+        activations: How many numbers the forward pass wrote.
+        precision: The largest machine epsilon in it.
+        depths: For each parameter, how many have been read by the time that it first is.
+        is_classifier: Its loss takes the logarithm of a probability.
+        is_plain_squares: Its loss is a sum of squares, and it draws no random numbers.
+        is_reentrant: Its backward pass cannot be limited to some of the leaves.
+    """
+
+    has_loss: bool = False
+    buffers: Sequence[tuple[nn.Module, str]] = ()
+    norms: Sequence[Any] = ()
+    wrappers: Sequence[DistributedDataParallel] = ()
+    activations: int = 0
+    precision: float = 0.0
+    depths: Sequence[int] = ()
+    passes: int = 0
+    uses_derivatives: bool = False
+    is_classifier: bool = False
+    is_plain_squares: bool = False
+    is_reentrant: bool = False
+
+
+def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Survey:
+    """Raise if the closure cannot be trained on. ``is_first`` adds the checks of a first step."""
+    tensors, streams = parameters.tensors, SavedStreams(parameters.device)
+    replay = Replay(parameters.device, keeps_kernels=True)
+    old, graphs = [parameter.grad for parameter in tensors], _Graphs(parameters)
+
+    def inspect(loss: Tensor, backward: Callable[..., Any]) -> None:
+        held = (p.grad for p in tensors if p.grad is not None and is_first and call.passes == 1)
+        if any(gradient.to_dense().any() for gradient in held):
+            raise RuntimeError(diagnostics.ACCUMULATION)
+        graphs.add(loss)
+        if call.passes > 1 and loss.requires_grad and not graphs.is_reentrant:
+            backward(tensors)  # It frees the chunk's graph, which the closure may hold on to.
+        for parameter in tensors if call.passes == 1 else ():  # The closure may go on to read them.
+            parameter.grad = torch.zeros_like(parameter)
+
+    call, others = NativeCall(tensors, inspect), diagnostics.random_states()
+    try:
+        with torch.compiler.set_stance("force_eager"), torch.enable_grad(), replay.first_call():
+            call.run(closure)
+    finally:
+        replay.finish(keep_buffers=False)
+        has_effects = replay.had_effects() or others != diagnostics.random_states()
+        streams.restore()
+        for parameter, gradient in zip(tensors, old, strict=True):
+            parameter.grad = gradient
+    if call.loss is None:
+        return Survey(wrappers=list(replay.wrappers))
+    if not (graphs.first_reads or graphs.is_reentrant):
+        raise ValueError(DISCONNECTED)
+    if call.passes:
+        diagnostics.refuse_loss_scaling(call.loss, call.returned)
+    modules = dict.fromkeys(inner for outer in replay.modules for inner in outer.modules())
+    norms = [each for each in modules if isinstance(each, _NormBase) and each.track_running_stats]
+    statistics = [(norm, name) for norm in norms for name, _ in norm.named_buffers(recurse=False)]
+    moments = sorted(graphs.first_reads.values())
+    return Survey(
+        has_loss=True,
+        buffers=list(dict.fromkeys([*statistics, *replay.changed])),
+        norms=norms,
+        wrappers=list(replay.wrappers),
+        activations=graphs.activations,
+        precision=graphs.precision,
+        depths=[bisect_right(moments, graphs.first_reads.get(p, -1)) for p in tensors],
+        passes=call.passes,
+        uses_derivatives=call.uses_derivatives,
+        is_classifier=any(internals.is_a(end, internals.LOG_LOSSES) for end in graphs.ends),
+        is_plain_squares=not has_effects and all(map(_is_square, graphs.ends)),
+        is_reentrant=graphs.is_reentrant,
+    )
+
+
+class _Graphs:
+    """What the graphs of one call add up to.
+
+    Attributes:
+        first_reads: When each parameter that feeds the loss was first read.
+        ends: The last nonlinear operations before the loss.
+    """
+
+    def __init__(self, parameters: FlatParameters) -> None:
+        self._parameters, self._began = parameters, internals.moment_of()
+        self.first_reads: dict[Tensor, int] = {}
+        self.ends: list[Any] = []
+        self.activations, self.precision, self.is_reentrant = 0, 0.0, False
+
+    def add(self, loss: Tensor) -> None:
+        nodes = count_edges(loss)
+        self.ends = first_nodes(loss, _is_curved)
+        self.activations += _activations(nodes)
+        self.precision = max(self.precision, coarsest_precision(loss))
+        self.is_reentrant |= any(internals.is_a(node, internals.CHECKPOINT) for node in nodes)
+        reads: list[tuple[Any, int]] = [(loss, self._began)]
+        for node in nodes:
+            moment = internals.moment_of(node)
+            reads += [(leaf, moment) for leaf in map(internals.leaf_of, inputs_of(node))]
+        for leaf, moment in reads:
+            if leaf in self._parameters.offsets:
+                if moment < self._began:
+                    raise ValueError(diagnostics.STALE_LOSS)
+                self.first_reads[leaf] = min(moment, self.first_reads.get(leaf, moment))
+
+
+def _is_curved(node: Any) -> bool:
+    return not (is_linear(node) or internals.is_a(node, internals.NLL))
+
+
+def _is_square(node: Any) -> bool:
+    return internals.is_a(node, internals.MSE) or internals.is_square(node)
+
+
+def _activations(nodes: Iterable[Any]) -> int:
+    """A weight's transpose or cast is no activation, and neither is a view."""
+    count = 0
+    for node in nodes:
+        is_free = internals.is_a(node, internals.VIEWS | internals.TRANSPOSES | internals.CASTS)
+        if internals.leaf_of(node) is None and not is_free:
+            count += sum(torch.Size(each.shape).numel() for each in internals.results_of(node))
+    return count

@@ -1,0 +1,150 @@
+"""How far a step goes, and how the average follows it. All of it is arithmetic on the host.
+
+A length is a share of each weight's own size. The fast weights take steps of that length, and the
+gradient is taken part of the way from their average to them. See Defazio et al., "The Road Less
+Scheduled". docs/methods.md explains the rules, and docs/benchmarks.md has the evidence.
+"""
+
+import math
+from typing import NamedTuple
+
+from torch_alas.core.records import saved
+
+
+class _Rule(NamedTuple):
+    """How the body's or the head's length is steered.
+
+    Attributes:
+        usual, pull: The aim is scaled by (``usual`` / length) ** ``pull``. One batch's curvature
+            is a noisy guide, and the best lengths of most nets lie close together.
+    """
+
+    first: float
+    usual: float
+    pull: float
+    longest: float
+
+
+_BODY = _Rule(first=0.06, usual=0.12, pull=0.25, longest=0.5)
+_PRETRAINED = _Rule(first=0.003, usual=0.12, pull=0.0, longest=0.5)
+_HEAD = _Rule(first=0.5, usual=0.5, pull=0.75, longest=10.0)  # Its first weights are far too small.
+
+# The gradient's place falls as 5 / √steps. Short runs need speed, and long ones averaging.
+_REACH, _MOST_REACH, _LEAST_REACH = 5.0, 0.8, 0.1
+# Step t has a weight of about t² in the average. Early on it is t⁷, or the average would lag.
+_POWER, _EARLY_POWER, _EARLY_STEPS = 3, 5, 100
+_SHORTEST = 1e-9  # A length of zero could never grow again.
+_WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
+
+# The share of a trial's slope that curvature should cancel. A longer trial meets more of it.
+_AIM, _AIM_PER_REACH, _HIGHEST_AIM = 0.16, 0.3, 0.6
+_HEAD_AIM, _HEAD_POWER = 0.25, 0.8  # A head soon fits each batch's noise, so its aim falls.
+_MOST_CUT, _MOST_GROWTH = 0.2, 3.0  # What one trial may suggest.
+# The power to which that suggestion is followed falls as 20 / steps, which averages its noise.
+_GAIN, _MOST_GAIN, _LEAST_GAIN = 20, 0.7, 0.15
+# A new net is flat at first, so its batches would allow steps that kill its units.
+_EARLY_CAP, _EARLY_CAP_STEPS = 0.12, 30
+_PRETRAINED_GROWTH = 1.07  # For each step. The body waits for a new head to become useful.
+# Batch normalisation makes a batch's loss so rough that its curvature would freeze the body.
+_NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
+
+_TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
+_SEARCH_GROWTH, _SEARCH_EVERY = 4, 24  # Searches come a quarter of the run apart, up to 24 steps.
+_MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
+_SHRINKAGE, _SHRINKAGE_STEPS = 3, 4000  # It is phased in, as a short run does not overfit.
+_RECALL_SHARE = 0.1  # Of its running mean, for each trial.
+# A regression that leaves under this share of its first loss has little noise to learn by heart.
+_NOISY = 0.03
+
+
+@saved
+class Lengths(NamedTuple):
+    """The lengths, and what the searches have shown.
+
+    Attributes:
+        body, head: The lengths of all but the last layer, and of that layer.
+        recall: The share of a batch's loss that its own step removes, as a running mean. It rises
+            as the net learns the rows by heart.
+        first_loss: The loss at the first search.
+    """
+
+    steps: int
+    body: float
+    head: float
+    is_pretrained: bool
+    is_classifier: bool
+    first_loss: float = 0.0
+    recall: float = 0.0
+    searches: int = 0
+    next_search: int = 0
+
+    @staticmethod
+    def start(is_pretrained: bool, is_classifier: bool) -> "Lengths":
+        body = _PRETRAINED if is_pretrained else _BODY
+        return Lengths(0, body.first, _HEAD.first, is_pretrained, is_classifier)
+
+    @property
+    def reach(self) -> float:
+        """How far from the average to the fast weights the gradient is taken."""
+        return _clamped(_REACH / math.sqrt(self.steps + 1), _LEAST_REACH, _MOST_REACH)
+
+    @property
+    def share(self) -> float:
+        """How far the average moves to the fast weights after this step."""
+        power = _POWER + _EARLY_POWER * _EARLY_STEPS / (_EARLY_STEPS + self.steps)
+        return power / (self.steps + power)
+
+    @property
+    def shrinkage(self) -> float:
+        """The share by which the fast weights shrink for each batch, against overfitting."""
+        square = self.body * (self.body if self.is_pretrained else _BODY.usual)
+        return _SHRINKAGE * square * self.recall**2 * min(1, self.steps / _SHRINKAGE_STEPS)
+
+    def tries(self, is_head: bool) -> bool:
+        """Whether the next search tries the head, or the body."""
+        return self.steps < _TRY_BOTH or (self.searches % 3 == 0) == is_head
+
+    def batches(self, heaviness: float) -> int:
+        """The batches in an update. Where it costs as much as a gradient, several share one."""
+        most = _MOST_BATCHES * min(1, heaviness)
+        return int(max(1, min(most, 1 + self.steps / _STEPS_PER_BATCH)))
+
+    def of(self, is_head: bool, is_normalised: bool) -> float:
+        length = self.head if is_head else self.body
+        if is_normalised and not is_head:
+            floor = _NORMALISED_FLOOR * math.sqrt(min(1, _NORMALISED_STEPS / (self.steps + 1)))
+            length = max(length, floor)
+        return length * min(1, (self.steps + 1) / _WARM_UP)
+
+    def steered(self, is_head: bool, curvature: float) -> "Lengths":
+        """Follow a trial in which the share ``curvature`` of the slope was cancelled."""
+        aim = _AIM + _AIM_PER_REACH * self.reach
+        if is_head:
+            aim *= _HEAD_AIM * min(1, _EARLY_STEPS / (self.steps + 1)) ** _HEAD_POWER
+            return self._replace(head=self._towards(aim, curvature, self.head, _HEAD))
+        rule = _PRETRAINED if self.is_pretrained else _BODY
+        cap = _EARLY_CAP * math.sqrt(max(1, self.steps / _EARLY_CAP_STEPS))
+        if self.is_pretrained:
+            cap = min(cap, rule.first * _PRETRAINED_GROWTH ** min(self.steps, _EARLY_STEPS))
+        return self._replace(body=min(cap, self._towards(aim, curvature, self.body, rule)))
+
+    def recalling(self, gain: float, loss: float) -> "Lengths":
+        """Follow a trial of the body, whose slope promised that ``gain`` from that ``loss``."""
+        first = self.first_loss or abs(loss)
+        scale = abs(loss) if self.is_classifier else max(abs(loss), _NOISY * first)
+        recall = self.recall + _RECALL_SHARE * (gain / max(scale, gain) - self.recall)
+        return self._replace(first_loss=first, recall=recall)
+
+    def after_search(self) -> "Lengths":
+        wait = min(_SEARCH_EVERY, 1 + self.steps // _SEARCH_GROWTH)
+        return self._replace(searches=self.searches + 1, next_search=self.steps + wait)
+
+    def _towards(self, aim: float, curvature: float, length: float, rule: _Rule) -> float:
+        aim = min(_HIGHEST_AIM, aim * (rule.usual / length) ** rule.pull)
+        ratio = max(_MOST_CUT, aim / max(curvature, aim / _MOST_GROWTH))
+        gain = _clamped(_GAIN / (self.steps + 1), _LEAST_GAIN, _MOST_GAIN)
+        return _clamped(length * ratio**gain, _SHORTEST, rule.longest)
+
+
+def _clamped(value: float, low: float, high: float) -> float:
+    return min(high, max(low, value))

@@ -1,0 +1,78 @@
+"""One update of the fast weights: its direction, and the move along it."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_alas.core import foreach
+from torch_alas.whitened.metric import Direction, direction
+from torch_alas.whitened.state import WhitenedState
+from torch_alas.whitened.weights import Weights
+
+_WORTH_SHRINKING = 0.005  # A smaller share waits, since applying it takes a pass over the weights.
+_HEAD_SHRINK = 1.0
+
+
+class Update:
+    """It follows the ``sums`` of the gradients. The model's weights were at the ``start``."""
+
+    def __init__(
+        self, weights: Weights, state: WhitenedState, sums: Sequence[Tensor], start: list[Tensor]
+    ) -> None:
+        self._weights, self._state, self._start = weights, state, start
+        self._directions: list[Direction] = []
+        fast = self._fast() if weights.is_bounded else []
+        for block, metric in zip(weights.blocks, state.metrics, strict=True):
+            gradient = block.stacked(sums, weights.dtype)
+            if fast:
+                gradient = gradient * weights.free(fast, gradient, block)
+            found = direction(block, metric, gradient, state.clock)
+            if fast or weights.is_masked(block):  # Whitening mixes the entries that are held.
+                found.whitened.mul_(gradient != 0)
+            self._directions.append(found)
+
+    def along(
+        self, is_head: bool, gradients: Sequence[Tensor]
+    ) -> tuple[list[int], list[Tensor], Tensor]:
+        """Give the head's or the body's places, its direction, and the slope along it."""
+        places, parts, slopes = list[int](), list[Tensor](), []
+        for block, found in zip(self._weights.blocks, self._directions, strict=True):
+            if block.is_head == is_head:
+                stack = found.whitened * found.factor
+                places += block.places
+                parts += block.split(stack)
+                slopes.append(stack.view(-1).dot(block.stacked(gradients, stack.dtype).reshape(-1)))
+        return places, parts, torch.stack(slopes).sum()
+
+    def applied(self, lengths: Mapping[bool, float], shrinkage: float) -> WhitenedState:
+        """Move the fast weights by the head's and the body's ``lengths``. It uses up the update."""
+        weights, state = self._weights, self._state
+        offsets, owed = list(state.offsets), state.owed + shrinkage
+        fast = self._fast() if owed >= _WORTH_SHRINKING else []
+        for block, found in zip(weights.blocks, self._directions, strict=True):
+            move = found.whitened.mul_(found.factor * -lengths[block.is_head])
+            if fast and not (block.is_vectors or weights.is_masked(block)):
+                is_used = (found.metric.square > 0)[:, None, None]
+                share = math.expm1(-owed * (_HEAD_SHRINK if block.is_head else 1))
+                move.addcmul_(block.stacked(fast, move.dtype), is_used, value=share)
+            for place, part in zip(block.places, block.split(move), strict=True):
+                offsets[place] = part
+        foreach.add_(offsets, state.offsets, alpha=state.fade)
+        if weights.is_bounded:
+            foreach.add_(offsets, self._start)
+            weights.clip_(offsets)
+            foreach.add_(offsets, self._start, alpha=-1)
+        return state._replace(
+            clock=state.clock.advanced(),
+            metrics=[found.metric for found in self._directions],
+            offsets=offsets,
+            fade=1.0,
+            sums=[],
+            batches=0,
+            owed=0.0 if fast else owed,
+        )
+
+    def _fast(self) -> list[Tensor]:
+        return foreach.add(self._start, self._state.offsets, alpha=self._state.fade)
