@@ -1,8 +1,11 @@
 """Small problems, and slow references that share no code with the package."""
 
+import os
+import subprocess
 import sys
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -131,3 +134,17 @@ def minimised(model, objective):
 
     optimizer.step(closure)
     return model
+
+
+def on_two_ranks(script, folder):
+    """Run a worker's ``script`` twice, and give the pair of results for each of its scenarios."""
+    path = os.pathsep.join(map(str, list(Path(__file__).parents)[:2]))
+    env = os.environ | LOOPBACK | {"PYTHONPATH": path}
+    workers = [subprocess.Popen([sys.executable, script, str(r), folder], env=env) for r in (0, 1)]
+    try:
+        assert [worker.wait(150) for worker in workers] == [0, 0]
+    finally:
+        for worker in workers:
+            worker.kill()
+    results = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
+    return {name: (results[0][name], results[1][name]) for name in results[0]}

@@ -7,7 +7,7 @@ import io
 import tempfile
 from collections.abc import Callable
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -71,6 +71,26 @@ def loop(
         optimizer.step(partial(_error, loss_fn, model, x[rows], y[rows]))
         callback(optimizer.last_step)
     return _flat(model)
+
+
+def whitened(
+    device: torch.device,
+    dtype: torch.dtype,
+    *,
+    depth: int = 1,
+    steps: int = 12,
+    callback: Callable[[StepRecord | None], object] = id,
+    **options: Any,
+) -> Tensor:
+    """The default line on a convolutional net, with both narrow and wide weights."""
+    blocks = [(nn.Conv2d(8, 8, 3, padding=1), nn.BatchNorm2d(8), nn.Tanh()) for _ in range(depth)]
+    model = nn.Sequential(*chain(*blocks), nn.Flatten(), mlp((200, 24, 4), squash_output=False))
+    optimizer = ALAS(model.to(dtype).to(device).parameters(), **options)
+    x = torch.randn(steps, 32, 8, 5, 5, dtype=dtype).to(device)
+    for batch, y in zip(x, x[:, :, :4, 2, 2].argmax(2), strict=True):
+        optimizer.step(partial(_error, functional.cross_entropy, model, batch, y))
+        callback(optimizer.last_step)
+    return model.eval()(x[0])
 
 
 def head(device: torch.device, dtype: torch.dtype, width: int = 20, **options: Any) -> Tensor:
@@ -161,6 +181,8 @@ def moved(device: torch.device, dtype: torch.dtype, hessian: str) -> Tensor:
 _MODELS = (*EXACT, "gauss-newton", "kronecker")
 _adaptive = partial(loop, variant="adaptive")
 CASES: dict[str, Case] = {
+    "the default, on a net": whitened,
+    "the default, with bounds and decay": partial(whitened, bounds=(-1, 1), weight_decay=1e-3),
     **{
         f"{variant}, {name}": partial(loop, variant=variant, hessian=name)
         for variant, name in product(("practical", "theory"), EXACT)

@@ -115,7 +115,10 @@ def test_a_number_keeps_its_meaning_and_the_published_variants_their_default():
     assert converges([x], lambda: (x**2).sum(), 1, eps=1e-5) and x.item() == 1e-7
     assert not converges([x], lambda: (x**2).sum(), 1)
     groups = [{"params": [x]}, {"params": [point(1)]}]
-    assert [group["eps"] for group in ALAS(groups, variant="practical").param_groups] == [1e-5, 1e-5]
+    assert [group["eps"] for group in ALAS(groups, variant="practical").param_groups] == [
+        1e-5,
+        1e-5,
+    ]
     assert ALAS([x], variant="adaptive").param_groups[0]["eps"] is None
 
 

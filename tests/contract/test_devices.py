@@ -7,7 +7,7 @@ import subprocess
 import sys
 import threading
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 
 import pytest
@@ -17,6 +17,7 @@ from helpers import Counted, Function, flat, mlp, regression
 from runs import RUNS, built, stop_after
 from torch import nn
 from torch.nn import functional
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness import parity
@@ -85,7 +86,7 @@ def test_a_pinns_first_layer_is_found_whichever_thread_is_ahead(sim):
 @pytest.mark.parametrize(
     "run, most",
     [
-        (partial(parity.loop, steps=30), 6),
+        (partial(parity.loop, steps=30, variant="practical"), 6),
         (partial(parity.loop, steps=30, variant="adaptive", hessian="layered"), 6),
         (partial(parity.loop, steps=30, variant="adaptive", hessian="matrix-free"), 11),
         (partial(parity.loop, steps=30, variant="adaptive", hessian="gauss-newton"), 6),
@@ -98,6 +99,46 @@ def test_the_median_waits_in_a_step(run, most, sim):
     totals = []
     run(sim, torch.float64, callback=lambda _: totals.append(simulated.waits()))
     assert statistics.median_low(b - a for a, b in pairwise(totals)) <= most
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (-1, 1), "weight_decay": 1e-3}])
+def test_a_whitened_step_waits_once(options, sim):
+    totals = []
+    note = lambda _: totals.append(simulated.waits())  # noqa: E731
+    parity.whitened(sim, torch.float32, steps=130, callback=note, **options)
+    assert {b - a for a, b in pairwise(totals)} == {1}
+
+
+class Launches(TorchDispatchMode):
+    """Counts the operations that write, outside the closure's forward and backward passes."""
+
+    count, is_counting = 0, True
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        is_free = func.is_view or func.overloadpacket.__name__.startswith("empty")
+        self.count += self.is_counting and not is_free
+        return func(*args, **(kwargs or {}))
+
+
+def test_a_whitened_steps_launches_do_not_grow_with_the_depth(sim):
+    counts = []
+    for depth in 2, 12:
+        blocks = [(nn.Linear(24, 24), nn.BatchNorm1d(24), nn.Tanh()) for _ in range(depth)]
+        model = nn.Sequential(*chain(*blocks), nn.Linear(24, 4)).to(sim)
+        optimizer, launches, own = ALAS(model.parameters()), Launches(), []
+        for x in torch.randn(20, 4096, 24).to(sim):
+
+            def closure(model=model, launches=launches, x=x):
+                launches.is_counting = False
+                functional.cross_entropy(model(x), x[:, :4].argmax(1)).backward()
+                launches.is_counting = True
+
+            launches.count = 0
+            with launches:
+                optimizer.step(closure)
+            own.append(launches.count)
+        counts.append(statistics.median(own[1:]))
+    assert 0 < counts[1] <= 1.1 * counts[0]
 
 
 EDGES = torch.randint(200, (2, 600), generator=torch.Generator().manual_seed(0))

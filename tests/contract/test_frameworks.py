@@ -9,7 +9,9 @@ from accelerate import Accelerator
 from helpers import flat, mlp, mse, regression
 from skorch import NeuralNetRegressor
 from torch.utils.data import DataLoader, TensorDataset
+from transformers import TrainingArguments
 
+from examples.hugging_face_head import ALASTrainer
 from torch_alas import ALAS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|LeafSpec)")
@@ -77,6 +79,32 @@ def test_same_steps_as_a_plain_loop(run, variant, tmp_path):
     for batch in [*loader(x, y)] * 2:
         optimizer.step(mse(model, *batch))
     torch.testing.assert_close(flat(trained), flat(model))
+
+
+def with_hugging_face(model, x, y, variant, folder):
+    class Wrapped(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def forward(self, x, labels):
+            return {"loss": mse(self.model, x, labels)()}
+
+    quiet = dict(report_to=[], disable_tqdm=True, use_cpu=True, save_strategy="no")
+    settings = TrainingArguments(
+        folder, per_device_train_batch_size=20, num_train_epochs=2, **quiet
+    )
+    rows = [{"x": row, "labels": target} for row, target in zip(x, y, strict=True)]
+    ALASTrainer(Wrapped(), settings, train_dataset=rows).train()
+    return model
+
+
+@pytest.mark.parametrize("run", [with_lightning, with_skorch, with_accelerate, with_hugging_face])
+def test_a_real_net_is_trained(run, tmp_path):
+    layers = torch.nn.Unflatten(1, (1, 3)), torch.nn.Conv1d(1, 16, 2), torch.nn.BatchNorm1d(16)
+    model = torch.nn.Sequential(*layers, torch.nn.Flatten(), mlp(32, 64, 1)).float()
+    model = run(model, *regression(2000, dtype=torch.float32), "auto", tmp_path)
+    assert mse(model.eval(), *regression(1000, dtype=torch.float32))() < 0.1  # It starts at 0.5.
 
 
 def test_lightning_gradient_accumulation_is_refused():

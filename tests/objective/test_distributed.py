@@ -1,34 +1,19 @@
 """Two real gloo processes on loopback. They run once, and each test reads its scenario."""
 
-import os
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 import torch
 from distributed_worker import SKETCHES, SPLITS, bounded, minibatches, sketched, structured
-from helpers import LOOPBACK, PATHS, flat, mlp, mse, regression, train
+from helpers import PATHS, flat, mlp, mse, on_two_ranks, regression, train
 
 from torch_alas import ALAS
 
 
 @pytest.fixture(scope="module")
 def ranks(tmp_path_factory):
-    folder, script = (
-        tmp_path_factory.mktemp("ranks"),
-        Path(__file__).parent / "distributed_worker.py",
-    )
-    path = os.pathsep.join(map(str, list(script.parents)[1:3]))
-    env = os.environ | LOOPBACK | {"PYTHONPATH": path}
-    workers = [subprocess.Popen([sys.executable, script, str(r), folder], env=env) for r in (0, 1)]
-    try:
-        assert [worker.wait(150) for worker in workers] == [0, 0]
-    finally:
-        for worker in workers:
-            worker.kill()
-    results = [torch.load(folder / f"{rank}.pt") for rank in (0, 1)]
-    return {name: (results[0][name], results[1][name]) for name in results[0]}
+    script = Path(__file__).parent / "distributed_worker.py"
+    return on_two_ranks(script, tmp_path_factory.mktemp("ranks"))
 
 
 @pytest.mark.parametrize("split", SPLITS)

@@ -7,6 +7,8 @@ from torch import Tensor
 from torch_alas.closures.survey import Survey
 from torch_alas.core import foreach
 
+_SPIKE = 4
+
 
 class SavedBuffers:
     """A copy of the buffers that a ``survey`` found, as they are now."""
@@ -40,4 +42,16 @@ class SavedBuffers:
                 weights += [1 - momentum / own] * 2
         for weight in set(weights):
             own = [t for t, each in zip(tensors, weights, strict=True) if each == weight]
-            foreach.lerp_(own, [saved[tensor] for tensor in own], weight)
+            before = [saved[tensor] for tensor in own]
+            if weight > 0:  # A slower average would remember a spike for longer.
+                _limit_change(own, before)
+            foreach.lerp_(own, before, weight)
+
+
+def _limit_change(statistics: list[Tensor], before: list[Tensor]) -> None:
+    """Keep each pair of a mean and a variance within `_SPIKE` times the old spread, or 1."""
+    room = foreach.add(before[1::2], 1.0)
+    foreach.clamp_max_(statistics[1::2], foreach.mul(room, _SPIKE))
+    foreach.sqrt_(room)
+    foreach.clamp_max_(statistics[::2], foreach.add(before[::2], room, alpha=_SPIKE))
+    foreach.clamp_min_(statistics[::2], foreach.add(before[::2], room, alpha=-_SPIKE))

@@ -27,7 +27,8 @@ def quieten(wrapper: DistributedDataParallel) -> dict[str, bool]:
     """
     if wrapper._join_config.enable and dist.get_world_size(wrapper.process_group) > 1:
         _refuse_join(wrapper)
-    flags = {name: getattr(wrapper, name) for name in _FLAGS}
+    # One that is off already may be so only within the closure's own no_sync().
+    flags = {name: True for name in _FLAGS if getattr(wrapper, name)}
     vars(wrapper).update(dict.fromkeys(flags, False))
     return flags
 

@@ -23,4 +23,4 @@ def _on_any(name: str) -> Any:
 
 
 add, add_, copy_, lerp_, mul, norm = map(_on_any, ("add", "add_", "copy_", "lerp_", "mul", "norm"))
-clamp_min_, clamp_max_ = map(_on_any, ("clamp_min_", "clamp_max_"))
+clamp_min_, clamp_max_, sqrt_ = map(_on_any, ("clamp_min_", "clamp_max_", "sqrt_"))

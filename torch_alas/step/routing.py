@@ -6,6 +6,8 @@ from functools import partial
 from math import nan
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from torch_alas.adaptive import whitening
 from torch_alas.adaptive.memory import Memory
 from torch_alas.batch.variant import may_be_published
@@ -45,6 +47,7 @@ class Router:
     """It keeps only what it could find again, so it is no part of a checkpoint."""
 
     def __init__(self) -> None:
+        self._shared: list[Any] = []
         self._key: list[Any] = []
         self._job: Job | None = None
         self._weights: Weights | None = None
@@ -69,7 +72,7 @@ class Router:
         is_sampled = call.hessian_closure is not None
         if variant in PUBLISHED or not whitening.is_allowed(options, is_sampled):
             return _with_curvature(call, _unwhitened(state) if state.is_whitened else state)
-        if state.route is None and variant and whitening.comes_first(flat):
+        if variant and not (state.route or state.hessian) and whitening.comes_first(flat):
             state = state._replace(route=Route.WHITENED)
         if state.is_whitened:
             return self._gauss_newton_or_whitened(call, state)
@@ -114,11 +117,12 @@ class Router:
         if stepped is None:
             return _with_calls(self._step(call, _unwhitened(state)), step.calls)
         record, memory = stepped.record, state.memory
-        if record.status is StepStatus.ACCEPTED and job.is_plain_squares:
+        if job.is_plain_squares:
             memory = memory.seeing(record.loss)._replace(steps=memory.steps + 1)
         if ranks.weight and not job.survey.has_loss:  # This rank had no rows when it was surveyed.
             self._job = job._replace(survey=survey_within(call.closure, flat, self._box, False))
-        state = state._replace(whitened=stepped.state, memory=memory)
+        if record.status is StepStatus.ACCEPTED:
+            state = state._replace(whitened=stepped.state, memory=memory)
         return Taken(record, state.after(record, None, audited=True), stepped.loss, stepped.notes)
 
     def _prepared(
@@ -136,11 +140,15 @@ class Router:
 
     def _read_groups(self, groups: Groups) -> None:
         """Reading them takes as long as a small net's step, so it is done when they change."""
-        self._options = read_options(groups)
+        shared = [group[name] for group in groups for name in Options._fields]
+        shared = [each.item() if isinstance(each, Tensor) else each for each in shared]
+        if shared != self._shared:
+            self._options, self._shared = read_options(groups), shared
         key: list[Any] = [(group["weight_decay"], id(group["bounds"])) for group in groups]
         tensors = [p for group in groups for p in group["params"]]
         key += [(id(p), p.requires_grad and (p.dtype, p.device)) for p in tensors]
         if key != self._key:
+            read_options(groups)
             self._flat = FlatParameters(groups)
             self._box = box_of(groups, self._flat)
             self._held = [group["bounds"] for group in groups]  # So that no other takes its id.

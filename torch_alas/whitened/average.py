@@ -20,6 +20,7 @@ class Average:
     def __init__(self, weights: Weights) -> None:
         self._weights, self._values = weights, weights.values()
         self.start = foreach.copies(self._values)
+        self._is_undone: Tensor | None = None
 
     def restore(self) -> None:
         foreach.copy_(self._values, self.start)
@@ -42,7 +43,10 @@ class Average:
     def origin(self) -> Tensor:
         """Give what `without_undone` needs at the next step."""
         start = self._flat(self.start)
-        return start.masked_fill_(start == self._flat(self._values), torch.nan)
+        is_still = start == self._flat(self._values)
+        if self._is_undone is not None:
+            is_still &= ~self._is_undone
+        return start.masked_fill_(is_still, torch.nan)
 
     def without_undone(self, state: WhitenedState) -> tuple[WhitenedState, Tensor]:
         """Reset the fast weights whose last move the user has undone, and say if there are any.
@@ -50,11 +54,14 @@ class Average:
         Under a pruning mask or a clamp they would drift away, and so would the gradient's point.
         """
         assert state.origin is not None
-        is_undone = self._flat(self.start) == state.origin
-        kept = self._flat(state.offsets).masked_fill_(is_undone, 0)
-        parts = kept.split_with_sizes(self._weights.flat.sizes)
-        offsets = [part.view(value.shape) for part, value in zip(parts, self._values, strict=True)]
-        return state._replace(offsets=offsets, origin=None), is_undone.any().to(kept.dtype)
+        self._is_undone = self._flat(self.start) == state.origin
+        kept = self._flat(state.offsets).masked_fill_(self._is_undone, 0)
+        state = state._replace(offsets=self._split(kept), origin=None)
+        return state, self._is_undone.any().to(kept.dtype)
+
+    def undone(self) -> list[Tensor]:
+        """Mark those entries."""
+        return [] if self._is_undone is None else self._split(self._is_undone)
 
     def _shift_narrow(self, state: WhitenedState, share: float) -> list[Tensor]:
         """Half precision would round the average's small moves away, so this carries them over."""
@@ -70,3 +77,7 @@ class Average:
 
     def _flat(self, tensors: Sequence[Tensor]) -> Tensor:
         return torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self._weights.dtype)
+
+    def _split(self, flat: Tensor) -> list[Tensor]:
+        parts = flat.split_with_sizes(self._weights.flat.sizes)
+        return [part.view(value.shape) for part, value in zip(parts, self._values, strict=True)]

@@ -30,6 +30,7 @@ _SPACING, _LONGEST = 3, 60  # Roots are refreshed a third of the run apart, up t
 # A running mean square moves by this share, and one square counts as at most so many times it.
 _MATRIX_SHARE, _MATRIX_SPIKE = 0.1, 4.0
 _VECTOR_SHARE, _VECTOR_SPIKE = 0.01, 25.0  # One entry is far noisier than a matrix's norm.
+_FIRST_SPIKE = 1e3
 
 
 @saved
@@ -144,7 +145,7 @@ def direction(block: Block, metric: Metric, gradient: Tensor, clock: Clock) -> D
     # A running mean keeps a rare, large gradient's weight, so the steps are not biased against it.
     square = torch.linalg.vector_norm(whitened, dim=(1, 2)).square_()
     share = max(_MATRIX_SHARE, 2 / (clock.updates + 2))
-    mean = _running_mean(metric.square, square, share, _MATRIX_SPIKE)
+    mean = _running_mean(metric.square, square, share, _MATRIX_SPIKE, clock)
     factor = metric.norm * torch.maximum(mean, square / _MATRIX_SPIKE).add_(TINY).rsqrt_()
     return Direction(whitened, factor[:, None, None], metric._replace(square=mean))
 
@@ -152,14 +153,16 @@ def direction(block: Block, metric: Metric, gradient: Tensor, clock: Clock) -> D
 def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Direction:
     """A vector's entries are each divided by their own root mean square."""
     share, squares = max(_VECTOR_SHARE, 1 / (clock.updates + 1)), gradient.square().view(1, -1)
-    variances = _running_mean(metric.rows.variances, squares, share, _VECTOR_SPIKE)
+    variances = _running_mean(metric.rows.variances, squares, share, _VECTOR_SPIKE, clock)
     root = torch.maximum(variances, squares / _VECTOR_SPIKE).add_(TINY).rsqrt_()
     rows = Diagonal(variances, root)
     return Direction(rows.left(gradient), metric.size, metric._replace(rows=rows))
 
 
-def _running_mean(mean: Tensor, square: Tensor, share: float, spike: float) -> Tensor:
+def _running_mean(mean: Tensor, square: Tensor, share: float, spike: float, clock: Clock) -> Tensor:
     """It starts from the first ``square`` that is not zero, and limits a later one's ``spike``."""
+    if clock.updates == 1:  # Only the second square can show that the first was a spike.
+        mean = torch.minimum(mean, _FIRST_SPIKE * square)
     return torch.where(mean > 0, mean.lerp(torch.minimum(square, spike * mean), share), square)
 
 

@@ -62,7 +62,7 @@ class Sample:
         except BaseException as error:
             failure = error
         if self._is_shared is None:
-            self._meet(has_loss=False)
+            self._meet(is_ready=False)
         return self._averaged(loss, failure)
 
     def loss(self, to_start: Callable[[], None]) -> Tensor:
@@ -98,9 +98,10 @@ class Sample:
         return call.loss
 
     def _backward(self, loss: Tensor, backward: Callable[..., Any]) -> None:
-        if self._ranks.group is not None and self._is_shared is None:
-            self._meet(has_loss=True)
-        if self._wrapper is None or self._is_shared:
+        is_local = self._wrapper is None or not self._wrapper.require_backward_grad_sync
+        if not is_local and self._is_shared is None:
+            self._meet(is_ready=self._is_covered())
+        if is_local or self._is_shared:
             backward()
         else:  # This way does not reach DDP's hooks.
             for parameter, part in zip(self._tensors, backward(self._tensors), strict=True):
@@ -111,10 +112,9 @@ class Sample:
             with torch.no_grad():
                 self.unclipped = self._weights.norm(self._weights.gradients())
 
-    def _meet(self, has_loss: bool) -> None:
-        """DDP's own all-reduce serves if every rank has a loss, and all weigh the same."""
-        ranks, wrapper = self._ranks, self._wrapper
-        is_ready = has_loss and wrapper is not None and wrapper.require_backward_grad_sync
+    def _meet(self, is_ready: bool) -> None:
+        """DDP's own all-reduce serves if every rank ``is_ready`` for it, and all weigh the same."""
+        ranks = self._ranks
         weight = ranks.weight if is_ready else 0.0
         own = widen(self._weights.flat.zeros()).new_tensor(
             [is_ready, weight, weight**2, self.is_normalised]
@@ -122,7 +122,7 @@ class Sample:
         self._is_shared = False
         ready, total, squares, normalised = ranks.sum(lambda: [own], (4,))[0].tolist()
         is_even = 0 < squares * ranks.size <= _EVEN * total**2
-        self._is_shared = ready == ranks.size and is_even and self._is_covered()
+        self._is_shared = ready == ranks.size and is_even
         self.is_normalised = normalised > 0
 
     def _is_covered(self) -> bool:

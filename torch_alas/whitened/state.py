@@ -29,6 +29,7 @@ class WhitenedState(NamedTuple):
         remainders: What parameters in half precision could not hold of the average.
         owed: The shrinkage that has not been applied yet.
         origin: Now and then, the flat weights before the last step, with NaN where it left them.
+        is_edited: The user undid a part of the step before that.
     """
 
     roles: Roles
@@ -44,6 +45,7 @@ class WhitenedState(NamedTuple):
     remainders: list[Tensor] = []
     owed: float = 0.0
     origin: Tensor | None = None
+    is_edited: bool = False
 
     @staticmethod
     @torch.no_grad()

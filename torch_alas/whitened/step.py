@@ -26,7 +26,7 @@ _RETREAT = 0.3  # What is left of the lengths, once the fast weights have left t
 
 
 class Stepped(NamedTuple):
-    """A step's record, the state after it, the closure's own loss, and the warnings by cause."""
+    """A step's record, the state if it was accepted, the closure's loss, and the warnings."""
 
     record: StepRecord
     state: WhitenedState
@@ -75,7 +75,7 @@ class WhitenedStep:
         watches: bool,
     ) -> None:
         self._weights, self._job, self._ranks = weights, job, ranks
-        self._state = self._before = state
+        self._state = state
         lengths = state.lengths
         self._updates = state.batches + 1 >= lengths.batches(state.heaviness)
         self._searches = self._updates and lengths.steps >= lengths.next_search
@@ -200,7 +200,7 @@ class WhitenedStep:
     def _update(self, sums: Sequence[Tensor]) -> Update:
         kind = self._weights.flat.device.type
         with torch.autocast(kind, enabled=False) if kernels.is_casting(kind) else nullcontext():
-            return Update(self._weights, self._state, sums, self._average.start)
+            return Update(self._weights, self._state, sums, self._average)
 
     def _tried(self) -> list[bool]:
         """The head comes first, as it is cheap to put back."""
@@ -246,12 +246,12 @@ class WhitenedStep:
         if job.wrapper is not None:
             wrappers.share_buffers(job.wrapper)
         origin = self._average.origin() if self._searches or found.was_undone else None
-        return state._replace(repeats=repeats, origin=origin)
+        return state._replace(repeats=repeats, origin=origin, is_edited=found.was_undone)
 
     def _unmoved(self, status: StepStatus, found: _Evaluation) -> Stepped:
         notes = {str(status): advice.NONFINITE} if status is StepStatus.NONFINITE else {}
         record = self._record(StepKind.ZERO, status, found, {False: 0.0, True: 0.0})
-        return Stepped(record, self._before, found.loss, notes)
+        return Stepped(record, self._state, found.loss, notes)
 
     def _record(
         self, kind: StepKind, status: StepStatus, found: _Evaluation, taken: Mapping[bool, float]

@@ -7,30 +7,39 @@ import torch
 from torch import Tensor
 
 from torch_alas.core import foreach
+from torch_alas.whitened.average import Average
 from torch_alas.whitened.metric import Direction, direction
 from torch_alas.whitened.state import WhitenedState
 from torch_alas.whitened.weights import Weights
 
 _WORTH_SHRINKING = 0.005  # A smaller share waits, since applying it takes a pass over the weights.
-_HEAD_SHRINK = 1.0
+_NUDGE = 0.01  # Of a whole step.
+_HEAD_SHRINK = 0.0
 
 
 class Update:
-    """It follows the ``sums`` of the gradients. The model's weights were at the ``start``."""
+    """It follows the ``sums`` of the gradients."""
 
     def __init__(
-        self, weights: Weights, state: WhitenedState, sums: Sequence[Tensor], start: list[Tensor]
+        self, weights: Weights, state: WhitenedState, sums: Sequence[Tensor], average: Average
     ) -> None:
-        self._weights, self._state, self._start = weights, state, start
+        self._weights, self._state, self._start = weights, state, average.start
         self._directions: list[Direction] = []
         fast = self._fast() if weights.is_bounded else []
+        undone = average.undone() if state.is_edited else []
         for block, metric in zip(weights.blocks, state.metrics, strict=True):
-            gradient = block.stacked(sums, weights.dtype)
+            # Whitening mixes the entries, so those that are held must stay out of it.
+            gradient = whole = block.stacked(sums, weights.dtype)
             if fast:
                 gradient = gradient * weights.free(fast, gradient, block)
+            if undone:
+                gradient = gradient.masked_fill(block.stacked(undone, torch.bool), 0)
             found = direction(block, metric, gradient, state.clock)
-            if fast or weights.is_masked(block):  # Whitening mixes the entries that are held.
+            if fast or undone or weights.is_masked(block):
                 found.whitened.mul_(gradient != 0)
+            if undone:  # They move a little, which shows whether the user still holds them.
+                nudge = _NUDGE * metric.size[:, None, None] / found.factor
+                found.whitened.addcmul_(whole.sign() * (gradient == 0), nudge)
             self._directions.append(found)
 
     def along(
