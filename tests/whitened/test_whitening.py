@@ -86,7 +86,7 @@ def test_the_head_is_the_last_layer_or_all_that_follows_a_pretrained_body():
 
 @pytest.mark.parametrize("curvature", [1e-2, 1, 1e4])
 def test_on_a_parabola_the_length_settles_where_the_aim_is_met(curvature):
-    lengths = Lengths.start(is_pretrained=True, is_classifier=False)._replace(steps=10_000)
+    lengths = Lengths.start(is_pretrained=True, is_classifier=False, rows=64)._replace(steps=10_000)
     for _ in range(300):
         lengths = lengths.steered(False, curvature * lengths.body)
     assert lengths.body == pytest.approx(min(0.5, 0.19 / curvature), rel=1e-3)

@@ -11,7 +11,14 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import GradientEdge
 
 from torch_alas.closures.kernels import mend_weight_norm
-from torch_alas.closures.nodes import count_edges, elements, inputs_of, reaches, untransposed
+from torch_alas.closures.nodes import (
+    count_edges,
+    elements,
+    inputs_of,
+    is_parameter,
+    reaches,
+    rows_behind,
+)
 from torch_alas.core import internals
 from torch_alas.core.internals import is_a
 from torch_alas.core.parameters import FlatParameters
@@ -121,24 +128,7 @@ class Graph:
         return elements(self._adjoints.gradient)
 
     def rows(self) -> int:
-        """The samples behind the loss: the longest first axis of what it reduces."""
-        rows, pending, seen = 1, [(self.loss.grad_fn, 0)], {None}
-        while pending:
-            node: Any
-            node, slot = pending.pop()
-            if node not in seen and internals.leaf_of(node) is None:
-                seen.add(node)
-                shape = internals.shape_of(node, slot)
-                if shape and shape[0] > 1:
-                    is_penalty = all(self.is_parameter(n) for n, _ in node.next_functions if n)
-                    rows = rows if is_penalty and is_a(node, internals.POW) else max(rows, shape[0])
-                    # A stack of scalars, perhaps weighted, is a list of terms with their own rows.
-                    stacks = (n for n in (node, *inputs_of(node)) if is_a(n, internals.STACK))
-                    for stack in stacks if len(shape) == 1 else ():
-                        pending += stack.next_functions
-                else:
-                    pending += node.next_functions
-        return rows
+        return rows_behind(self.loss, self.parameters)
 
     def custom_functions(self) -> list[Any]:
         """The ``autograd.Function`` classes between the parameters and the loss."""
@@ -149,7 +139,7 @@ class Graph:
 
     def is_parameter(self, node: Any) -> bool:
         """Whether ``node`` stands for a trained parameter, or its transpose."""
-        return internals.leaf_of(untransposed(node)[0]) in self.parameters.offsets
+        return is_parameter(node, self.parameters)
 
     def reads_parameter(self, node: Any) -> bool:
         return any(map(self.is_parameter, inputs_of(node)))

@@ -107,3 +107,29 @@ def _below(root: Any) -> Counter[Any]:
                 edges[node] = 1
                 pending.append(node)
     return Counter(edges)
+
+
+def is_parameter(node: Any, parameters: FlatParameters) -> bool:
+    """Whether ``node`` stands for a trained parameter, or its transpose."""
+    return leaf_of(untransposed(node)[0]) in parameters.offsets
+
+
+def rows_behind(loss: Tensor, parameters: FlatParameters) -> int:
+    """Count the samples behind a ``loss``: the longest first axis of what it reduces."""
+    rows, pending, seen = 1, [(loss.grad_fn, 0)], {None}
+    while pending:
+        node: Any
+        node, slot = pending.pop()
+        if node not in seen and internals.leaf_of(node) is None:
+            seen.add(node)
+            shape = internals.shape_of(node, slot)
+            if shape and shape[0] > 1:
+                is_penalty = all(is_parameter(n, parameters) for n, _ in node.next_functions if n)
+                rows = rows if is_penalty and is_a(node, internals.POW) else max(rows, shape[0])
+                # A stack of scalars, perhaps weighted, is a list of terms with their own rows.
+                stacks = (n for n in (node, *inputs_of(node)) if is_a(n, internals.STACK))
+                for stack in stacks if len(shape) == 1 else ():
+                    pending += stack.next_functions
+            else:
+                pending += node.next_functions
+    return rows

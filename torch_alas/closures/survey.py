@@ -18,6 +18,7 @@ from torch_alas.closures.nodes import (
     first_nodes,
     inputs_of,
     is_linear,
+    rows_behind,
 )
 from torch_alas.closures.replay import Replay, SavedStreams
 from torch_alas.closures.runner import Closure
@@ -31,7 +32,7 @@ class Survey(NamedTuple):
     Attributes:
         buffers: The modules and names of the buffers that a call may change.
         norms: The layers with running statistics.
-        activations: How many numbers the forward pass wrote.
+        rows, activations: How many samples are behind the loss, and how many numbers it wrote.
         precision: The largest machine epsilon in it.
         depths: For each parameter, how many have been read by the time that it first is.
         is_classifier: Its loss takes the logarithm of a probability.
@@ -43,6 +44,7 @@ class Survey(NamedTuple):
     buffers: Sequence[tuple[nn.Module, str]] = ()
     norms: Sequence[Any] = ()
     wrappers: Sequence[DistributedDataParallel] = ()
+    rows: int = 0
     activations: int = 0
     precision: float = 0.0
     depths: Sequence[int] = ()
@@ -94,6 +96,7 @@ def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Surv
         buffers=list(dict.fromkeys([*statistics, *replay.changed])),
         norms=norms,
         wrappers=list(replay.wrappers),
+        rows=graphs.rows,
         activations=graphs.activations,
         precision=graphs.precision,
         depths=[bisect_right(moments, graphs.first_reads.get(p, -1)) for p in tensors],
@@ -117,11 +120,13 @@ class _Graphs:
         self._parameters, self._began = parameters, internals.moment_of()
         self.first_reads: dict[Tensor, int] = {}
         self.ends: list[Any] = []
-        self.activations, self.precision, self.is_reentrant = 0, 0.0, False
+        self.rows = self.activations = 0
+        self.precision, self.is_reentrant = 0.0, False
 
     def add(self, loss: Tensor) -> None:
         nodes = count_edges(loss)
         self.ends = first_nodes(loss, _is_curved)
+        self.rows += rows_behind(loss, self._parameters)
         self.activations += _activations(nodes)
         self.precision = max(self.precision, coarsest_precision(loss))
         self.is_reentrant |= any(internals.is_a(node, internals.CHECKPOINT) for node in nodes)

@@ -15,7 +15,7 @@ from torch_alas.closures.graph import NoSecondDerivative
 from torch_alas.closures.runner import Closure
 from torch_alas.core.box import box_of
 from torch_alas.core.messages import LOG
-from torch_alas.core.options import PUBLISHED, read_options
+from torch_alas.core.options import PUBLISHED, Options, read_options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective.ranks import NotApplicable, Ranks
 from torch_alas.report import StepKind, StepRecord, StepStatus

@@ -15,7 +15,14 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks
 
-_SHARED = "activations", "precision", "uses_derivatives", "is_classifier", "is_plain_squares"
+_SHARED = (
+    "rows",
+    "activations",
+    "precision",
+    "uses_derivatives",
+    "is_classifier",
+    "is_plain_squares",
+)
 
 
 class Job(NamedTuple):
@@ -32,6 +39,7 @@ class Job(NamedTuple):
     group: Any
     rounds_alike: bool
     depths: list[float]
+    rows: float
     activations: float
     precision: float
     uses_derivatives: bool
@@ -62,7 +70,7 @@ def look_at(
         return [message if ranks.group is None else message.to(flat.device)]
 
     (sums,) = ranks.sum(compute, (3 + len(_SHARED) + len(flat.tensors),))
-    count, marks, squares, activations, precision, *rest = sums.tolist()
+    count, marks, squares, rows, activations, precision, *rest = sums.tolist()
     if not count:
         return None
     derivatives, classifiers, plain, *depths = rest
@@ -72,7 +80,8 @@ def look_at(
         group=ranks.group,
         rounds_alike=marks**2 == ranks.size * squares,
         depths=depths,
-        activations=activations / count,
+        rows=rows,
+        activations=activations,
         precision=precision / count,
         uses_derivatives=derivatives > 0,
         is_classifier=classifiers > 0,

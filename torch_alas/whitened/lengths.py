@@ -25,7 +25,7 @@ class _Rule(NamedTuple):
     longest: float
 
 
-_BODY = _Rule(first=0.06, usual=0.12, pull=0.25, longest=0.5)
+_BODY = _Rule(first=0.06, usual=0.12, pull=0.5, longest=0.5)
 _PRETRAINED = _Rule(first=0.003, usual=0.12, pull=0.0, longest=0.5)
 _HEAD = _Rule(first=0.5, usual=0.5, pull=0.75, longest=10.0)  # Its first weights are far too small.
 
@@ -38,7 +38,7 @@ _WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
 
 # The share of a trial's slope that curvature should cancel. A longer trial meets more of it.
 _AIM, _AIM_PER_REACH, _HIGHEST_AIM = 0.16, 0.3, 0.6
-_HEAD_AIM, _HEAD_POWER = 0.25, 0.8  # A head soon fits each batch's noise, so its aim falls.
+_HEAD_AIM, _HEAD_POWER = 0.25, 0.9  # A head soon fits each batch's noise, so its aim falls.
 _MOST_CUT, _MOST_GROWTH = 0.2, 3.0  # What one trial may suggest.
 # The power to which that suggestion is followed falls as 20 / steps, which averages its noise.
 _GAIN, _MOST_GAIN, _LEAST_GAIN = 20, 0.7, 0.15
@@ -51,7 +51,9 @@ _NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
 _TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
 _SEARCH_GROWTH, _SEARCH_EVERY = 4, 24  # Searches come a quarter of the run apart, up to 24 steps.
 _MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
-_SHRINKAGE, _SHRINKAGE_STEPS = 3, 4000  # It is phased in, as a short run does not overfit.
+_SHRINKAGE, _SHRINKAGE_STEPS = 2.5, 4000  # It is phased in, as a short run does not overfit.
+# The rows that a loss counts may be one sentence's tokens, so their effect is capped.
+_USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
 _RECALL_SHARE = 0.1  # Of its running mean, for each trial.
 # A regression that leaves under this share of its first loss has little noise to learn by heart.
 _NOISY = 0.03
@@ -63,6 +65,7 @@ class Lengths(NamedTuple):
 
     Attributes:
         body, head: The lengths of all but the last layer, and of that layer.
+        bulk: A batch's rows, over the usual number. A net overfits by rows, and not by steps.
         recall: The share of a batch's loss that its own step removes, as a running mean. It rises
             as the net learns the rows by heart.
         first_loss: The loss at the first search.
@@ -73,15 +76,17 @@ class Lengths(NamedTuple):
     head: float
     is_pretrained: bool
     is_classifier: bool
+    bulk: float
     first_loss: float = 0.0
     recall: float = 0.0
     searches: int = 0
     next_search: int = 0
 
     @staticmethod
-    def start(is_pretrained: bool, is_classifier: bool) -> "Lengths":
+    def start(is_pretrained: bool, is_classifier: bool, rows: float) -> "Lengths":
         body = _PRETRAINED if is_pretrained else _BODY
-        return Lengths(0, body.first, _HEAD.first, is_pretrained, is_classifier)
+        bulk = _clamped(rows / _USUAL_ROWS, _LEAST_BULK, _MOST_BULK)
+        return Lengths(0, body.first, _HEAD.first, is_pretrained, is_classifier, bulk)
 
     @property
     def reach(self) -> float:
@@ -98,7 +103,8 @@ class Lengths(NamedTuple):
     def shrinkage(self) -> float:
         """The share by which the fast weights shrink for each batch, against overfitting."""
         square = self.body * (self.body if self.is_pretrained else _BODY.usual)
-        return _SHRINKAGE * square * self.recall**2 * min(1, self.steps / _SHRINKAGE_STEPS)
+        phase = min(1, self.steps * self.bulk / _SHRINKAGE_STEPS)
+        return _SHRINKAGE * square * self.recall**2 * math.sqrt(self.bulk) * phase
 
     def tries(self, is_head: bool) -> bool:
         """Whether the next search tries the head, or the body."""
@@ -120,7 +126,8 @@ class Lengths(NamedTuple):
         """Follow a trial in which the share ``curvature`` of the slope was cancelled."""
         aim = _AIM + _AIM_PER_REACH * self.reach
         if is_head:
-            aim *= _HEAD_AIM * min(1, _EARLY_STEPS / (self.steps + 1)) ** _HEAD_POWER
+            early = _EARLY_STEPS / min(self.bulk, math.sqrt(self.bulk))
+            aim *= _HEAD_AIM * min(1, early / (self.steps + 1)) ** _HEAD_POWER
             return self._replace(head=self._towards(aim, curvature, self.head, _HEAD))
         rule = _PRETRAINED if self.is_pretrained else _BODY
         cap = _EARLY_CAP * math.sqrt(max(1, self.steps / _EARLY_CAP_STEPS))

@@ -54,7 +54,7 @@ class WhitenedState(NamedTuple):
         stacks = [block.stacked(values, weights.dtype).detach() for block in weights.blocks]
         return WhitenedState(
             roles=weights.roles,
-            lengths=Lengths.start(weights.roles.is_pretrained, job.is_classifier),
+            lengths=Lengths.start(weights.roles.is_pretrained, job.is_classifier, job.rows),
             metrics=first_metrics(weights.blocks, stacks, job.activations),
             offsets=[torch.zeros_like(each, dtype=weights.dtype) for each in values],
             heaviness=(weights.flat.size + _OVERHEAD) / max(1, job.activations),

@@ -22,6 +22,7 @@ from torch_alas.whitened.weights import Weights
 
 NAME = "whitened"
 _VISIBLE = 30  # Roundings of the loss that a trial's gain must span, to say anything of curvature.
+_EDITS_EVERY = 3  # Searches between looks for the user's edits, which take a pass over the weights.
 _RETREAT = 0.3  # What is left of the lengths, once the fast weights have left the model's domain.
 
 
@@ -245,7 +246,8 @@ class WhitenedStep:
             flat.write(self._ranks.agree(flat.read()))
         if job.wrapper is not None:
             wrappers.share_buffers(job.wrapper)
-        origin = self._average.origin() if self._searches or found.was_undone else None
+        is_due = self._searches and not lengths.searches % _EDITS_EVERY
+        origin = self._average.origin() if is_due or found.was_undone else None
         return state._replace(repeats=repeats, origin=origin, is_edited=found.was_undone)
 
     def _unmoved(self, status: StepStatus, found: _Evaluation) -> Stepped:

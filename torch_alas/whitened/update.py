@@ -12,9 +12,8 @@ from torch_alas.whitened.metric import Direction, direction
 from torch_alas.whitened.state import WhitenedState
 from torch_alas.whitened.weights import Weights
 
-_WORTH_SHRINKING = 0.005  # A smaller share waits, since applying it takes a pass over the weights.
+_WORTH_SHRINKING = 0.02  # A smaller share waits, since applying it takes a pass over the weights.
 _NUDGE = 0.01  # Of a whole step.
-_HEAD_SHRINK = 0.0
 
 
 class Update:
@@ -62,10 +61,9 @@ class Update:
         fast = self._fast() if owed >= _WORTH_SHRINKING else []
         for block, found in zip(weights.blocks, self._directions, strict=True):
             move = found.whitened.mul_(found.factor * -lengths[block.is_head])
-            if fast and not (block.is_vectors or weights.is_masked(block)):
+            if fast and not (block.is_vectors or block.is_head or weights.is_masked(block)):
                 is_used = (found.metric.square > 0)[:, None, None]
-                share = math.expm1(-owed * (_HEAD_SHRINK if block.is_head else 1))
-                move.addcmul_(block.stacked(fast, move.dtype), is_used, value=share)
+                move.addcmul_(block.stacked(fast, move.dtype), is_used, value=math.expm1(-owed))
             for place, part in zip(block.places, block.split(move), strict=True):
                 offsets[place] = part
         foreach.add_(offsets, state.offsets, alpha=state.fade)
