@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 
-from scripts import curves, hard_pinns, nist, paper, pinn, race, runs, unseen
+from scripts import curves, hard_pinns, nist, paper, pinn, race, runs, unseen, workloads
 from scripts.harness import blas, nist_problems, reporting, trainers
 from scripts.harness.contest import Entry, by_held_out_loss, contest, mean_cell, speed_up
 from scripts.harness.curves import CURVES
@@ -34,6 +34,20 @@ def test_speed_up_compares_median_curves():
     assert speed_up(ours, peer) == 4
     assert speed_up(Entry("", [made_up([0, 1], [9, 1.006])]), peer) is None
     assert speed_up(ours, peer._replace(hurried=[made_up([0, 1], [9, 1.004])])) == 2
+
+
+def test_a_workloads_speed_up_is_read_between_its_measurements():
+    run = made_up([1, 2, 4], [9, 5, 1])
+    assert [workloads.speed_up(run, target, 6) for target in (10, 3, 0.5)] == [6, 2, 0.5]
+
+
+def test_a_short_race_on_a_workload(data, tmp_path, monkeypatch, capsys):
+    options = ["--workloads", "tabular", "--peers", "Muon", "SOAP", "--seeds", "1", "--scale", "0.02"]
+    monkeypatch.setattr(sys, "argv", ["", "--data", str(data), "--output", str(tmp_path), *options])
+    workloads.main()
+    name, *numbers = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
+    assert name == "`tabular`" and len(numbers) == 5 and min(map(float, numbers)) > 0
+    assert (tmp_path / "workloads.png").exists()
 
 
 def test_a_mean_leaves_out_what_was_never_reached_and_counts_it():

@@ -9,7 +9,7 @@ from torch_alas.curvature.hessian.selection import is_small
 from torch_alas.curvature.structure import Structure
 
 # Past these many parameters, a step from the batch's own curvature takes too long to repay itself.
-_MAX_SQUARES, _MAX_FIXED_BATCH, _MAX_PINN = 50_000, 200_000, 2_000_000
+_MAX_NET, _MAX_SQUARES, _MAX_LAYER, _MAX_PINN = 20_000, 50_000, 200_000, 2_000_000
 _FRESH = 3  # Changes of the batch that show that it changes at every step.
 # A loss that still gains this share in a window, after this many steps, has met no noise yet.
 _VANISHING, _SETTLED = 0.15, 100
@@ -43,7 +43,11 @@ def is_due(parameters: FlatParameters, memory: Memory, rows: int) -> bool:
 
 def suits_fixed_batch(parameters: FlatParameters) -> bool:
     """Whether whitened steps should give way if the batch turns out to be fixed."""
-    return parameters.size <= _MAX_FIXED_BATCH
+    if is_small(parameters, "adaptive"):
+        return True
+    if any(tensor.dim() > 2 for tensor in parameters.tensors):  # Kronecker has no convolutions.
+        return False
+    return parameters.size <= (_MAX_NET if parameters.is_net else _MAX_LAYER)
 
 
 def may_be_pinn(parameters: FlatParameters) -> bool:

@@ -30,7 +30,7 @@ _PRETRAINED = _Rule(first=0.003, usual=0.12, pull=0.0, longest=0.5)
 _HEAD = _Rule(first=0.5, usual=0.5, pull=0.75, longest=10.0)  # Its first weights are far too small.
 
 # The gradient's place falls as 5 / √steps. Short runs need speed, and long ones averaging.
-_REACH, _MOST_REACH, _LEAST_REACH = 5.0, 0.8, 0.1
+_REACH, _MOST_REACH, _LEAST_REACH = 5.0, 0.6, 0.1
 # Step t has a weight of about t² in the average. Early on it is t⁷, or the average would lag.
 _POWER, _EARLY_POWER, _EARLY_STEPS = 3, 5, 100
 _SHORTEST = 1e-9  # A length of zero could never grow again.

@@ -19,12 +19,12 @@ _WIDEST = 8192  # A wider side is a vocabulary, whose rows one batch hardly touc
 # activation. Beyond that their products would outweigh the gradient's.
 _CHEAP, _PER_ACTIVATION = 2**21, 0.05
 _ALLOWANCE = 2**22  # Numbers that the whole sides may hold, however small the model is.
-_DAMPING = 1e-2  # Of the mean variance. It starts at 1 / measurements², while they are few.
+_DAMPING = 5e-3  # Of the mean variance. It starts at 1 / measurements², while they are few.
 # Whitening would let a head fit the noise in its features' weakest directions.
 _HEAD_DAMPING, _FIRST_HEAD_DAMPING = 0.3, 20.0
 _VECTOR_SIZE = 0.05  # A bias or a gain starts at 0 or 1, which says nothing of its steps.
-_LEAST_SIZE = 0.3  # Of torch's usual first weights. It serves those that start at zero.
-_SHARE = 0.03  # Of a covariance, for each measurement.
+_LEAST_SIZE = 0.6  # Of torch's usual first weights. It serves those that start at zero.
+_SHARE = 0.05  # Of a covariance, for each measurement.
 _MEASURE_FIRST, _MEASURE_EVERY = 4, 8  # Updates.
 _SPACING, _LONGEST = 3, 60  # Roots are refreshed a third of the run apart, up to 60 updates.
 # A running mean square moves by this share, and one square counts as at most so many times it.
