@@ -34,7 +34,7 @@ class Survey(NamedTuple):
         norms: The layers with running statistics.
         rows, activations: How many samples are behind the loss, and how many numbers it wrote.
         precision: The largest machine epsilon in it.
-        depths: For each parameter, how many have been read by the time that it first is.
+        depths: For each parameter, its place in the order of the forward pass.
         is_classifier: Its loss takes the logarithm of a probability.
         is_plain_squares: Its loss is a sum of squares, and it draws no random numbers.
         is_reentrant: Its backward pass cannot be limited to some of the leaves.
@@ -83,14 +83,15 @@ def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Surv
             parameter.grad = gradient
     if call.loss is None:
         return Survey(wrappers=list(replay.wrappers))
-    if not (graphs.first_reads or graphs.is_reentrant):
+    moments = graphs.moments
+    if not (moments or graphs.is_reentrant):
         raise ValueError(DISCONNECTED)
     if call.passes:
         diagnostics.refuse_loss_scaling(call.loss, call.returned)
     modules = dict.fromkeys(inner for outer in replay.modules for inner in outer.modules())
     norms = [each for each in modules if isinstance(each, _NormBase) and each.track_running_stats]
     statistics = [(norm, name) for norm in norms for name, _ in norm.named_buffers(recurse=False)]
-    moments = sorted(graphs.first_reads.values())
+    ordered = sorted(moments.values())
     return Survey(
         has_loss=True,
         buffers=list(dict.fromkeys([*statistics, *replay.changed])),
@@ -99,7 +100,7 @@ def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Surv
         rows=graphs.rows,
         activations=graphs.activations,
         precision=graphs.precision,
-        depths=[bisect_right(moments, graphs.first_reads.get(p, -1)) for p in tensors],
+        depths=[bisect_right(ordered, moments.get(p, -1)) for p in tensors],
         passes=call.passes,
         uses_derivatives=call.uses_derivatives,
         is_classifier=any(internals.is_a(end, internals.LOG_LOSSES) for end in graphs.ends),
@@ -112,33 +113,42 @@ class _Graphs:
     """What the graphs of one call add up to.
 
     Attributes:
-        first_reads: When each parameter that feeds the loss was first read.
         ends: The last nonlinear operations before the loss.
     """
 
     def __init__(self, parameters: FlatParameters) -> None:
         self._parameters, self._began = parameters, internals.moment_of()
-        self.first_reads: dict[Tensor, int] = {}
+        self._first: dict[Tensor, int] = {}
+        self._as_layer: dict[Tensor, int] = {}
         self.ends: list[Any] = []
         self.rows = self.activations = 0
         self.precision, self.is_reentrant = 0.0, False
 
     def add(self, loss: Tensor) -> None:
-        nodes = count_edges(loss)
+        nodes, self._is_first_pass = count_edges(loss), not self.rows
         self.ends = first_nodes(loss, _is_curved)
         self.rows += rows_behind(loss, self._parameters)
         self.activations += _activations(nodes)
         self.precision = max(self.precision, coarsest_precision(loss))
         self.is_reentrant |= any(internals.is_a(node, internals.CHECKPOINT) for node in nodes)
-        reads: list[tuple[Any, int]] = [(loss, self._began)]
-        for node in nodes:
-            moment = internals.moment_of(node)
-            reads += [(leaf, moment) for leaf in map(internals.leaf_of, inputs_of(node))]
-        for leaf, moment in reads:
+        reads: list[tuple[Any, Any]] = [(loss, None)]
+        reads += [(internals.leaf_of(child), node) for node in nodes for child in inputs_of(node)]
+        for leaf, node in reads:
             if leaf in self._parameters.offsets:
-                if moment < self._began:
-                    raise ValueError(diagnostics.STALE_LOSS)
-                self.first_reads[leaf] = min(moment, self.first_reads.get(leaf, moment))
+                self._note(leaf, node)
+
+    def _note(self, parameter: Tensor, reader: Any) -> None:
+        moment = internals.moment_of(reader)
+        if moment < self._began:
+            raise ValueError(diagnostics.STALE_LOSS)
+        self._first[parameter] = min(moment, self._first.get(parameter, moment))
+        if self._is_first_pass and internals.is_a(reader, internals.TRANSPOSES | internals.LAYERS):
+            self._as_layer[parameter] = max(moment, self._as_layer.get(parameter, moment))
+
+    @property
+    def moments(self) -> dict[Tensor, int]:
+        """When each parameter is first read, or last read as a layer, like a tied embedding."""
+        return self._first | self._as_layer
 
 
 def _is_curved(node: Any) -> bool:

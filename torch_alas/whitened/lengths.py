@@ -25,14 +25,14 @@ class _Rule(NamedTuple):
     longest: float
 
 
-_BODY = _Rule(first=0.06, usual=0.12, pull=0.5, longest=0.5)
+_BODY = _Rule(first=0.06, usual=0.25, pull=0.5, longest=0.5)
 _PRETRAINED = _Rule(first=0.003, usual=0.12, pull=0.0, longest=0.5)
 _HEAD = _Rule(first=0.5, usual=0.5, pull=0.75, longest=10.0)  # Its first weights are far too small.
 
-# The gradient's place falls as 5 / √steps. Short runs need speed, and long ones averaging.
-_REACH, _MOST_REACH, _LEAST_REACH = 5.0, 0.6, 0.1
-# Step t has a weight of about t² in the average. Early on it is t⁷, or the average would lag.
-_POWER, _EARLY_POWER, _EARLY_STEPS = 3, 5, 100
+# The gradient's place falls as 4 / √steps. Short runs need speed, and long ones averaging.
+_REACH, _MOST_REACH, _LEAST_REACH = 4.0, 0.6, 0.1
+# Step t has a weight of about t² in the average. Early on it is t⁴, or the average would lag.
+_POWER, _EARLY_POWER, _EARLY_STEPS = 3, 2, 100
 _SHORTEST = 1e-9  # A length of zero could never grow again.
 _WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
 
@@ -43,7 +43,7 @@ _MOST_CUT, _MOST_GROWTH = 0.2, 3.0  # What one trial may suggest.
 # The power to which that suggestion is followed falls as 20 / steps, which averages its noise.
 _GAIN, _MOST_GAIN, _LEAST_GAIN = 20, 0.7, 0.15
 # A new net is flat at first, so its batches would allow steps that kill its units.
-_EARLY_CAP, _EARLY_CAP_STEPS = 0.12, 30
+_EARLY_CAP, _EARLY_CAP_STEPS = 0.12, 10
 _PRETRAINED_GROWTH = 1.07  # For each step. The body waits for a new head to become useful.
 # Batch normalisation makes a batch's loss so rough that its curvature would freeze the body.
 _NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
@@ -54,6 +54,7 @@ _MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more 
 _SHRINKAGE, _SHRINKAGE_STEPS = 2.5, 4000  # It is phased in, as a short run does not overfit.
 # The rows that a loss counts may be one sentence's tokens, so their effect is capped.
 _USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
+_SHRUNK_LENGTH = 0.12  # It stands for one factor of the length, or a short one would stop it all.
 _RECALL_SHARE = 0.1  # Of its running mean, for each trial.
 # A regression that leaves under this share of its first loss has little noise to learn by heart.
 _NOISY = 0.03
@@ -102,7 +103,7 @@ class Lengths(NamedTuple):
     @property
     def shrinkage(self) -> float:
         """The share by which the fast weights shrink for each batch, against overfitting."""
-        square = self.body * (self.body if self.is_pretrained else _BODY.usual)
+        square = self.body * (self.body if self.is_pretrained else _SHRUNK_LENGTH)
         phase = min(1, self.steps * self.bulk / _SHRINKAGE_STEPS)
         return _SHRINKAGE * square * self.recall**2 * math.sqrt(self.bulk) * phase
 

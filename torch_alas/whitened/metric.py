@@ -21,7 +21,7 @@ _CHEAP, _PER_ACTIVATION = 2**21, 0.05
 _ALLOWANCE = 2**22  # Numbers that the whole sides may hold, however small the model is.
 _DAMPING = 5e-3  # Of the mean variance. It starts at 1 / measurements², while they are few.
 # Whitening would let a head fit the noise in its features' weakest directions.
-_HEAD_DAMPING, _FIRST_HEAD_DAMPING = 0.3, 20.0
+_HEAD_DAMPING, _FIRST_HEAD_DAMPING = 0.3, 6.0
 _VECTOR_SIZE = 0.05  # A bias or a gain starts at 0 or 1, which says nothing of its steps.
 _LEAST_SIZE = 0.6  # Of torch's usual first weights. It serves those that start at zero.
 _SHARE = 0.05  # Of a covariance, for each measurement.

@@ -25,7 +25,7 @@ class Roles(NamedTuple):
 def roles_of(values: Sequence[Tensor], depths: Sequence[float]) -> Roles:
     """The head is the last matrix and all after it, or all that follows a pretrained body.
 
-    ``depths`` orders the ``values`` by their first use in the forward pass.
+    ``depths`` orders the ``values`` by their use in the forward pass.
     """
     order = sorted(range(len(values)), key=depths.__getitem__)
     matrices = {i: values[i].reshape(form) for i in order if (form := matrix_form(values[i].shape))}
