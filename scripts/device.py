@@ -15,6 +15,7 @@ from scripts.harness.contest import contest, speed_table
 from scripts.harness.equations import burgers
 from scripts.harness.problems import Data, Problem
 from scripts.harness.reporting import markdown_table
+from scripts.harness.step_costs import cost_table
 from torch_alas.core.devices import has_float64
 
 PROBLEMS = HEADS | RACE | NETS
@@ -85,6 +86,7 @@ def main() -> None:
     except (AssertionError, RuntimeError) as error:
         parser.error(f"this machine cannot use {device} ({error}): name another with --device")
     agrees = check_parity(device)
+    print(cost_table(device), end="\n\n")
     print_race(device, arguments)
     if has_float64(device):
         print_pinn(device, 4 * arguments.seconds)

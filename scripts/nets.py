@@ -1,12 +1,6 @@
-"""Nets of thousands of parameters, against annealed Adam and SOAP."""
+"""`fit` on nets of thousands of parameters, against annealed Adam and SOAP."""
 
 import argparse
-import warnings
-from collections.abc import Callable
-from functools import partial
-from itertools import islice
-from statistics import median
-from typing import Any
 
 import torch
 
@@ -27,13 +21,9 @@ from scripts.harness.contest import (
     speed_table,
 )
 from scripts.harness.problems import Problem
-from scripts.harness.reporting import markdown_table
-from torch_alas import ALAS
 
-ROWS = 64
 GRIDS = {
     "ALAS fit": {"defaults": trainers.alas_fit()},
-    f"ALAS on {ROWS} rows": {"adaptive": trainers.alas(ROWS, variant="adaptive")},
     "Adam": {
         f"lr {rate}, {rows} rows, annealed": trainers.adam(rate, rows, decay=1)
         for rows in (128, 512)
@@ -60,42 +50,15 @@ def equal_time(problems: list[Problem], arguments: argparse.Namespace) -> None:
     )
 
 
-def equal_steps(problems: list[Problem], arguments: argparse.Namespace) -> None:
-    """The loop that most people write first, with each optimizer at its defaults."""
-    makers = {"ALAS adaptive": partial(ALAS, variant="adaptive"), "Adam": torch.optim.Adam}
-
-    def losses(problem: Problem, make: Callable[..., Any], seed: int) -> list[float]:
-        model = problem.model(seed)
-        optimizer = make(model.parameters())
-        for x, y in islice(trainers.batches(problem.data, ROWS), arguments.steps):
-            optimizer.zero_grad()
-            optimizer.step(lambda x=x, y=y: problem.objective(model, x, y).backward())
-        sets = problem.data.test or problem.data[:2], problem.data[:2]
-        return [problem.objective(model, *each).item() for each in sets]
-
-    def cell(problem: Problem, make: Callable[..., Any]) -> str:
-        runs = [losses(problem, make, seed) for seed in range(arguments.seeds)]
-        return " / ".join(f"{median(column):.3g}" for column in zip(*runs, strict=True))
-
-    warnings.simplefilter("ignore")
-    rows = [[p.name, *(cell(p, make) for make in makers.values())] for p in problems]  # type: ignore[arg-type]
-    print(markdown_table([f"Held-out / training loss in {arguments.steps:,} steps", *makers], rows))
-
-
 def main() -> None:
-    parts = {"time": equal_time, "steps": equal_steps}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=list(parts))
     add_folder_arguments(parser)
     add_budget_arguments(parser, seconds=10.0)
     parser.add_argument("--problems", nargs="+", choices=list(NETS), default=list(NETS))
-    parser.add_argument("--steps", type=positive(int), default=1000)
     parser.add_argument("--threads", type=positive(int), default=1)
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
-    parts[arguments.part](
-        [NETS[name](folders(arguments)) for name in arguments.problems], arguments
-    )
+    equal_time([NETS[name](folders(arguments)) for name in arguments.problems], arguments)
 
 
 if __name__ == "__main__":

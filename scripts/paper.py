@@ -49,7 +49,7 @@ def run_job(arguments: argparse.Namespace, job: Job) -> Run:
         fraction = job.setup.percent / 100
         if job.rate is None:
             options = dict([("max_backtracks", 50), *([job.option] if job.option else [])])
-            trainer = trainers.alas(fraction, **options)
+            trainer = trainers.alas(fraction, **{"variant": "practical"} | options)
         else:
             trainer = trainers.sgd(job.rate, fraction)
         return timed_run(problem, trainer, job.seed, job.seconds, job.steps)

@@ -15,6 +15,7 @@ from scripts.harness.contest import contest, plot_contests
 from scripts.harness.large_equations import LARGE
 from scripts.harness.problems import Data, Problem, mlp, mnist, smooth_surface
 from scripts.harness.reporting import markdown_table
+from scripts.harness.step_costs import cost_table
 from scripts.harness.timing import median_seconds, peak_growth, timed_run
 from torch_alas import ALAS, fit
 
@@ -29,7 +30,9 @@ def crossover(arguments: argparse.Namespace) -> None:
         )
         cells = []
         for method in ("autograd", "layered", "matrix-free"):
-            run = timed_run(small, trainers.alas(1, hessian=method), 0, 0, min_steps=5)
+            run = timed_run(
+                small, trainers.alas(1, hessian=method, variant="practical"), 0, 0, min_steps=5
+            )
             whole = timed_run(small, trainers.alas(1, hessian=method, variant="adaptive"), 0, 2)
             loop = timed_run(large, trainers.alas(0.05, hessian=method, variant="adaptive"), 0, 2)
             step = f"{1e3 * (run.times[5] - run.times[1]) / 4:.0f}"
@@ -187,6 +190,7 @@ def races(arguments: argparse.Namespace) -> None:
 
 def main() -> None:
     parts = {
+        "whitened": lambda _: print(cost_table(torch.device("cpu"))),
         "crossover": crossover,
         "size": size,
         "sketch": sketch,

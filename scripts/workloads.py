@@ -19,7 +19,7 @@ from scripts.harness.loops import TRAINERS, Loop, data_of, measured
 from scripts.harness.problems import Data
 from scripts.harness.reporting import markdown_table, saved_run
 from scripts.harness.timing import Run
-from scripts.harness.workloads import UNSEEN, WORKLOADS, Workload
+from scripts.harness.workloads import WORKLOADS, Workload
 
 PEERS = [name for name in TRAINERS if name not in ("ALAS", "AdamW")]
 MARKS = 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 2 / 3, 5 / 6, 1, 1.5, 2  # Shares of the time.
@@ -102,8 +102,6 @@ def table(results: list[Result]) -> str:
         return [f"{sooner:.2f}", *(f"{mean:.2f}" if mean < 100 else "diverges" for mean in means)]
 
     rows = [[f"`{each.name}`", f"{each.loss:.4g}", *cells([each])] for each in results]
-    if unseen := [each for each in results if each.name in UNSEEN]:
-        rows.append(["Geometric mean, unseen", "", *cells(unseen)])
     rows.append(["Geometric mean", "", *cells(results)])
     return markdown_table(["Workload", "AdamW's loss", "Times sooner", *results[0].ratios], rows)
 

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
 from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,7 +63,8 @@ def _muon(parameters: list[Tensor], rate: float) -> list[Any]:
 def _prodigy(parameters: list[Tensor], rate: float) -> list[Any]:
     from prodigyopt import Prodigy
 
-    return [Prodigy(parameters, rate, weight_decay=0.01, safeguard_warmup=True)]
+    with redirect_stdout(None):  # It announces its kind of decay.
+        return [Prodigy(parameters, rate, weight_decay=0.01, safeguard_warmup=True)]
 
 
 TRAINERS = {

@@ -111,8 +111,7 @@ def _bag_of_words() -> nn.Module:
 _MSE, _BINARY = functional.mse_loss, functional.binary_cross_entropy_with_logits
 _PIXELS = _mapped(_digits, lambda x, _: (x.flatten(1), x.flatten(1)))
 
-# The step for nets was developed on these.
-DEVELOPED = {
+WORKLOADS = {
     "mlp": Workload(lambda: _relu(784, 512, 512, 10), _fashion),
     "cnn": Workload(nets.small_cnn, _fashion),
     "resnet": Workload(nets.small_resnet, _fashion),
@@ -143,9 +142,6 @@ DEVELOPED = {
     "finetune": Workload(nets.resnet18, _as_photos(_digits), seconds=40),
     "lora": Workload(lambda: nets.IntentClassifier().with_adapters(), corpora.intents, 16, 30),
     "minilm": Workload(nets.IntentClassifier, corpora.intents, 16, 40, rates=_LOWEST),
-}
-# These were first run once its rules were fixed.
-UNSEEN = {
     "depthwise": Workload(nets.depthwise_net, _digits),
     "denoiser": Workload(nets.Denoiser, _mapped(_fashion, lambda x, _: (x, x)), 32, loss=_MSE),
     "gru": Workload(nets.RowReader, _fashion),
@@ -166,4 +162,3 @@ UNSEEN = {
     "thaw": Workload(_frozen_resnet, _as_photos(_fashion), seconds=40, thaw=30),
     "gpt": Workload(nets.AdaptedGPT, _gpt_tokens, 4, 32, _by_token, _LOWER),
 }
-WORKLOADS = DEVELOPED | UNSEEN

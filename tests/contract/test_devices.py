@@ -20,7 +20,7 @@ from torch.nn import functional
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, TensorDataset
 
-from scripts.harness import parity
+from scripts.harness import parity, step_costs
 from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, curve_fit, fit, solve
 from torch_alas.closures import kernels
 from torch_alas.closures.indices import IndexGuard
@@ -297,6 +297,8 @@ def test_a_runs_checkpoint_goes_on_there_or_on_the_cpu(name, moves, sim, tmp_pat
 def test_the_example_and_the_command_run_there(sim, tmp_path, monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples")
     monkeypatch.setattr(parity, "CASES", {"a head": parity.head})
+    small = partial(mlp, 40, 40, 10, dtype=torch.float32), partial(torch.randn, 8, 40)
+    monkeypatch.setattr(step_costs, "NETS", {"A small net": small})
     for program, *arguments in (
         ("examples/mnist_transfer.py", "--quick"),
         ("scripts/device.py", "--problems", "breast-cancer", "--seconds=0.03", "--seeds=1"),
@@ -305,7 +307,8 @@ def test_the_example_and_the_command_run_there(sim, tmp_path, monkeypatch, capsy
         monkeypatch.setattr(sys, "argv", [program, *arguments, *options])
         runpy.run_path(str(ROOT / program), run_name="__main__")
     printed = capsys.readouterr().out
-    assert all(text in printed for text in ("in equal time", "| yes", "Breast cancer", "Burgers"))
+    texts = "in equal time", "| yes", "A small net", "Breast cancer", "Burgers"
+    assert all(text in printed for text in texts)
 
 
 @pytest.mark.parametrize("call", ["fit", "solve", "covariance"])

@@ -117,11 +117,12 @@ def code_in(page):
 
 
 def test_the_readme():
-    *regressions, curves, pinn = code_in("README.md")
+    loop, regression, curves, pinn = code_in("README.md")
     assert {curves, pinn} < set(code_in("docs/recipes.md"))  # Which are run below.
-    for program in regressions:
-        exec(program, names := {})
-        assert (names["model"](names["X"]) - names["y"]).square().mean() < 1e-4
+    exec(loop, names := {})
+    assert (names["model"](names["X"]).argmax(1) == names["y"]).float().mean() > 0.99
+    exec(regression, names := {})
+    assert (names["model"](names["X"]) - names["y"]).square().mean() < 1e-4
 
 
 def test_the_reference(capsys):

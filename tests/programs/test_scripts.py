@@ -43,16 +43,6 @@ def test_a_workloads_speed_up_is_read_between_its_measurements():
 
 def test_a_short_race_on_a_workload(data, tmp_path, monkeypatch, capsys):
     options = ["--workloads=tabular", "--peers", "Muon", "SOAP", "--seeds=1", "--scale=0.02"]
-        "--workloads",
-        "tabular",
-        "--peers",
-        "Muon",
-        "SOAP",
-        "--seeds",
-        "1",
-        "--scale",
-        "0.02",
-    ]
     monkeypatch.setattr(sys, "argv", ["", "--data", str(data), "--output", str(tmp_path), *options])
     workloads.main()
     name, *numbers = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")

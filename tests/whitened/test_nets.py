@@ -254,3 +254,10 @@ def test_the_order_of_the_groups_does_not_matter():
         )
         ends.append(flat(model))
     torch.testing.assert_close(*ends, rtol=0, atol=1e-8)
+
+
+def test_a_table_that_is_tied_to_the_output_layer_is_the_head():
+    model = nn.Sequential(nn.Embedding(20, 40), nn.Linear(40, 40), nn.Linear(40, 20, bias=False))
+    model[2].weight = model[0].weight
+    optimizer = trained(model, 1, lambda: [tokens()[1]] * 2)
+    assert optimizer._state.whitened.roles.is_head == [True, False, False]

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.closures.runner import Closure, returned_loss
+from torch_alas.core.internals import run_eagerly
 
 # It gets the loss of one backward pass and a function that runs it, with any further inputs.
 OnBackward = Callable[[Tensor, Callable[..., Any]], None]
@@ -43,12 +44,13 @@ class NativeCall:
         try:
             self.returned = closure()
         finally:
-            _AUTOGRAD._engine_run_backward = self._engine
+            _AUTOGRAD._engine_run_backward, self._thread = self._engine, None
         if not self.passes and self.returned is not None:
             loss = returned_loss(self.returned).loss
             self._take(loss, (loss,), (torch.ones_like(loss),), False, False, tuple(inputs))
         return self
 
+    @run_eagerly  # The closure may be compiled.
     def _intercept(self, outputs: Any, seeds: Any, *arguments: Any, **options: Any) -> Any:
         _, creates_graph, inputs = arguments[:3]
         is_ours = options.get("accumulate_grad") and threading.get_ident() == self._thread

@@ -1,6 +1,7 @@
 """Which kind of step `ALAS.step` takes: one from the batch's own curvature, or a whitened one."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import nan
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch_alas.adaptive import whitening
 from torch_alas.adaptive.memory import Memory
+from torch_alas.adaptive.plan import Plan, Reason
 from torch_alas.batch.variant import may_be_published
 from torch_alas.closures.graph import NoSecondDerivative
 from torch_alas.closures.runner import Closure
@@ -75,16 +77,16 @@ class Router:
         if variant and not (state.route or state.hessian) and whitening.comes_first(flat):
             state = state._replace(route=Route.WHITENED)
         if state.is_whitened:
-            return self._gauss_newton_or_whitened(call, state)
+            return self._on_whitened_route(call, state)
         try:
             taken = _with_curvature(call, state)
         except NoSecondDerivative:
-            return self._gauss_newton_or_whitened(call, _as_whitened(state, Route.NO_CURVATURE))
+            return self._on_whitened_route(call, _as_whitened(state, Route.NO_CURVATURE))
         if whitening.is_due(flat, taken.state.memory, taken.rows):
             return taken._replace(state=_as_whitened(taken.state, Route.WHITENED))
         return taken
 
-    def _gauss_newton_or_whitened(self, call: Call, state: State) -> Taken:
+    def _on_whitened_route(self, call: Call, state: State) -> Taken:
         job, looks = self._job, 0
         if job is None:
             ranks = Ranks(call.process_group, call.weight, self._flat)
@@ -92,23 +94,20 @@ class Router:
             self._job, looks = job, 1
         if job is None:
             return _skipped(self._flat, state)
-        is_free = state.route is Route.WHITENED
-        is_first = state.whitened is None and state.hessian is None
-        if is_free and is_first and job.uses_derivatives and whitening.may_be_pinn(self._flat):
-            return _with_calls(self._step(call, _unwhitened(state)), looks)
-        is_squares = is_free and job.is_plain_squares
-        if plan := is_squares and whitening.gauss_newton_plan(self._flat, state.memory):
-            try:
-                memory = state.memory._replace(plan=plan)
-                return _with_curvature(call, _unwhitened(state)._replace(memory=memory))
-            except (NotApplicable, NoSecondDerivative):
-                tried = plan._replace(has_left_gauss_newton=True)
-                state = state._replace(memory=state.memory._replace(plan=tried))
+        if state.route is Route.WHITENED:
+            is_first = state.whitened is None and state.memory.plan is None
+            if is_first and job.uses_derivatives and whitening.may_be_pinn(self._flat):
+                return _with_calls(self._step(call, _unwhitened(state)), looks)
+            is_open = job.is_plain_squares and state.whitened and not state.whitened.is_edited
+            if is_open and (plan := whitening.gauss_newton_plan(self._flat, state.memory)):
+                with suppress(NotApplicable, NoSecondDerivative):
+                    return _gauss_newton(call, state, plan)
+                state = _with_plan(state, plan._replace(has_left_gauss_newton=True))
         return _with_calls(self._whitened(call, state, job), looks)
 
     def _whitened(self, call: Call, state: State, job: Job) -> Taken:
         flat = self._flat
-        repeats = Repeats(1 if state.hessian is None else CONFIRMATIONS)
+        repeats = Repeats(1 if state.memory.plan is None else CONFIRMATIONS)
         weights, own = self._prepared(job, state.whitened, repeats)
         watches = state.route is Route.WHITENED and whitening.suits_fixed_batch(flat)
         ranks = Ranks(job.group, call.weight, flat)
@@ -159,6 +158,19 @@ class Router:
 def _with_curvature(call: Call, state: State) -> Taken:
     step = partial(take_step, tell=call.tell, process_group=call.process_group, weight=call.weight)
     return step(call.groups, state, call.closure, call.hessian_closure)
+
+
+def _gauss_newton(call: Call, state: State, plan: Plan) -> Taken:
+    """Only this first step raises if the ``plan`` is refused. Later ones fall back as usual."""
+    fresh = _unwhitened(state)._replace(memory=state.memory)
+    taken = _with_curvature(call, _with_plan(fresh, plan))
+    return taken._replace(
+        state=_with_plan(taken.state, plan._replace(reason=Reason.SMALL_RESIDUALS))
+    )
+
+
+def _with_plan(state: State, plan: Plan) -> State:
+    return state._replace(memory=state.memory._replace(plan=plan))
 
 
 def _as_whitened(state: State, route: Route) -> State:

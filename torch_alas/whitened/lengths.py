@@ -51,7 +51,7 @@ _NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
 _TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
 _SEARCH_GROWTH, _SEARCH_EVERY = 4, 24  # Searches come a quarter of the run apart, up to 24 steps.
 _MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
-_SHRINKAGE, _SHRINKAGE_STEPS = 2.5, 4000  # It is phased in, as a short run does not overfit.
+_SHRINKAGE_STEPS = 4000  # Shrinkage is phased in, as a short run does not overfit.
 # The rows that a loss counts may be one sentence's tokens, so their effect is capped.
 _USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
 _SHRUNK_LENGTH = 0.12  # It stands for one factor of the length, or a short one would stop it all.
@@ -105,7 +105,7 @@ class Lengths(NamedTuple):
         """The share by which the fast weights shrink for each batch, against overfitting."""
         square = self.body * (self.body if self.is_pretrained else _SHRUNK_LENGTH)
         phase = min(1, self.steps * self.bulk / _SHRINKAGE_STEPS)
-        return _SHRINKAGE * square * self.recall**2 * math.sqrt(self.bulk) * phase
+        return square * self.recall**2 * self.bulk * phase
 
     def tries(self, is_head: bool) -> bool:
         """Whether the next search tries the head, or the body."""
