@@ -16,7 +16,7 @@ class ALASTrainer(Trainer):
 
     def __init__(self, model: nn.Module, *args: Any, **kwargs: Any) -> None:
         super().__init__(model, *args, **kwargs)
-        self.alas = ALAS(model.parameters())
+        self.alas = ALAS(model.parameters(), variant="adaptive")
 
     def training_step(self, model: nn.Module, inputs: Any, *args: Any, **kwargs: Any) -> Tensor:
         model.train()

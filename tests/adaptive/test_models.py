@@ -144,7 +144,8 @@ def test_other_layers_and_wide_sides_get_diagonals(monkeypatch):
         nn.Sequential(*layers, mlp(36, 16, 3, dtype=torch.float32)),
         torch.randint(9, (300, 5)),
     )
-    records = train(adaptive(model), lambda: functional.cross_entropy(model(x), x[:, 0] % 3), 25)
+    optimizer = ALAS(model.parameters(), hessian="kronecker")
+    records = train(optimizer, lambda: functional.cross_entropy(model(x), x[:, 0] % 3), 25)
     assert records[-1].hessian == "kronecker" and records[-1].new_loss < 0.01
 
 

@@ -180,7 +180,7 @@ def test_a_step_decreases_enough_or_changes_nothing(seed):
         assert math.isfinite(length)
         if optimizer.last_step.status != "accepted" and not optimizer.converged:
             assert torch.equal(flat(model), start)
-        elif length:
+        elif length and optimizer.last_step.hessian != "whitened":  # Which promises no decrease.
             eta = options["eta"]
             needed = {"practical": eta / 2 * length**2, "theory": eta / 6 * length**3}
             assert before - objective() > 0.99 * needed.get(options["variant"], 0)

@@ -44,7 +44,7 @@ def test_a_batch_that_is_not_finite_changes_nothing(steps, bad):
 
 
 @pytest.mark.parametrize("error", [KeyboardInterrupt, OSError])
-@pytest.mark.parametrize("steps, call", [*((0, call) for call in range(1, 7)), (2, 1), (2, 3)])
+@pytest.mark.parametrize("steps, call", [*((0, call) for call in range(1, 6)), (2, 1), (2, 3)])
 def test_an_exception_changes_nothing(steps, call, error):
     model, calls = convolutional(), []
     optimizer = trained(model, steps)

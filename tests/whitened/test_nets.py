@@ -230,7 +230,7 @@ def test_a_pretrained_body_is_fine_tuned_gently_after_its_new_head():
         return x, (y + 1) % 4
 
     model = perceptron(depth=3)
-    trained(model, 300)
+    adamw_loss(model, images, 1e-2, 300)
     model[-1].reset_parameters()
     body, optimizer = model[:-1].requires_grad_(False), ALAS(model.parameters())
     start = flat(body)

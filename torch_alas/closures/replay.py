@@ -126,6 +126,8 @@ class Replay:
                 wrappers.refuse_shared_statistics(module, inputs)
             if id(module) not in self._modules:
                 self._save(module)
+            if isinstance(module, DistributedDataParallel):  # Each no_sync() turns it back on.
+                self.wrappers[module] = self.wrappers.get(module, {}) | wrappers.quieten(module)
 
         if ("ignore", _COMPILE_WARNING, UserWarning, None, 0) not in warnings.filters:
             warnings.filterwarnings("ignore", _COMPILE_WARNING.pattern, UserWarning)
@@ -175,8 +177,6 @@ class Replay:
         is_scripted_cell = getattr(module, "original_name", None) in ("LSTM", "GRU", "RNN")
         if (isinstance(module, nn.RNNBase) or is_scripted_cell) and not self._keeps_kernels:
             kernels.leave_cudnn()
-        if isinstance(module, DistributedDataParallel):
-            self.wrappers[module] = wrappers.quieten(module)
         if isinstance(module, torch.jit.ScriptModule | torch.fx.GraphModule) or is_hidden:
             # No hook sees inside these.
             for child in module.children():
