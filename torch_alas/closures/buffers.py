@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_alas.closures.survey import Survey
 from torch_alas.core import foreach
 
-_SPIKE = 4
+_SPIKE = 4  # Ordinary batches stay within this many spreads, so it cuts only an outlying one.
 
 
 class SavedBuffers:

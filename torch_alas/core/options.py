@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 PUBLISHED_EPS = 1e-5
-PUBLISHED = ("practical", "theory")
-VARIANTS = ("auto", *PUBLISHED, "adaptive")
+PUBLISHED = ("practical", "theory")  # They keep the paper's steps, so they refuse our extensions.
+VARIANTS = ("auto", *PUBLISHED, "adaptive")  # The first step turns "auto" into one of the others.
 STRUCTURED = ("gauss-newton", "kronecker")  # Not the exact Hessian, so for "adaptive" only.
 HESSIANS = ("auto", "autograd", "layered", "matrix-free", *STRUCTURED)
 

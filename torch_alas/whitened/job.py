@@ -15,6 +15,7 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.objective import groups
 from torch_alas.objective.ranks import Ranks
 
+# These fields of a survey steer the step, so the ranks add them up and all act on the sums.
 _SHARED = (
     "rows",
     "activations",

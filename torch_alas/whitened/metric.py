@@ -30,7 +30,7 @@ _SPACING, _LONGEST = 3, 60  # Roots are refreshed a third of the run apart, up t
 # A running mean square moves by this share, and one square counts as at most so many times it.
 _MATRIX_SHARE, _MATRIX_SPIKE = 0.1, 4.0
 _VECTOR_SHARE, _VECTOR_SPIKE = 0.01, 25.0  # One entry is far noisier than a matrix's norm.
-_FIRST_SPIKE = 1e3
+_FIRST_SPIKE = 1e3  # It is loose, since one entry's second square may be tiny by chance.
 
 
 @saved
