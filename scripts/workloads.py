@@ -50,11 +50,11 @@ def speed_up(run: Run, target: float, budget: float) -> float:
 
 
 @cache
-def _warm_up(trainer: str) -> None:
+def _warm_up(trainer: str, device: torch.device) -> None:
     """Keep imports and first calls off the clock."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    data = Data(torch.randn(256, 200), torch.randint(9, (256,)))
+    data = Data(torch.randn(256, 200).to(device), torch.randint(9, (256,)).to(device))
     workload = Workload(lambda: nn.Sequential(nn.Linear(200, 9), nn.Linear(9, 9)), lambda _: data)
     loop = Loop(workload, data, TRAINERS[trainer], 1e-3, seed=0)
     for _ in range(3):
@@ -62,24 +62,35 @@ def _warm_up(trainer: str) -> None:
     fitted(workload._replace(seconds=0), data._replace(test=data[:2]), 0, from_loader=True)
 
 
+def _folder(arguments: argparse.Namespace) -> Path:
+    kind = arguments.device.type
+    return arguments.output / ("workloads" if kind == "cpu" else f"workloads-{kind}")
+
+
 def race(arguments: argparse.Namespace, name: str) -> Result | None:
     workload = WORKLOADS[name]
     budget, batch = workload.seconds * arguments.scale, arguments.batch or workload.batch
     workload = workload._replace(seconds=budget, batch=batch)
     try:
-        data = data_of(name, arguments.data)
+        data = data_of(name, arguments.data, arguments.device)
     except FileNotFoundError as error:
         print(f"Leaving out {name}. {error}", file=sys.stderr)
         return None
 
     def run(trainer: str, rate: float, seed: int, target: float = math.inf) -> Run:
         def measure() -> Run:
-            _warm_up(trainer)
+            _warm_up(trainer, arguments.device)
+            if not data.x.is_cpu:  # A device loads each kernel when it first meets its shape.
+                spare = Loop(
+                    workload._replace(thaw=workload.thaw and 1), data, TRAINERS[trainer], rate, seed
+                )
+                for _ in range(3):
+                    spare.step(1)
             loop = Loop(workload, data, TRAINERS[trainer], rate, seed)
             return measured(loop, budget, MARKS if trainer == "ALAS" else (1,), target)
 
         key = name, f"{budget:g}s", batch, trainer, f"{rate:.3g}", seed, f"{target:.6g}"
-        return saved_run(arguments.output / "workloads", key, measure)
+        return saved_run(_folder(arguments), key, measure)
 
     def tuned(trainer: str, rates: list[float], seeds: int) -> tuple[float, list[float]]:
         """Choose the rate on the first seed's held-out loss, which favours the peer."""
@@ -108,11 +119,12 @@ def _fit_result(
 ) -> Result:
     def run(source: str, seed: int) -> Run:
         def measure() -> Run:
-            _warm_up("ALAS")
-            return fitted(workload, data_of(name, arguments.data), seed, source == "a loader")
+            _warm_up("ALAS", arguments.device)
+            data = data_of(name, arguments.data, arguments.device)
+            return fitted(workload, data, seed, source == "a loader")
 
         key = name, f"{workload.seconds:g}s", workload.batch, "fit", source, seed
-        return saved_run(arguments.output / "workloads", key, measure)
+        return saved_run(_folder(arguments), key, measure)
 
     ratios, first_steps = {}, []
     for source in "tensors", "a loader":
@@ -161,6 +173,7 @@ def main() -> None:
     parser.add_argument("--peer-seeds", type=positive(int), default=3, help="beside AdamW's")
     parser.add_argument("--scale", type=positive(float), default=1.0, help="of each one's time")
     parser.add_argument("--batch", type=positive(int), help="in place of each one's own")
+    parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--processes", type=positive(int), default=1, help="one for each core")
     arguments = parser.parse_args()
     names = sorted(arguments.workloads, key=lambda name: -WORKLOADS[name].seconds)

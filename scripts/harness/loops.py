@@ -1,4 +1,4 @@
-"""A workload trained for a given processor time: in a loop under any optimizer, or by `fit`."""
+"""A workload trained for a given time: in a loop under any optimizer, or by `fit`."""
 
 import math
 import time
@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness.problems import Data
-from scripts.harness.timing import Run
+from scripts.harness.timing import Run, finish_work
 from scripts.harness.workloads import WORKLOADS, Workload, batches
 from torch_alas import ALAS, fit
 
@@ -80,8 +81,14 @@ TRAINERS = {
 
 
 @cache
-def data_of(name: str, folder: Path) -> Data:
-    return WORKLOADS[name].data(folder)
+def data_of(name: str, folder: Path, device: torch.device) -> Data:
+    data = WORKLOADS[name].data(folder)
+    return tree_map_only(Tensor, lambda tensor: tensor.to(device), data)
+
+
+def _clock(data: Data) -> Callable[[], float]:
+    """Processor time leaves out a noisy machine's other jobs, but would miss a device's work."""
+    return time.process_time if data.x.is_cpu else time.perf_counter
 
 
 class Loop:
@@ -91,7 +98,8 @@ class Loop:
         self, workload: Workload, data: Data, trainer: Trainer, rate: float, seed: int
     ) -> None:
         torch.manual_seed(seed)
-        self.model, self.seconds, self.steps = workload.model(), 0.0, 0
+        self.model = workload.model().to(data.x.device)
+        self.seconds, self.steps = 0.0, 0
         self._workload, self._data, self._trainer, self._rate = workload, data, trainer, rate
         self._batches = batches(data, workload.batch)
         parameters: list[Tensor] = [
@@ -100,10 +108,12 @@ class Loop:
         self._optimizers = trainer.build(parameters, rate)
 
     def advance(self, until: float) -> None:
-        while self.seconds < until:
-            start = time.process_time()
-            self.step(1 - self.seconds / self._workload.seconds)
-            self.seconds += time.process_time() - start
+        clock = _clock(self._data)
+        origin = clock() - self.seconds
+        while (seconds := clock() - origin) < until:
+            self.step(1 - seconds / self._workload.seconds)
+        finish_work(self.model)
+        self.seconds = clock() - origin
 
     def step(self, remaining: float) -> None:
         """Take one step, with that share of the budget ``remaining``."""
@@ -148,11 +158,12 @@ def fitted(workload: Workload, data: Data, seed: int, from_loader: bool) -> Run:
     """
     assert data.test is not None
     torch.manual_seed(seed)
-    model, times, start = workload.model(), list[float](), time.process_time()
+    model, clock = workload.model().to(data.x.device), _clock(data)
+    times, start = list[float](), clock()
     loader = DataLoader(TensorDataset(data.x, data.y), workload.batch, shuffle=True)
 
     def is_late(_: object) -> bool:
-        times.append(time.process_time() - start)
+        times.append(clock() - start)
         if len(times) == workload.thaw:
             model.requires_grad_(True)
         return times[-1] >= workload.seconds

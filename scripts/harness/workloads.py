@@ -38,7 +38,7 @@ def batches(data: Data, size: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Shuffled epochs without end, from a stream of their own, so all optimizers get the same."""
     generator = torch.Generator().manual_seed(torch.initial_seed())
     while True:
-        order = torch.randperm(len(data.x), generator=generator)
+        order = torch.randperm(len(data.x), generator=generator).to(data.x.device)
         for start in range(0, len(order) - size + 1, size):
             yield data.x[order[start : start + size]], data.y[order[start : start + size]]
 
