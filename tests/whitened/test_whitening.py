@@ -6,7 +6,7 @@ from torch import nn
 
 from torch_alas.whitened.blocks import blocks_of
 from torch_alas.whitened.lengths import Lengths
-from torch_alas.whitened.metric import Clock, direction, first_metrics
+from torch_alas.whitened.metric import Clock, directions, first_metrics
 from torch_alas.whitened.roles import roles_of
 from torch_alas.whitened.sides import Whole
 
@@ -34,12 +34,12 @@ def correlated(size):
     return power(torch.eye(size) + 39 * basis @ basis.T, 0.5).float()
 
 
-def directions(rows, columns, draw, steps):
+def steps_along(rows, columns, draw, steps):
     weight = 0.1 * torch.randn(rows, columns).sign()
     (block,) = blocks_of([weight], [False])
     (metric,), clock = first_metrics([block], [weight[None]], 0), Clock()
     for _ in range(steps):
-        found = direction(block, metric, draw()[None], clock)
+        (found,) = directions([block], [metric], [draw()[None]], clock)
         metric, clock = found.metric, clock.advanced()
         yield (found.whitened * found.factor)[0]
 
@@ -47,7 +47,7 @@ def directions(rows, columns, draw, steps):
 @pytest.mark.parametrize("rows, columns", [(12, 20), (200, 30), (30, 200), (170, 180)])
 def test_correlated_gradients_come_out_white_and_of_the_weights_size(rows, columns):
     left, right = correlated(rows), correlated(columns)
-    found = directions(rows, columns, lambda: left @ torch.randn(rows, columns) @ right, 700)
+    found = steps_along(rows, columns, lambda: left @ torch.randn(rows, columns) @ right, 700)
     stack = torch.stack(list(found)[300:])
     assert stack.square().mean().sqrt() == pytest.approx(0.1, rel=0.05)
     for side in stack, stack.mT:
@@ -60,7 +60,7 @@ def test_the_direction_ignores_the_losss_units(scale):
     ends = []
     for factor in 1, scale:
         torch.manual_seed(0)
-        ends.append(list(directions(200, 10, lambda f=factor: f * torch.randn(200, 10), 30))[-1])
+        ends.append(list(steps_along(200, 10, lambda f=factor: f * torch.randn(200, 10), 30))[-1])
     torch.testing.assert_close(*ends, rtol=1e-5, atol=1e-6)
 
 

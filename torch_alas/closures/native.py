@@ -59,7 +59,8 @@ class NativeCall:
             return self._engine(outputs, seeds, *arguments, **options)
         self.passes += 1
         pairs = zip(outputs, seeds, strict=True)
-        terms = [(output if seed is None else output * seed).sum() for output, seed in pairs]
+        terms = [output if seed is None else output * seed for output, seed in pairs]
+        terms = [term.sum() if term.dim() else term for term in terms]
         return self._take(sum(terms[1:], terms[0]), outputs, seeds, *arguments[:3])
 
     def _take(self, loss: Tensor, outputs: Any, seeds: Any, *arguments: Any) -> None:

@@ -17,6 +17,11 @@ def copies(tensors: Tensors) -> list[Tensor]:
     return found
 
 
+def joined(tensors: Tensors) -> Tensor:
+    """Lay the ``tensors`` end to end, in a new vector."""
+    return torch.cat([tensor if tensor.dim() == 1 else tensor.reshape(-1) for tensor in tensors])
+
+
 def _on_any(name: str) -> Any:
     operation = foreach(name)
     return lambda tensors, *args, **options: operation(tensors, *args, **options) if tensors else []

@@ -48,7 +48,7 @@ class FlatParameters:
         parts = zip(self.sizes, self.decays, strict=True)
         return Decay(torch.cat([self.zeros(size) + decay for size, decay in parts]))
 
-    @property
+    @cached_property
     def is_net(self) -> bool:
         """Whether there are two weight matrices or more, and so hidden layers."""
         return sum(p.dim() > 1 for p in self.tensors) > 1

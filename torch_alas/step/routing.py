@@ -68,7 +68,8 @@ class Router:
 
     def _step(self, call: Call, state: State) -> Taken:
         options, flat = self._options, self._flat
-        if options.variant == "auto" and not may_be_published(options, flat, bool(self._box)):
+        is_open = options.variant == "auto" and state.variant != "adaptive"
+        if is_open and not may_be_published(options, flat, bool(self._box)):
             state = state._replace(variant="adaptive")
         variant = state.variant if options.variant == "auto" else options.variant
         is_sampled = call.hessian_closure is not None
@@ -109,7 +110,7 @@ class Router:
         flat = self._flat
         repeats = Repeats(1 if state.memory.plan is None else CONFIRMATIONS)
         weights, own = self._prepared(job, state.whitened, repeats)
-        watches = state.route is Route.WHITENED and whitening.suits_fixed_batch(flat)
+        watches = state.route is Route.WHITENED and self._suits_fixed_batch
         ranks = Ranks(job.group, call.weight, flat)
         step = WhitenedStep(call.closure, weights, job, ranks, own, watches)
         stepped = step.take(self._options.lr, call.tell)
@@ -150,6 +151,7 @@ class Router:
             read_options(groups)
             self._flat = FlatParameters(groups)
             self._box = box_of(groups, self._flat)
+            self._suits_fixed_batch = whitening.suits_fixed_batch(self._flat)
             self._held = [group["bounds"] for group in groups]  # So that no other takes its id.
             is_same = key[len(groups) :] == self._key[len(groups) :]
             self._key, self._job, self._weights = key, self._job if is_same else None, None

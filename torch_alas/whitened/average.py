@@ -14,12 +14,13 @@ class Average:
     """It moves the live parameters towards the fast weights, and back.
 
     Attributes:
-        start: A copy of the parameters, as the step found them.
+        start: A copy of the parameters, as the step found them. It overwrites the ``room``.
     """
 
-    def __init__(self, weights: Weights) -> None:
+    def __init__(self, weights: Weights, room: list[Tensor]) -> None:
         self._weights, self._values = weights, weights.values()
-        self.start = foreach.copies(self._values)
+        self.start = room
+        foreach.copy_(room, self._values)
         self._is_undone: Tensor | None = None
 
     def restore(self) -> None:
@@ -30,9 +31,8 @@ class Average:
         foreach.add_(self._values, state.offsets, alpha=share * state.fade)
         self._weights.clip_(self._values)
 
-    def advance(self, state: WhitenedState) -> WhitenedState:
-        """Leave the next average in the parameters."""
-        share = state.lengths.share
+    def advance(self, state: WhitenedState, share: float) -> WhitenedState:
+        """Leave the next average in the parameters, which is that ``share`` of the way."""
         self.restore()
         if self._weights.is_narrow:
             state = state._replace(remainders=self._shift_narrow(state, share))
@@ -76,7 +76,7 @@ class Average:
         return remainders
 
     def _flat(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.cat([tensor.reshape(-1) for tensor in tensors]).to(self._weights.dtype)
+        return foreach.joined(tensors).to(self._weights.dtype)
 
     def _split(self, flat: Tensor) -> list[Tensor]:
         parts = flat.split_with_sizes(self._weights.flat.sizes)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_alas.core import foreach
+
 
 class Block(NamedTuple):
     """Weights of one shape, or else vectors that are laid end to end as one column.
@@ -30,9 +32,7 @@ class Block(NamedTuple):
         if len(own) == 1:
             joined = own[0]
         else:
-            joined = (
-                torch.cat([t.reshape(-1) for t in own]) if self.is_vectors else torch.stack(own)
-            )
+            joined = foreach.joined(own) if self.is_vectors else torch.stack(own)
         return joined.reshape(self.form).to(dtype)
 
     def split(self, stack: Tensor) -> Sequence[Tensor]:

@@ -49,9 +49,10 @@ _PRETRAINED_GROWTH = 1.07  # For each step. The body waits for a new head to bec
 _NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
 
 _TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
-_SEARCH_GROWTH, _SEARCH_EVERY = 4, 24  # Searches come a quarter of the run apart, up to 24 steps.
+_SEARCH_GROWTH, _SEARCH_EVERY = 4, 48  # Searches come a quarter of the run apart, up to 48 steps.
 _MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
-_SHRINKAGE_STEPS = 4000  # Shrinkage is phased in, as a short run does not overfit.
+# Shrinkage is phased in over this many steps divided by the recall, as a short run does not overfit.
+_SHRINKAGE_STEPS = 700
 # The rows that a loss counts may be one sentence's tokens, so their effect is capped.
 _USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
 _SHRUNK_LENGTH = 0.12  # It stands for one factor of the length, or a short one would stop it all.
@@ -104,7 +105,7 @@ class Lengths(NamedTuple):
     def shrinkage(self) -> float:
         """The share by which the fast weights shrink for each batch, against overfitting."""
         square = self.body * (self.body if self.is_pretrained else _SHRUNK_LENGTH)
-        phase = min(1, self.steps * self.bulk / _SHRINKAGE_STEPS)
+        phase = min(1, self.steps * self.bulk * self.recall / _SHRINKAGE_STEPS)
         return square * self.recall**2 * self.bulk * phase
 
     def tries(self, is_head: bool) -> bool:
@@ -130,6 +131,7 @@ class Lengths(NamedTuple):
             early = _EARLY_STEPS / min(self.bulk, math.sqrt(self.bulk))
             aim *= _HEAD_AIM * min(1, early / (self.steps + 1)) ** _HEAD_POWER
             return self._replace(head=self._towards(aim, curvature, self.head, _HEAD))
+        aim *= math.sqrt(min(1, self.bulk))  # A small batch's noise calls for shorter steps.
         rule = _PRETRAINED if self.is_pretrained else _BODY
         cap = _EARLY_CAP * math.sqrt(max(1, self.steps / _EARLY_CAP_STEPS))
         if self.is_pretrained:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.precision import full_precision
 from torch_alas.core.records import saved
 from torch_alas.whitened.blocks import Block
 from torch_alas.whitened.sides import TINY, Diagonal, LowRank, Side, Whole, is_live
@@ -126,28 +125,51 @@ def _first_metric(block: Block, weights: Tensor, whole: int, has_top: bool) -> M
     return Metric(side(rows), side(columns), size, size, zeros)
 
 
-def direction(block: Block, metric: Metric, gradient: Tensor, clock: Clock) -> Direction:
-    """Whiten the ``gradient``, which the metric also learns from."""
-    if block.is_vectors:
-        return _by_entry(metric, gradient, clock)
+def directions(
+    blocks: Sequence[Block], metrics: Sequence[Metric], gradients: Sequence[Tensor], clock: Clock
+) -> list[Direction]:
+    """Whiten each block's stack of ``gradients``, which its metric also learns from."""
+    triples = list(zip(blocks, metrics, gradients, strict=True))
+    matrices = [_whitened(*each, clock) for each in triples if not each[0].is_vectors]
+    scaled = iter(_scaled(matrices, clock) if matrices else ())
+    return [
+        _by_entry(metric, gradient, clock) if block.is_vectors else next(scaled)
+        for block, metric, gradient in triples
+    ]
+
+
+def _whitened(
+    block: Block, metric: Metric, gradient: Tensor, clock: Clock
+) -> tuple[Tensor, Metric]:
     gradient = gradient.contiguous()
-    count, half = clock.measurements + 1, metric.columns.right(gradient)
+    count = clock.measurements + 1
+    half = metric.columns.right(gradient)
     if clock.measures:
         metric = _measured(metric, gradient, half, count)
     if clock.refreshes:
         damping = max(_DAMPING, 1 / count**2)
         if block.is_head:
             damping = max(_HEAD_DAMPING, _FIRST_HEAD_DAMPING / count)
-        with full_precision():
-            metric = _refreshed(metric, damping)
+        metric = _refreshed(metric, damping)
         half = metric.columns.right(gradient)
-    whitened = metric.rows.left(half, may_overwrite=True)
+    return metric.rows.left(half, may_overwrite=True), metric
+
+
+def _scaled(whitened: Sequence[tuple[Tensor, Metric]], clock: Clock) -> list[Direction]:
+    """Find the factors that make the matrices as large as their weights, for all blocks at once."""
+    stacks, metrics = zip(*whitened, strict=True)
+    square = torch.cat([torch.linalg.vector_norm(each, dim=(1, 2)) for each in stacks]).square_()
     # A running mean keeps a rare, large gradient's weight, so the steps are not biased against it.
-    square = torch.linalg.vector_norm(whitened, dim=(1, 2)).square_()
     share = max(_MATRIX_SHARE, 2 / (clock.updates + 2))
-    mean = _running_mean(metric.square, square, share, _MATRIX_SPIKE, clock)
-    factor = metric.norm * torch.maximum(mean, square / _MATRIX_SPIKE).add_(TINY).rsqrt_()
-    return Direction(whitened, factor[:, None, None], metric._replace(square=mean))
+    mean = torch.cat([metric.square for metric in metrics])
+    mean = _running_mean(mean, square, share, _MATRIX_SPIKE, clock)
+    factor = torch.maximum(mean, square / _MATRIX_SPIKE).add_(TINY).rsqrt_()
+    factor *= torch.cat([metric.norm for metric in metrics])
+    counts = [stack.shape[0] for stack in stacks]
+    factors = factor.view(-1, 1, 1).split_with_sizes(counts)
+    means = mean.split_with_sizes(counts)
+    learnt = [metric._replace(square=own) for metric, own in zip(metrics, means, strict=True)]
+    return list(map(Direction, stacks, factors, learnt))
 
 
 def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Direction:

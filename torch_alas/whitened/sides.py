@@ -16,6 +16,8 @@ from torch_alas.core.noise import random_vector
 from torch_alas.core.records import saved
 
 TINY = 1e-30  # It keeps a ratio of zeros at zero.
+# A row's variance may rest on a few batches, and whitening a rare token's would learn it by heart.
+_ROW_DAMPING = 0.2
 _LIVE = 1e-6  # A row with under this share of the mean variance gets no gradient to speak of.
 _ACCURACY = 0.9  # An inverse root's smallest direction may fall short by this factor.
 _MARGIN = 1.01  # Rounding must not push an eigenvalue above 1, where the iteration diverges.
@@ -150,7 +152,10 @@ def _row_squares(stack: Tensor) -> Tensor:
 
 
 def _diagonal_root(variances: Tensor, damping: float) -> Tensor:
-    return (variances / (variances.mean(1, keepdim=True) + TINY)).add_(damping).rsqrt_()
+    """The damping is a share of the mean variance of the rows that get a gradient."""
+    live = is_live(variances).sum(1, keepdim=True).clamp(min=1)
+    mean = variances.sum(1, keepdim=True) / live + TINY
+    return (variances / mean).add_(max(damping, _ROW_DAMPING)).rsqrt_()
 
 
 def _orthonormal(columns: Tensor) -> tuple[Tensor, Tensor]:

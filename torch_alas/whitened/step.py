@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,8 @@ from torch_alas.objective.ranks import Ranks
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.whitened.average import Average
 from torch_alas.whitened.job import Job
+from torch_alas.whitened.lengths import Lengths
+from torch_alas.whitened.repeats import Repeats
 from torch_alas.whitened.sampling import Sample
 from torch_alas.whitened.state import WhitenedState
 from torch_alas.whitened.update import Update
@@ -96,7 +99,7 @@ class WhitenedStep:
         """
         tensors = self._weights.flat.tensors
         held = [parameter.grad for parameter in tensors]
-        self._average = Average(self._weights)
+        self._average = Average(self._weights, self._weights.room)
         status = None
         try:
             stepped = self._step(lr)
@@ -128,9 +131,8 @@ class WhitenedStep:
         repeats = state.repeats.after(found.value, found.earlier, rounding)
         if self._watches and not repeats.wanted:
             return None
-        lengths, taken = state.lengths, {}
-        for is_head in False, True:
-            taken[is_head] = lr * self._length(is_head)
+        lengths = state.lengths
+        taken = {is_head: lr * self._length(is_head) for is_head in (False, True)}
         for is_head, (slope, trial) in found.trials.items():
             gain = state.lengths.reach * self._length(is_head) * slope
             if gain > 0:
@@ -138,15 +140,16 @@ class WhitenedStep:
                 lengths = lengths.steered(is_head, curvature)
                 lengths = lengths if is_head else lengths.recalling(gain, found.value)
                 taken[is_head] /= max(1, curvature)  # A step that overshoots is cut at once.
+        batches = state.batches + 1
         if found.update is None:
+            self._average.restore()
             sums = list(found.sums) if state.batches else foreach.copies(found.sums)
-            moved = state._replace(sums=sums, batches=state.batches + 1)
+            moved = state._replace(sums=sums, batches=batches)
         else:
-            moved = found.update.applied(taken, lr * lengths.shrinkage * (state.batches + 1))
+            moved = found.update.applied(taken, lr * lengths.shrinkage * batches)
+            moved = self._average.advance(moved, 1 - (1 - lengths.share) ** batches)
         lengths = lengths.after_search() if self._searches else lengths
-        lengths = lengths._replace(steps=lengths.steps + 1)
-        moved = self._average.advance(moved)._replace(lengths=lengths, repeats=repeats)
-        moved = self._finished(moved, found)
+        moved = self._finished(moved, lengths._replace(steps=lengths.steps + 1), repeats, found)
         record = self._record(StepKind.REGULARIZED_NEWTON, StepStatus.ACCEPTED, found, taken)
         return Stepped(record, moved, found.loss, self._sample.errors.notes)
 
@@ -183,20 +186,24 @@ class WhitenedStep:
             return _Evaluation(None)
         own = weights.gradients()
         gradients = weights.decayed(own)
-        numbers = [weights.penalised(loss), weights.norm(gradients)]
         sums = foreach.add(gradients, state.sums) if state.batches else gradients
         update = self._update(sums) if self._updates else None
+        numbers = [weights.penalised(loss), *weights.norms(gradients)]
         earlier = state.repeats.expected if state.lengths.steps else sample.loss(self._to_gradient)
-        numbers += [numbers[0] if earlier is None else earlier, *(edits or numbers[:1])]
+        numbers += edits if earlier is None else [earlier, *edits]
         tried = self._tried()
         if tried and sample.unclipped is not None:  # The slope is the loss's, and not as clipped.
             gradients = weights.decayed(foreach.mul(own, sample.unclipped / weights.norm(own)))
         for is_head in tried:
             assert update is not None
             numbers += self._trial(update, is_head, gradients)
-        value, norm, before, undone, *rest = self._ranks.read(*numbers)
-        trials = {is_head: rest[2 * i : 2 * i + 2] for i, is_head in enumerate(tried)}
-        return _Evaluation(loss, value, norm, sums, update, trials, before, bool(edits and undone))
+        read = iter(self._ranks.read(*numbers))
+        value = next(read)
+        norm = math.hypot(*islice(read, len(own)))
+        before = math.nan if earlier is None else next(read)
+        was_undone = bool(edits and next(read))
+        trials = {is_head: (next(read), next(read)) for is_head in tried}
+        return _Evaluation(loss, value, norm, sums, update, trials, before, was_undone)
 
     def _update(self, sums: Sequence[Tensor]) -> Update:
         kind = self._weights.flat.device.type
@@ -231,13 +238,14 @@ class WhitenedStep:
             self._average.restore()
         self._average.shift(self._state, self._state.lengths.reach)
 
-    def _finished(self, state: WhitenedState, found: _Evaluation) -> WhitenedState:
+    def _finished(
+        self, state: WhitenedState, after: Lengths, repeats: Repeats, found: _Evaluation
+    ) -> WhitenedState:
         """See to the buffers, the ranks, and what the next step will look for."""
         lengths, flat, job = self._state.lengths, self._weights.flat, self._job
-        repeats = state.repeats
         if self._watches and repeats.looks(self._state.repeats):
-            average = Average(self._weights)
-            average.shift(state, state.lengths.reach)
+            average = Average(self._weights, foreach.copies(self._weights.values()))
+            average.shift(state, after.reach)
             repeats = repeats._replace(expected=self._sample.loss(self._to_gradient))
             average.restore()
         # The statistics were measured that far from the average, which moves only by its share.
@@ -248,7 +256,9 @@ class WhitenedStep:
             wrappers.share_buffers(job.wrapper)
         is_due = self._searches and not lengths.searches % _EDITS_EVERY
         origin = self._average.origin() if is_due or found.was_undone else None
-        return state._replace(repeats=repeats, origin=origin, is_edited=found.was_undone)
+        return state._replace(
+            lengths=after, repeats=repeats, origin=origin, is_edited=found.was_undone
+        )
 
     def _unmoved(self, status: StepStatus, found: _Evaluation) -> Stepped:
         notes = {str(status): advice.NONFINITE} if status is StepStatus.NONFINITE else {}

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor
 
+from torch_alas.closures.precision import full_precision
 from torch_alas.core import foreach
 from torch_alas.whitened.average import Average
-from torch_alas.whitened.metric import Direction, direction
+from torch_alas.whitened.metric import directions
 from torch_alas.whitened.state import WhitenedState
 from torch_alas.whitened.weights import Weights
 
@@ -23,23 +25,25 @@ class Update:
         self, weights: Weights, state: WhitenedState, sums: Sequence[Tensor], average: Average
     ) -> None:
         self._weights, self._state, self._start = weights, state, average.start
-        self._directions: list[Direction] = []
-        fast = self._fast() if weights.is_bounded else []
+        blocks = weights.blocks
+        whole = [block.stacked(sums, weights.dtype) for block in blocks]
+        # Whitening mixes the entries, so those that are held must stay out of it.
+        gradients = whole
+        if weights.is_bounded:
+            fast = self._fast()
+            gradients = [g * weights.free(fast, g, b) for g, b in zip(whole, blocks, strict=True)]
         undone = average.undone() if state.is_edited else []
-        for block, metric in zip(weights.blocks, state.metrics, strict=True):
-            # Whitening mixes the entries, so those that are held must stay out of it.
-            gradient = whole = block.stacked(sums, weights.dtype)
-            if fast:
-                gradient = gradient * weights.free(fast, gradient, block)
-            if undone:
-                gradient = gradient.masked_fill(block.stacked(undone, torch.bool), 0)
-            found = direction(block, metric, gradient, state.clock)
-            if fast or undone or weights.is_masked(block):
-                found.whitened.mul_(gradient != 0)
+        if undone:
+            pairs = zip(gradients, blocks, strict=True)
+            gradients = [g.masked_fill(b.stacked(undone, torch.bool), 0) for g, b in pairs]
+        with full_precision() if state.clock.refreshes else nullcontext():
+            self._directions = directions(blocks, state.metrics, gradients, state.clock)
+        for place, found in enumerate(self._directions):
+            if weights.is_bounded or undone or weights.is_masked(blocks[place]):
+                found.whitened.mul_(gradients[place] != 0)
             if undone:  # They move a little, which shows whether the user still holds them.
-                nudge = _NUDGE * metric.size[:, None, None] / found.factor
-                found.whitened.addcmul_(whole.sign() * (gradient == 0), nudge)
-            self._directions.append(found)
+                nudge = _NUDGE * found.metric.size[:, None, None] / found.factor
+                found.whitened.addcmul_(whole[place].sign() * (gradients[place] == 0), nudge)
 
     def along(
         self, is_head: bool, gradients: Sequence[Tensor]
@@ -59,8 +63,10 @@ class Update:
         weights, state = self._weights, self._state
         offsets, owed = list(state.offsets), state.owed + shrinkage
         fast = self._fast() if owed >= _WORTH_SHRINKING else []
-        for block, found in zip(weights.blocks, self._directions, strict=True):
-            move = found.whitened.mul_(found.factor * -lengths[block.is_head])
+        scales = [-lengths[block.is_head] for block in weights.blocks]
+        factors = foreach.mul([found.factor for found in self._directions], scales)
+        for block, found, factor in zip(weights.blocks, self._directions, factors, strict=True):
+            move = found.whitened.mul_(factor)
             if fast and not (block.is_vectors or block.is_head or weights.is_masked(block)):
                 is_used = (found.metric.square > 0)[:, None, None]
                 move.addcmul_(block.stacked(fast, move.dtype), is_used, value=math.expm1(-owed))

@@ -24,6 +24,7 @@ class Weights:
     Attributes:
         dtype: That of the step's own tensors, which is float32 at least.
         is_narrow: Some parameter has fewer digits than that.
+        room: Space for a copy of the parameters, which each step would otherwise allocate.
     """
 
     def __init__(self, flat: FlatParameters, box: Box | None, roles: Roles) -> None:
@@ -31,6 +32,7 @@ class Weights:
         self._is_complex = any(p.is_complex() for p in flat.tensors)
         self.blocks = blocks_of(self.values(), roles.is_head)
         self.is_narrow = any(torch.finfo(each.dtype).bits < 32 for each in self.values())
+        self.room = [torch.empty_like(each) for each in self.values()]
         self._ends = [as_real(flat.unflatten(end)) for end in box or ()]
         self._decayed = defaultdict(list)
         for place, rate in enumerate(flat.decays):
@@ -55,13 +57,18 @@ class Weights:
             found.append(gradient.to_dense() if gradient.is_sparse else gradient)
         return as_real(found) if self._is_complex else found
 
+    def norms(self, tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+        return foreach.norm(tensors, dtype=self.dtype)
+
     def norm(self, tensors: Sequence[Tensor]) -> Tensor:
-        return torch.linalg.vector_norm(torch.stack(foreach.norm(tensors, dtype=self.dtype)))
+        return torch.linalg.vector_norm(torch.stack(list(self.norms(tensors))))
 
     def penalised(self, loss: Tensor) -> Tensor:
         """Add the weight decay to a ``loss``."""
-        loss, values = loss.to(self.dtype), self.values()
+        if loss.dtype is not self.dtype:
+            loss = loss.to(self.dtype)
         for rate, places in self._decayed.items():
+            values = self.values()
             loss = loss + rate / 2 * self.norm([values[place] for place in places]).square()
         return loss
 
