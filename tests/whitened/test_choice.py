@@ -80,11 +80,18 @@ def test_options_that_ask_for_curvature_get_it(options):
     assert (record.variant, record.hessian) == ("adaptive", "kronecker")
 
 
-def test_a_small_classifier_on_small_batches_turns_to_whitened_steps():
-    model = perceptron(4)
+@pytest.mark.parametrize("rows, exact", [(84, 4), (83, 0)])
+def test_a_small_classifier_on_small_batches_turns_to_whitened_steps(rows, exact):
+    model, draw = perceptron(4), lambda: images(rows)  # It has 168 parameters.
     optimizer = ALAS(model.parameters())
-    methods = [trained(model, 1, optimizer=optimizer).last_step.hessian for _ in range(6)]
-    assert methods == ["layered"] * 4 + ["whitened"] * 2
+    methods = [trained(model, 1, draw, optimizer=optimizer).last_step.hessian for _ in range(6)]
+    assert methods == ["layered"] * exact + ["whitened"] * (6 - exact)
+
+
+def test_a_small_classifier_on_few_fixed_rows_has_its_hessian_from_the_second_step():
+    model = perceptron(4)
+    records = train(ALAS(model.parameters()), returning(model, *images()), 2)
+    assert [each.hessian for each in records] == ["whitened", "layered"]
 
 
 def test_a_fixed_batch_is_noticed_at_once_or_later_and_so_is_its_end():

@@ -2,14 +2,16 @@
 
 from torch_alas.adaptive.memory import Memory
 from torch_alas.adaptive.plan import GAUSS_NEWTON, NEAR_ZERO, Plan, Reason
+from torch_alas.batch.sampled import Batch
 from torch_alas.batch.variant import ROWS_PER_PARAMETER, has_enough_rows
 from torch_alas.core.options import Options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.curvature.hessian.selection import is_small
-from torch_alas.curvature.structure import Structure
+from torch_alas.curvature.structure import Structure, find_structure
 
 # Past these many parameters, a step from the batch's own curvature takes too long to repay itself.
 _MAX_NET, _MAX_SQUARES, _MAX_LAYER, _MAX_PINN = 20_000, 50_000, 200_000, 2_000_000
+_TINY = 100  # A model with so few parameters is usually fitted to one fixed batch.
 _FRESH = 3  # Changes of the batch that show that it changes at every step.
 # A loss that still gains this share in a window, after this many steps, has met no noise yet.
 _VANISHING, _SETTLED = 0.15, 100
@@ -25,6 +27,18 @@ def comes_first(parameters: FlatParameters) -> bool:
     has_layers = any(tensor.dim() > 1 for tensor in parameters.tensors)
     is_large = has_layers and not is_small(parameters, "adaptive")
     return is_large or not suits_fixed_batch(parameters)
+
+
+def is_underdetermined(batch: Batch) -> bool:
+    """Whether a small model's first batch is so small that Newton's steps would overfit it.
+
+    A classifier can separate such rows, so those steps would leave its weights far too large.
+    """
+    size = batch.parameters.size
+    if size <= _TINY or not 1 < batch.point.rows < size / ROWS_PER_PARAMETER:
+        return False
+    structure = batch.measure(find_structure)
+    return structure.has_layers and not structure.is_squares
 
 
 def is_due(parameters: FlatParameters, memory: Memory, rows: int) -> bool:

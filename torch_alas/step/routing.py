@@ -23,7 +23,7 @@ from torch_alas.objective.ranks import NotApplicable, Ranks
 from torch_alas.report import StepKind, StepRecord, StepStatus
 from torch_alas.step import hosts
 from torch_alas.step.state import Route, State
-from torch_alas.step.take import Groups, Taken, take_step
+from torch_alas.step.take import Groups, Taken, TooFewRows, take_step
 from torch_alas.whitened.job import Job, look_at, survey_within
 from torch_alas.whitened.repeats import CONFIRMATIONS, Repeats
 from torch_alas.whitened.roles import roles_of
@@ -75,12 +75,17 @@ class Router:
         is_sampled = call.hessian_closure is not None
         if variant in PUBLISHED or not whitening.is_allowed(options, is_sampled):
             return _with_curvature(call, _unwhitened(state) if state.is_whitened else state)
-        if variant and not (state.route or state.hessian) and whitening.comes_first(flat):
+        is_new = not (state.route or state.hessian)
+        if variant and is_new and whitening.comes_first(flat):
             state = state._replace(route=Route.WHITENED)
         if state.is_whitened:
             return self._on_whitened_route(call, state)
         try:
-            taken = _with_curvature(call, state)
+            taken = _with_curvature(call, state, needs_rows=is_new)
+        except TooFewRows:
+            return _with_calls(
+                self._on_whitened_route(call, _as_whitened(state, Route.WHITENED)), 1
+            )
         except NoSecondDerivative:
             return self._on_whitened_route(call, _as_whitened(state, Route.NO_CURVATURE))
         if whitening.is_due(flat, taken.state.memory, taken.rows):
@@ -157,9 +162,9 @@ class Router:
             self._key, self._job, self._weights = key, self._job if is_same else None, None
 
 
-def _with_curvature(call: Call, state: State) -> Taken:
+def _with_curvature(call: Call, state: State, needs_rows: bool = False) -> Taken:
     step = partial(take_step, tell=call.tell, process_group=call.process_group, weight=call.weight)
-    return step(call.groups, state, call.closure, call.hessian_closure)
+    return step(call.groups, state, call.closure, call.hessian_closure, needs_rows=needs_rows)
 
 
 def _gauss_newton(call: Call, state: State, plan: Plan) -> Taken:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_alas.adaptive.whitening import is_underdetermined
 from torch_alas.batch.sampled import sampled_batch
 from torch_alas.closures.runner import Closure
 from torch_alas.core import advice
@@ -20,6 +21,10 @@ from torch_alas.step.iteration import iterate
 from torch_alas.step.state import State
 
 Groups = Sequence[Mapping[str, Any]]  # As in an optimizer's ``param_groups``.
+
+
+class TooFewRows(Exception):
+    """A Newton step would only fit this batch."""
 
 
 class Taken(NamedTuple):
@@ -45,11 +50,13 @@ def take_step(
     process_group: Any = None,
     weight: float = 1.0,
     is_solving: bool = False,
+    needs_rows: bool = False,
 ) -> Taken:
     """If it raises, the parameters and the buffers are as they were before.
 
     ``tell`` gets the warnings while that still holds, since a filter may make them errors.
-    ``is_solving`` says that the loss is a PINN's, and changes only a little between steps.
+    ``is_solving`` says that the loss is a PINN's, and changes only a little between steps. If it
+    ``needs_rows``, an adaptive step on far fewer rows than parameters raises `TooFewRows`.
     """
     options, parameters = read_options(groups), FlatParameters(groups)
     before = state.for_layout(parameters.layout)
@@ -60,6 +67,8 @@ def take_step(
     objective.is_solving, objective.last_move = is_solving, before.clamping.move
     objective.box = box_of(groups, parameters)
     with sampled_batch(objective, options, before.steps, before.hessian) as batch:
+        if needs_rows and batch.options.variant == "adaptive" and is_underdetermined(batch):
+            raise TooFewRows
         outcome, state = iterate(batch, batch.options, before)
         if not batch.has_loss and not (state.audited or state.hessian):
             hosts.refuse_lasting_absence(parameters.tensors, state.steps)

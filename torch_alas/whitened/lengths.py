@@ -51,7 +51,7 @@ _NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
 _TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
 _SEARCH_GROWTH, _SEARCH_EVERY = 4, 48  # Searches come a quarter of the run apart, up to 48 steps.
 _MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
-# Shrinkage is phased in over this many steps divided by the recall, as a short run does not overfit.
+# Shrinkage is phased in over this many steps divided by the recall. A short run does not overfit.
 _SHRINKAGE_STEPS = 700
 # The rows that a loss counts may be one sentence's tokens, so their effect is capped.
 _USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
