@@ -19,7 +19,7 @@ from scripts.harness.loops import TRAINERS, Loop, data_of, fitted, measured
 from scripts.harness.problems import Data
 from scripts.harness.reporting import markdown_table, saved_run
 from scripts.harness.timing import Run
-from scripts.harness.workloads import WORKLOADS, Workload
+from scripts.harness.workloads import TUNED, UNSEEN, WORKLOADS, Workload
 
 PEERS = [name for name in TRAINERS if name not in ("ALAS", "AdamW")]
 MARKS = 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 2 / 3, 5 / 6, 1, 1.5, 2  # Shares of the time.
@@ -166,7 +166,9 @@ def plot(results: list[Result], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_folder_arguments(parser)
-    parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(WORKLOADS))
+    parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(TUNED))
+    text = "the workloads on which no rule was tuned"
+    parser.add_argument("--unseen", dest="workloads", action="store_const", const=UNSEEN, help=text)
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--fit", action="store_true", help="race fit against AdamW, and no loop")
     parser.add_argument("--seeds", type=positive(int), default=3)

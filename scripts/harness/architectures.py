@@ -214,3 +214,60 @@ class AdaptedGPT(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         return self.gpt(tokens).logits
+
+
+class Sentences(nn.Module):
+    """Convolutions over a sentence's tokens, and the largest of each."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.tokens, self.filters = nn.Embedding(30_522, 24), nn.Conv1d(24, 128, 3, padding=1)
+        self.head = nn.Sequential(nn.ReLU(), nn.Dropout(0.3), nn.Linear(128, 77))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        return self.head(self.filters(self.tokens(tokens).mT).amax(2))
+
+
+class Causal(nn.Module):
+    """Gated, dilated convolutions over characters."""
+
+    def __init__(self, width: int = 48) -> None:
+        super().__init__()
+        self.tokens, self.head = nn.Embedding(65, width), nn.Linear(width, 65)
+        self.layers = nn.ModuleList(nn.Conv1d(width, 2 * width, 2, dilation=n) for n in (1, 2, 4))
+
+    def forward(self, tokens: Tensor) -> Tensor:
+        x = self.tokens(tokens).mT
+        for depth, layer in enumerate(self.layers):
+            x = x + functional.glu(layer(functional.pad(x, (2**depth, 0))), 1)
+        return self.head(x.mT)
+
+
+class Transposed(nn.Sequential):
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.mT).mT
+
+
+def _widened(width: int) -> list[nn.Module]:
+    return [nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)]
+
+
+def mixer() -> nn.Module:
+    """An MLP-Mixer, whose tokens are an image's rows."""
+    layers: list[nn.Module] = [nn.Flatten(1, 2), nn.Linear(28, 40)]
+    for _ in range(2):
+        layers += [Skip(nn.LayerNorm(40), Transposed(*_widened(28)))]
+        layers += [Skip(nn.LayerNorm(40), *_widened(40))]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d((1, 40)), nn.Flatten(), nn.Linear(40, 10))
+
+
+def deep_perceptron() -> nn.Module:
+    blocks = (Skip(nn.LayerNorm(96), *_widened(96)) for _ in range(4))
+    return nn.Sequential(nn.Linear(8, 96), *blocks, nn.LayerNorm(96), nn.Linear(96, 1))
+
+
+def lenet() -> nn.Module:
+    layers: list[nn.Module] = []
+    for channels in pairwise((1, 6, 16)):
+        layers += [nn.Conv2d(*channels, 5), nn.Tanh(), nn.AvgPool2d(2)]
+    return nn.Sequential(*layers, nn.Flatten(), nn.Linear(256, 84), nn.Tanh(), nn.Linear(84, 10))

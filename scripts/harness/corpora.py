@@ -64,11 +64,11 @@ def characters(folder: Path, length: int) -> Data:
     return next_tokens(codes.unique(return_inverse=True)[1], length, 40_000 // length)
 
 
-def words(folder: Path, length: int, vocabulary: int) -> Data:
+def words(folder: Path, length: int, vocabulary: int, test_rows: int = 500) -> Data:
     """All but the commonest words share the token 0."""
     found = re.findall(r"\w+|[^\w ]", plays(folder).lower())
     tokens = {word: i + 1 for i, (word, _) in enumerate(Counter(found).most_common(vocabulary - 1))}
-    return next_tokens(torch.tensor([tokens.get(word, 0) for word in found]), length, 500)
+    return next_tokens(torch.tensor([tokens.get(word, 0) for word in found]), length, test_rows)
 
 
 @cache

@@ -108,10 +108,31 @@ def _bag_of_words() -> nn.Module:
     return nn.Sequential(nn.EmbeddingBag(30_522, 32, padding_idx=0), nn.Linear(32, 77))
 
 
+def _dropout_head() -> nn.Module:
+    return nn.Sequential(nn.Linear(384, 256), nn.GELU(), nn.Dropout(0.3), nn.Linear(256, 150))
+
+
+def _trigram() -> nn.Module:
+    return nn.Sequential(nn.Embedding(2000, 32), _relu(64, 64, 2000))
+
+
+def _last_stage() -> nn.Module:
+    model: Any = _frozen_resnet()
+    model.layer4.requires_grad_(True)
+    return model
+
+
+def _last_word(folder: Path) -> Data:
+    return _mapped(lambda own: corpora.words(own, 2, 2000, 8000), lambda x, y: (x, y[:, -1]))(
+        folder
+    )
+
+
 _MSE, _BINARY = functional.mse_loss, functional.binary_cross_entropy_with_logits
 _PIXELS = _mapped(_digits, lambda x, _: (x.flatten(1), x.flatten(1)))
 
-WORKLOADS = {
+# The rules of whitened steps were tuned on these.
+TUNED = {
     "mlp": Workload(lambda: _relu(784, 512, 512, 10), _fashion),
     "cnn": Workload(nets.small_cnn, _fashion),
     "resnet": Workload(nets.small_resnet, _fashion),
@@ -162,3 +183,17 @@ WORKLOADS = {
     "thaw": Workload(_frozen_resnet, _as_photos(_fashion), seconds=40, thaw=30),
     "gpt": Workload(nets.AdaptedGPT, _gpt_tokens, 4, 32, _by_token, _LOWER),
 }
+# No rule has been chosen by its results on these. Keep it so.
+UNSEEN = {
+    "sentences": Workload(nets.Sentences, corpora.intents, 32, 6),
+    "causal": Workload(
+        nets.Causal, lambda folder: corpora.characters(folder, 32), 32, 6, _by_token
+    ),
+    "mixer": Workload(nets.mixer, _digits, seconds=6),
+    "deep": Workload(nets.deep_perceptron, problems.california, 128, 6, _MSE, _LOWER),
+    "lenet": Workload(nets.lenet, _fashion, 128, 6),
+    "probe": Workload(_dropout_head, problems.clinc, seconds=4),
+    "trigram": Workload(_trigram, _last_word, 128, 6),
+    "partial": Workload(_last_stage, _as_photos(_fashion), 32, 16, rates=_LOWER),
+}
+WORKLOADS = TUNED | UNSEEN
