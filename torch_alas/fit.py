@@ -25,9 +25,12 @@ from torch_alas.training.choice import FitStepper, stepper_for
 from torch_alas.training.decay import one_group_each
 from torch_alas.training.driver import Budget, Callback, Driver
 from torch_alas.training.held_out import HeldOutLoss
-from torch_alas.training.interface import WHITENED, Monitor, Setting
+from torch_alas.training.interface import WHITENED, Monitor
 from torch_alas.training.metric import Metric
+from torch_alas.training.migrations import upgraded
 from torch_alas.training.modes import Modes
+from torch_alas.training.options import warn_of_patience, with_variant
+from torch_alas.training.setting import Setting
 from torch_alas.training.streaming import StreamStepper
 from torch_alas.training.tasks import Loaded, tasks_of
 from torch_alas.training.validation import LastLoss, Validation
@@ -101,7 +104,7 @@ def fit(
         arguments.check_metric(metric, validation is not None)
         arguments.check_columns(X, y, validation)
         if validation is not None:
-            arguments.warn_of_patience(options)
+            warn_of_patience(options)
         # A run that began in format 1 keeps the parameters and the held-out rows that it had.
         is_recent = file is None or file.first_version > 1
         own = arguments.default_parameters(model, loss_fn if is_recent else None)
@@ -127,7 +130,9 @@ def fit(
                     is_loader = y is None and (
                         isinstance(X, DataLoader) or not hasattr(X, "__len__")
                     )
-                    saving = Checkpoint(file, tasks.call(name, groups, is_loader), trained)
+                    saving = Checkpoint(
+                        file, tasks.call(name, groups, is_loader), trained, upgraded
+                    )
                 stepper = _stepper(tasks.training, setting)
                 driver = Driver(stepper, _monitor(held_out, setting), trained, saving)
             budget = budget._replace(effort=DEFAULT_STEPS) if is_open else budget
@@ -145,7 +150,7 @@ def fit(
 def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
     """With `fit`'s defaults; and whether the decay is to be chosen."""
     patience = None if options.get("eps") is None else 0
-    options = {"patience": patience, **arguments.with_variant(options)}
+    options = {"patience": patience, **with_variant(options)}
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
     if is_auto:
         params, options = one_group_each(params), options | {"weight_decay": 0.0}

@@ -19,12 +19,13 @@ from torch_alas.objective.team import ALONE, Team
 from torch_alas.optimizer import ALAS
 from torch_alas.report import History
 from torch_alas.step.take import Groups
-from torch_alas.training import arguments
 from torch_alas.training.checkpoint import Checkpoint
 from torch_alas.training.checkpoint_file import claimed
 from torch_alas.training.driver import Budget, Callback, Driver
 from torch_alas.training.identity import Call
 from torch_alas.training.interface import Monitor
+from torch_alas.training.options import warn_of_patience, with_variant
+from torch_alas.training.pinn import arguments
 from torch_alas.training.pinn.frequencies import with_frequencies
 from torch_alas.training.pinn.points import FIRST_POINTS
 from torch_alas.training.pinn.relay import Result, relayed
@@ -97,8 +98,8 @@ def solve(
         budget = Budget(max_seconds, max_steps)
         budget.check()
         arguments.check_solve(model, equations, draw, conditions)
-        arguments.warn_of_patience(options)
-        options = arguments.with_variant(options)
+        warn_of_patience(options)
+        options = with_variant(options)
         groups = ALAS(model.parameters() if params is None else params, **options).param_groups
         parameters = FlatParameters(groups)
         way_out = "Use a smaller net: a few thousand parameters solve most equations."

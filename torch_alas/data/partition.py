@@ -247,11 +247,6 @@ def adds_rows_up(task: Task) -> bool:
     return task.quietly(lambda: Anchor.of(task).is_summed)
 
 
-def is_check_due(steps: int) -> bool:
-    """After 4, 16, 64 and so on, so that the checks cost ever less beside the steps."""
-    return steps > 1 and steps.bit_count() == 1 and steps.bit_length() % 2 == 1
-
-
 def _differences(one: _Total, other: _Total) -> tuple[float, float]:
     return abs(one.loss - other.loss), (one.gradient - other.gradient).norm().item()
 

@@ -14,13 +14,14 @@ from torch_alas.core.box import box_of
 from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
-from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
+from torch_alas.data.partition import Coupling, Splitter, Splitting
 from torch_alas.data.task import MIN_ROWS, Chunk, Partition, Task
 from torch_alas.report import StepRecord, StepStatus
 from torch_alas.step.state import State
 from torch_alas.step.take import Groups, Taken, take_step
 from torch_alas.training.hints import Hints, is_one_layer
 from torch_alas.training.interface import Progress
+from torch_alas.training.pace import is_check_due
 from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
 from torch_alas.training.schedule import LEAP, Schedule
 from torch_alas.training.start import start_where_finite

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.records import plain
-from torch_alas.data.partition import is_check_due
 from torch_alas.report import History
 from torch_alas.training.checkpoint_file import START_AGAIN, CheckpointFile
 from torch_alas.training.identity import Call, Identity
-from torch_alas.training.migrations import upgraded
+from torch_alas.training.pace import is_check_due
 from torch_alas.training.signals import undisturbed
 from torch_alas.training.snapshot import Run, Snapshot
 from torch_alas.training.weights import Trained
 
+_Upgrade = Callable[[Run, Run, Snapshot, bool], Run]
 _WAIT = 100  # Times the last write's cost, so that writing takes about 1% of the run.
 _NOT_WRITTEN = (
     "ALAS could not write the checkpoint {path} ({error}). It holds an earlier step, and training "
@@ -37,10 +37,14 @@ class _Moment(NamedTuple):
 class Checkpoint:
     """Leaving it as a context, in any way, writes the file.
 
-    It always writes the latest `_Moment`, so a step that is half done cannot reach the file.
+    It always writes the latest `_Moment`, so a step that is half done cannot reach the file. A run
+    in an older format goes through any ``upgrade``.
     """
 
-    def __init__(self, file: CheckpointFile, call: Call, trained: Trained) -> None:
+    def __init__(
+        self, file: CheckpointFile, call: Call, trained: Trained, upgrade: _Upgrade | None = None
+    ) -> None:
+        self._upgrade = upgrade
         self._file, self._call, self._trained = file, call, trained
         self._team = trained.team
         self._owner = os.getpid()
@@ -76,7 +80,8 @@ class Checkpoint:
         if is_rough:
             identity = identity.renewed(self._call, self._trained)
         identity = identity.completed(self._call, self._trained, snapshot)
-        run = upgraded(run, fresh, snapshot, is_rough) if is_old else run
+        if is_old and self._upgrade:
+            run = self._upgrade(run, fresh, snapshot, is_rough)
         resume(run.stepper)
         snapshot.restore(self._trained)
         self._latest = self._written = _Moment(identity, run, snapshot, history, len(history))

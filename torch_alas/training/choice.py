@@ -22,8 +22,9 @@ from torch_alas.training.decay import DecayStepper
 from torch_alas.training.guided import GuidedStepper
 from torch_alas.training.head import HeadStepper, is_for_head_solver
 from torch_alas.training.hints import find_hints, is_one_layer
-from torch_alas.training.interface import Progress, Setting, Stepper
+from torch_alas.training.interface import Progress, Stepper
 from torch_alas.training.model import ModelStepper
+from torch_alas.training.setting import Setting
 
 _TIMED = 32  # One row in so many is timed, which adds little to the pass.
 _AMPLE = 100  # With this many rows for each parameter, a small model has nothing to overfit.

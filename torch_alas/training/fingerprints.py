@@ -1,7 +1,7 @@
 """Small stand-ins for what cannot be compared whole: the user's functions, and random data."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -16,7 +16,6 @@ from torch_alas.core.devices import widen
 from torch_alas.core.noise import random_vector, stored_signs
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
-from torch_alas.data.loading import Source
 from torch_alas.step.take import Groups
 
 Losses = Callable[[], Sequence[Tensor]]
@@ -89,8 +88,11 @@ def _read(losses: Losses, parameters: FlatParameters) -> tuple[Tensor, Tensor]:
     return torch.stack(values).cpu(), torch.stack(tolerances).cpu()
 
 
-def draws_of(source: Source) -> Tensor:
-    """Give projections of x and y on the first rows of two passes: (pass, x or y, row, number)."""
+def draws_of(batches: Callable[[], Iterable[Any]]) -> Tensor:
+    """Give projections of x and y on the first rows of two passes over the ``batches``.
+
+    The axes are the pass, x or y, the row, and the projection.
+    """
 
     def projected(table: Tensor) -> Tensor:
         rows = (torch.view_as_real(table) if table.is_complex() else table).double()
@@ -100,8 +102,8 @@ def draws_of(source: Source) -> Tensor:
 
     def first_rows() -> Tensor:
         pairs: Any = (
-            torch.stack([sum(map(projected, part.tables)) for part in (batch.x, batch.y)], 1)  # type: ignore[misc]
-            for batch in source.batches()
+            torch.stack([sum(map(projected, part.tables)) for part in (batch.x, batch.y)], 1)
+            for batch in batches()
         )
         return torch.stack(list(islice(chain.from_iterable(pairs), SAMPLE_ROWS)), 1)
 

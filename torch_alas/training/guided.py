@@ -13,8 +13,9 @@ from torch_alas.core.records import saved
 from torch_alas.data.supply import Aside, Supply
 from torch_alas.data.task import Task
 from torch_alas.training.held_out import BatchedLoss, HeldOutLoss, without_graph
-from torch_alas.training.interface import Progress, Setting, Stepper
+from torch_alas.training.interface import Progress, Stepper
 from torch_alas.training.net import NetState, NetSteps
+from torch_alas.training.setting import Setting
 from torch_alas.training.validation import Validation, ValidationState
 from torch_alas.training.weights import Score, Weights
 

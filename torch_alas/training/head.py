@@ -16,7 +16,6 @@ from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.options import read_options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
-from torch_alas.data.partition import is_check_due
 from torch_alas.data.task import Task
 from torch_alas.heads.detection import Head, links_in
 from torch_alas.heads.holding import Held
@@ -27,6 +26,7 @@ from torch_alas.report import StepStatus
 from torch_alas.step.take import Groups
 from torch_alas.training.hints import Hints
 from torch_alas.training.interface import Progress
+from torch_alas.training.pace import is_check_due
 from torch_alas.training.runaway import KEPT_POINTS, NO_MINIMISER, runs_off
 
 _Result = TypeVar("_Result")

@@ -14,11 +14,12 @@ from torch_alas.core.messages import Warner
 from torch_alas.core.records import saved
 from torch_alas.data.anchor import Scored
 from torch_alas.data.packing import users_targets
-from torch_alas.data.partition import Coupling, Splitter, Splitting, is_check_due
+from torch_alas.data.partition import Coupling, Splitter, Splitting
 from torch_alas.data.rows import Rows, joined, take
 from torch_alas.data.task import Chunk, Task
 from torch_alas.training.metric import Metric, measure_metric
 from torch_alas.training.modes import evaluating
+from torch_alas.training.pace import is_check_due
 from torch_alas.training.weights import Score
 
 # Outputs are joined for one call of the loss, up to so many rows and numbers.

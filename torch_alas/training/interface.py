@@ -8,11 +8,8 @@ at any moment, as it was after its last whole step.
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from torch_alas.core.messages import Warner
 from torch_alas.report import StepRecord
-from torch_alas.step.take import Groups
-from torch_alas.training.held_out import HeldOutLoss
-from torch_alas.training.weights import Score, Trained, Weights
+from torch_alas.training.weights import Score, Weights
 from torch_alas.whitened.step import NAME as WHITENED
 
 _State = TypeVar("_State")
@@ -20,24 +17,6 @@ _State = TypeVar("_State")
 
 class Unshuffled(Exception):
     """The rows have turned out to be sorted, so the run is undone. The user gets a ValueError."""
-
-
-class Setting(NamedTuple):
-    """What a call of `fit` asks of its stepper.
-
-    Attributes:
-        chooses_decay: It has ``weight_decay="auto"``.
-        needs_end: It has neither a budget nor held-out rows.
-        held_out: The user's. A stepper judges by them only if it chooses the decay.
-    """
-
-    groups: Groups
-    trained: Trained
-    warner: Warner
-    chooses_decay: bool
-    needs_end: bool
-    held_out: HeldOutLoss | None
-    max_seconds: float | None
 
 
 class Progress(NamedTuple):

@@ -25,8 +25,6 @@ for _name in "AveragedState", "FreshState":
 
 def upgraded(run: Run, fresh: Run, snapshot: Snapshot, has_other_rows: bool) -> Run:
     """If the call ``has_other_rows`` now, or other modes, its stepper starts again."""
-    if not isinstance(fresh.stepper, FitState):
-        return run
     old = run.stepper
     last_fit = old.fit if getattr(old, "is_last", False) else old
     reason, decay = getattr(last_fit, "reason", ""), getattr(old, "chosen", 0.0)

@@ -1,4 +1,4 @@
-"""Whether a loss is still falling."""
+"""Whether a loss is still falling, and when a run is due for a check."""
 
 import math
 from typing import NamedTuple
@@ -24,3 +24,8 @@ class Pace(NamedTuple):
 
     def is_level(self, patience: int) -> bool:
         return self.waited >= max(patience, _SHARE * self.steps)
+
+
+def is_check_due(steps: int) -> bool:
+    """After 4, 16, 64 and so on, so that the checks cost ever less beside the steps."""
+    return steps > 1 and steps.bit_count() == 1 and steps.bit_length() % 2 == 1

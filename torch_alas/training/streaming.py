@@ -32,7 +32,8 @@ from torch_alas.data.stream import FirstPass, Stream
 from torch_alas.heads.detection import Head, find_head
 from torch_alas.training.choice import may_have_solver, needs_solver, stepper_for
 from torch_alas.training.guided import GuidedState, GuidedStepper
-from torch_alas.training.interface import Progress, Setting, Stepper, Unshuffled
+from torch_alas.training.interface import Progress, Stepper, Unshuffled
+from torch_alas.training.setting import Setting
 
 _PATIENCE = 4096  # Steps that a solver waits for the end of a pass of unknown length.
 _SORTED = "The loader gives its rows sorted by their targets, so a model would forget the first."

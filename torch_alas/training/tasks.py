@@ -112,7 +112,7 @@ class Tasks(NamedTuple):
             own = conformer(first.with_tables(table.cpu() for table in tables))
             return [own.loss(own.output(slice(None)), slice(None))]
 
-        draws = draws_of(source)
+        draws = draws_of(source.batches)
         return Call(name, groups, data, losses, lambda _: 0.0, first.tables, None, draws, True)
 
 
