@@ -22,7 +22,7 @@ from scripts.harness.contest import contest, mean_cell, ratio_cell
 from scripts.harness.problems import Problem
 from scripts.harness.reporting import markdown_table
 from scripts.harness.timing import Tick, Trainer
-from torch_alas.curvature import products
+from torch_alas.engine.curvature import products
 
 
 def without_onednn(problem: Problem, model: torch.nn.Module, tick: Tick) -> None:

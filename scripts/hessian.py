@@ -15,11 +15,11 @@ from scripts.harness.reporting import markdown_table
 from scripts.harness.timing import median_seconds, peak_growth
 from scripts.harness.trainers import batches
 from torch_alas import ALAS
-from torch_alas.closures.graph import Graph
-from torch_alas.closures.interception import Interceptor
-from torch_alas.closures.parts import Parts
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.hessian.layered import layered_hessian
+from torch_alas.engine.closures.graph import Graph
+from torch_alas.engine.closures.interception import Interceptor
+from torch_alas.engine.closures.parts import Parts
+from torch_alas.engine.curvature.hessian.layered import layered_hessian
 
 SMALL_SHAPES = (((2, 4, 2, 1), 500), ((8, 4, 1), 600), ((22, 4, 1), 1000), ((22, 4, 4, 1), 2000))
 SHAPES = [

@@ -50,7 +50,7 @@ def each_direction(request, monkeypatch):
     """Also runs a small head as large ones are run. Gives the method that its records name."""
     if request.param == "any direction":
         return "dense"
-    monkeypatch.setattr("torch_alas.heads.dense.is_affordable", lambda *_: False)
+    monkeypatch.setattr("torch_alas.supervised.heads.dense.is_affordable", lambda *_: False)
     return "matrix-free"
 
 

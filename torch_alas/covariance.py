@@ -8,23 +8,23 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.closures.graph import DISCONNECTED, Graph, Trace
-from torch_alas.closures.interception import Interceptor, scalar
-from torch_alas.closures.kernels import plain_kernels
-from torch_alas.closures.nodes import is_connected
-from torch_alas.closures.pairing import PAIRED, Pairing
-from torch_alas.closures.parts import Parts
-from torch_alas.closures.replay import probing
 from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.box import box_of
 from torch_alas.core.devices import widen
 from torch_alas.core.limits import MAX_ROWS, require_count
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.hessian.capacity import dense_fits
-from torch_alas.uncertainty.likelihood import of_likelihood
-from torch_alas.uncertainty.residuals import of_residuals, require_rows
-from torch_alas.uncertainty.spectrum import Spectrum
+from torch_alas.curves.uncertainty.likelihood import of_likelihood
+from torch_alas.curves.uncertainty.residuals import of_residuals, require_rows
+from torch_alas.curves.uncertainty.spectrum import Spectrum
+from torch_alas.engine.closures.graph import DISCONNECTED, Graph, Trace
+from torch_alas.engine.closures.interception import Interceptor, scalar
+from torch_alas.engine.closures.kernels import plain_kernels
+from torch_alas.engine.closures.nodes import is_connected
+from torch_alas.engine.closures.pairing import PAIRED, Pairing
+from torch_alas.engine.closures.parts import Parts
+from torch_alas.engine.closures.replay import probing
+from torch_alas.engine.curvature.hessian.capacity import dense_fits
 
 _NAMED = 10  # The most parameters that a warning lists.
 _OFF_MINIMUM = (

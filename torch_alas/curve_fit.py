@@ -6,13 +6,13 @@ from typing import Any, NoReturn
 
 import torch
 
-from torch_alas.closures.precision import full_precision
 from torch_alas.core.messages import progress_bar, warn
 from torch_alas.core.options import is_count
 from torch_alas.curves.losses import POISSON
 from torch_alas.curves.problem import read_problem
 from torch_alas.curves.result import CurveFit
 from torch_alas.curves.solving import Solver
+from torch_alas.engine.closures.precision import full_precision
 
 __all__ = ["CurveFit", "curve_fit"]
 

@@ -8,33 +8,33 @@ from torch import nn
 from torch.optim.optimizer import ParamsT
 from torch.utils.data import DataLoader
 
-from torch_alas.closures.untrained import refuse_untrained
 from torch_alas.core.box import moved_into_box
 from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import is_number
-from torch_alas.data.task import LossFunction, Task
-from torch_alas.objective.team import Team
+from torch_alas.engine.closures.untrained import refuse_untrained
+from torch_alas.engine.objective.team import Team
+from torch_alas.engine.step.take import Groups
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History
-from torch_alas.step.take import Groups
-from torch_alas.training import arguments
-from torch_alas.training.batches import STALL_SHARE
-from torch_alas.training.checkpoint import Checkpoint
-from torch_alas.training.checkpoint_file import claimed
-from torch_alas.training.choice import FitStepper, stepper_for
-from torch_alas.training.decay import one_group_each
-from torch_alas.training.driver import Budget, Callback, Driver
-from torch_alas.training.held_out import HeldOutLoss
-from torch_alas.training.interface import WHITENED, Monitor
-from torch_alas.training.metric import Metric
-from torch_alas.training.migrations import upgraded
-from torch_alas.training.modes import Modes
-from torch_alas.training.options import warn_of_patience, with_variant
-from torch_alas.training.setting import Setting
-from torch_alas.training.streaming import StreamStepper
-from torch_alas.training.tasks import Loaded, tasks_of
-from torch_alas.training.validation import LastLoss, Validation
-from torch_alas.training.weights import Trained, starting_alike
+from torch_alas.run.checkpoint import Checkpoint
+from torch_alas.run.checkpoint_file import claimed
+from torch_alas.run.driver import Budget, Callback, Driver
+from torch_alas.run.interface import WHITENED, Monitor
+from torch_alas.run.modes import Modes
+from torch_alas.run.options import warn_of_patience, with_variant
+from torch_alas.run.weights import Trained, starting_alike
+from torch_alas.supervised import arguments
+from torch_alas.supervised.batches import STALL_SHARE
+from torch_alas.supervised.choice import FitStepper, stepper_for
+from torch_alas.supervised.data.task import LossFunction, Task
+from torch_alas.supervised.decay import one_group_each
+from torch_alas.supervised.held_out import HeldOutLoss
+from torch_alas.supervised.metric import Metric
+from torch_alas.supervised.migrations import upgraded
+from torch_alas.supervised.setting import Setting
+from torch_alas.supervised.streaming import StreamStepper
+from torch_alas.supervised.tasks import Loaded, tasks_of
+from torch_alas.supervised.validation import LastLoss, Validation
 
 __all__ = ["FitRecord", "History", "fit"]
 

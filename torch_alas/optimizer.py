@@ -6,18 +6,18 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.closures.runner import Closure
 from torch_alas.core import advice
 from torch_alas.core.box import read_bounds
 from torch_alas.core.internals import run_eagerly
 from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import Options, default_eps, read_options
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.objective import groups
+from torch_alas.engine.closures.runner import Closure
+from torch_alas.engine.objective import groups
+from torch_alas.engine.step import hosts
+from torch_alas.engine.step.routing import Call, Router
+from torch_alas.engine.step.state import KEY, State, find, pack, under_parameters, unpack
 from torch_alas.report import StepRecord
-from torch_alas.step import hosts
-from torch_alas.step.routing import Call, Router
-from torch_alas.step.state import KEY, State, find, pack, under_parameters, unpack
 
 _FIRST_ORDER_LR = 0.05  # Adam's usual rates are below this, and useful shortenings above it.
 

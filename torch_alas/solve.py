@@ -8,30 +8,30 @@ from typing import Any
 from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.closures.untrained import refuse_untrained
 from torch_alas.core.box import moved_into_box
 from torch_alas.core.limits import MAX_PINN_PARAMETERS, require_count
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.equations import Problem, Residuals
+from torch_alas.engine.closures.untrained import refuse_untrained
+from torch_alas.engine.objective.team import ALONE, Team
+from torch_alas.engine.step.take import Groups
 from torch_alas.nets import SineNet
-from torch_alas.objective.team import ALONE, Team
 from torch_alas.optimizer import ALAS
+from torch_alas.pinn import arguments
+from torch_alas.pinn.equations import Problem, Residuals
+from torch_alas.pinn.frequencies import with_frequencies
+from torch_alas.pinn.points import FIRST_POINTS
+from torch_alas.pinn.relay import Result, relayed
+from torch_alas.pinn.stepper import Request, SolveStepper
+from torch_alas.pinn.verdict import doubt, is_only_noise
 from torch_alas.report import History
-from torch_alas.step.take import Groups
-from torch_alas.training.checkpoint import Checkpoint
-from torch_alas.training.checkpoint_file import claimed
-from torch_alas.training.driver import Budget, Callback, Driver
-from torch_alas.training.identity import Call
-from torch_alas.training.interface import Monitor
-from torch_alas.training.options import warn_of_patience, with_variant
-from torch_alas.training.pinn import arguments
-from torch_alas.training.pinn.frequencies import with_frequencies
-from torch_alas.training.pinn.points import FIRST_POINTS
-from torch_alas.training.pinn.relay import Result, relayed
-from torch_alas.training.pinn.stepper import Request, SolveStepper
-from torch_alas.training.pinn.verdict import doubt, is_only_noise
-from torch_alas.training.weights import Trained, starting_alike
+from torch_alas.run.checkpoint import Checkpoint
+from torch_alas.run.checkpoint_file import claimed
+from torch_alas.run.driver import Budget, Callback, Driver
+from torch_alas.run.identity import Call
+from torch_alas.run.interface import Monitor
+from torch_alas.run.options import warn_of_patience, with_variant
+from torch_alas.run.weights import Trained, starting_alike
 
 __all__ = ["solve"]
 

@@ -19,7 +19,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness.problems import mlp
 from torch_alas import ALAS, StepRecord, covariance, curve_fit, fit, solve
-from torch_alas.heads.detection import Head
+from torch_alas.supervised.heads.detection import Head
 
 Case = Callable[..., Tensor]  # Of a device and a dtype.
 EXACT = ("autograd", "layered", "matrix-free")

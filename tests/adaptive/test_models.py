@@ -24,13 +24,13 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS, fit
-from torch_alas.batch.sampled import sampled_batch
 from torch_alas.core.options import read_options
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.kronecker import factors as kronecker
-from torch_alas.curvature.kronecker.plane import curvature_between
-from torch_alas.objective.evaluation import Objective
-from torch_alas.objective.ranks import Ranks
+from torch_alas.engine.batch.sampled import sampled_batch
+from torch_alas.engine.curvature.kronecker import factors as kronecker
+from torch_alas.engine.curvature.kronecker.plane import curvature_between
+from torch_alas.engine.objective.evaluation import Objective
+from torch_alas.engine.objective.ranks import Ranks
 
 structured = pytest.mark.parametrize("hessian", STRUCTURED)
 

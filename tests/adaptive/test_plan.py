@@ -5,11 +5,19 @@ import torch
 from helpers import mlp
 
 from torch_alas import ALAS
-from torch_alas.adaptive import plan
-from torch_alas.adaptive.plan import EXACT, GAUSS_NEWTON, KRONECKER, SECANT, Event, Plan, Situation
-from torch_alas.adaptive.trend import Trend
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.structure import Structure
+from torch_alas.engine.adaptive import plan
+from torch_alas.engine.adaptive.plan import (
+    EXACT,
+    GAUSS_NEWTON,
+    KRONECKER,
+    SECANT,
+    Event,
+    Plan,
+    Situation,
+)
+from torch_alas.engine.adaptive.trend import Trend
+from torch_alas.engine.curvature.structure import Structure
 
 
 def parameters(*widths, hooked=False):

@@ -10,8 +10,8 @@ from helpers import flat, mlp, train
 from torch import nn
 
 from torch_alas import ALAS
-from torch_alas.adaptive.models import gauss_newton
-from torch_alas.curvature.jacobian import least_squares, sketched
+from torch_alas.engine.adaptive.models import gauss_newton
+from torch_alas.engine.curvature.jacobian import least_squares, sketched
 
 pytestmark = pytest.mark.usefixtures("device")
 

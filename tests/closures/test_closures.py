@@ -11,7 +11,7 @@ from torch.backends import cuda, mha
 from torch.utils.checkpoint import checkpoint
 
 from torch_alas import ALAS
-from torch_alas.closures.replay import Replay
+from torch_alas.engine.closures.replay import Replay
 
 pytestmark = pytest.mark.usefixtures("device")
 every_variant = pytest.mark.parametrize("variant", VARIANTS)

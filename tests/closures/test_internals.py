@@ -11,7 +11,7 @@ from helpers import flat, mlp, train
 
 import torch_alas
 from torch_alas import ALAS
-from torch_alas.curvature import products
+from torch_alas.engine.curvature import products
 
 
 def test_private_names_stay_in_one_place():

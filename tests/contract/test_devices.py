@@ -22,16 +22,16 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from scripts.harness import parity, step_costs
 from torch_alas import ALAS, PartitionSampler, UniformSampler, covariance, curve_fit, fit, solve
-from torch_alas.closures import kernels
-from torch_alas.closures.indices import IndexGuard
-from torch_alas.closures.trials import error_of
 from torch_alas.core import devices
-from torch_alas.curvature.kronecker.seeds import Noise
+from torch_alas.core.rows import SparseRows
 from torch_alas.curves.models import triangle_of
-from torch_alas.data.preparation import prepare
-from torch_alas.data.rows import SparseRows
-from torch_alas.heads import newton
-from torch_alas.heads.design import Design
+from torch_alas.engine.closures import kernels
+from torch_alas.engine.closures.indices import IndexGuard
+from torch_alas.engine.closures.trials import error_of
+from torch_alas.engine.curvature.kronecker.seeds import Noise
+from torch_alas.supervised.data.preparation import prepare
+from torch_alas.supervised.heads import newton
+from torch_alas.supervised.heads.design import Design
 
 ROOT, CPU = Path(__file__).parents[2], torch.device("cpu")
 

@@ -29,17 +29,18 @@ PUBLIC = {
 LAYERS = [
     "__init__",
     "covariance curve_fit fit plots sampling solve theory",
-    "curves",
-    "optimizer training uncertainty",
-    "nets",
-    "step",
-    "adaptive heads whitened",
-    "published",
-    "batch data",
-    "curvature",
-    "objective",
-    "closures",
-    "core",
+    "curves optimizer pinn supervised",
+    "supervised/heads",
+    "supervised/data",
+    "nets run",
+    "engine/step",
+    "engine/adaptive engine/whitened",
+    "engine/published",
+    "engine/batch",
+    "engine/curvature",
+    "engine/objective",
+    "engine/closures",
+    "core engine",
     "report",
 ]
 DEPTHS = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
@@ -52,6 +53,10 @@ def imports(tree):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
+
+
+def layer_of(parts):
+    return inner if (inner := "/".join(parts[:2])) in DEPTHS else parts[0]
 
 
 def is_private(name):
@@ -89,8 +94,9 @@ def test_released_import_paths(module):
 def test_imports_run_down_the_layers():
     upward = []
     for path, tree in TREES.items():
-        own = Path(path.parts[0]).stem
-        others = {n.split(".")[1] for n in imports(tree) if n.startswith("torch_alas.")} - {own}
+        own = layer_of(path.with_suffix("").parts)
+        names = (name.split(".") for name in imports(tree) if name.startswith("torch_alas."))
+        others = {layer_of(parts[1:]) for parts in names} - {own}
         upward += [(str(path), other) for other in others if DEPTHS[other] <= DEPTHS[own]]
     assert upward == []
 

@@ -10,7 +10,7 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS, ALASWarning, covariance, fit
-from torch_alas.uncertainty import residuals as by_residuals
+from torch_alas.curves.uncertainty import residuals as by_residuals
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,13 +7,13 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS
-from torch_alas.batch.sampled import sampled_batch
 from torch_alas.core.options import read_options
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.hessian import autograd, contraction, layered
-from torch_alas.curvature.hessian.dense import DenseCurvature
-from torch_alas.objective.evaluation import Objective
-from torch_alas.objective.ranks import Ranks
+from torch_alas.engine.batch.sampled import sampled_batch
+from torch_alas.engine.curvature.hessian import autograd, contraction, layered
+from torch_alas.engine.curvature.hessian.dense import DenseCurvature
+from torch_alas.engine.objective.evaluation import Objective
+from torch_alas.engine.objective.ranks import Ranks
 
 pytestmark = pytest.mark.usefixtures("device")
 

@@ -7,16 +7,16 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS
-from torch_alas.batch.sampled import sampled_batch
 from torch_alas.core import internals
 from torch_alas.core.options import read_options
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.jacobian import linearisation as jacobian
-from torch_alas.curvature.jacobian import systems
-from torch_alas.curvature.jacobian.least_squares import LeastSquares
-from torch_alas.curvature.jacobian.sketched import SketchedSystem, SketchSize
-from torch_alas.objective.evaluation import Objective
-from torch_alas.objective.ranks import Ranks
+from torch_alas.engine.batch.sampled import sampled_batch
+from torch_alas.engine.curvature.jacobian import linearisation as jacobian
+from torch_alas.engine.curvature.jacobian import systems
+from torch_alas.engine.curvature.jacobian.least_squares import LeastSquares
+from torch_alas.engine.curvature.jacobian.sketched import SketchedSystem, SketchSize
+from torch_alas.engine.objective.evaluation import Objective
+from torch_alas.engine.objective.ranks import Ranks
 
 pytestmark = pytest.mark.usefixtures("device")
 

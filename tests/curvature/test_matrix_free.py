@@ -5,7 +5,7 @@ from torch import nn
 
 from scripts.harness.timing import peak_growth
 from torch_alas import ALAS
-from torch_alas.curvature.hessian.krylov import KrylovCurvature
+from torch_alas.engine.curvature.hessian.krylov import KrylovCurvature
 
 
 def operator(matrix):

@@ -8,10 +8,10 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import fit
-from torch_alas.heads import dense
-from torch_alas.heads.design import Design
-from torch_alas.heads.hessians import by_autograd
-from torch_alas.heads.softmax import Odds
+from torch_alas.supervised.heads import dense
+from torch_alas.supervised.heads.design import Design
+from torch_alas.supervised.heads.hessians import by_autograd
+from torch_alas.supervised.heads.softmax import Odds
 
 
 @pytest.mark.parametrize("kind, count", [("classes", 2), ("classes", 5), ("tags", 1), ("tags", 3)])

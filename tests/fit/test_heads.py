@@ -11,9 +11,9 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import fit
-from torch_alas.heads import hessians, newton, sampled, secant
-from torch_alas.heads.design import Design
-from torch_alas.heads.softmax import Odds, Softmax, find_softmax
+from torch_alas.supervised.heads import hessians, newton, sampled, secant
+from torch_alas.supervised.heads.design import Design
+from torch_alas.supervised.heads.softmax import Odds, Softmax, find_softmax
 
 CROSS_ENTROPY = nn.CrossEntropyLoss()
 

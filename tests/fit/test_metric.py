@@ -10,7 +10,7 @@ from sklearn.metrics import roc_auc_score
 from torch import nn
 
 from torch_alas import ALASWarning
-from torch_alas.data import preparation
+from torch_alas.supervised.data import preparation
 
 LOSS = nn.CrossEntropyLoss()
 

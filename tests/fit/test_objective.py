@@ -11,7 +11,7 @@ from torch import nn
 from torch.nn import functional
 
 import torch_alas
-from torch_alas.data import preparation
+from torch_alas.supervised.data import preparation
 
 pytestmark = pytest.mark.filterwarnings("error:ALAS")
 fit = partial(torch_alas.fit, progress=False)

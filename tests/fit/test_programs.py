@@ -11,7 +11,7 @@ from torch.nn import functional
 
 import torch_alas
 from scripts.harness.timing import peak_growth
-from torch_alas.heads import detection as head
+from torch_alas.supervised.heads import detection as head
 
 pytestmark = pytest.mark.filterwarnings("error:ALAS")
 fit = partial(torch_alas.fit, progress=False)

@@ -18,8 +18,8 @@ from torch.nn import functional
 import torch_alas
 from scripts.harness.timing import peak_growth
 from torch_alas import plots
-from torch_alas.data import preparation
-from torch_alas.heads import whitening
+from torch_alas.supervised.data import preparation
+from torch_alas.supervised.heads import whitening
 
 fit = partial(torch_alas.fit, progress=False)
 

@@ -7,11 +7,11 @@ from torch.nn import functional
 
 from torch_alas import ALAS, fit
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.data.preparation import prepare
-from torch_alas.heads.design import Design
-from torch_alas.heads.detection import find_head
-from torch_alas.heads.hessians import SoftmaxHessian, TwoClassHessian
-from torch_alas.heads.softmax import Softmax, find_softmax
+from torch_alas.supervised.data.preparation import prepare
+from torch_alas.supervised.heads.design import Design
+from torch_alas.supervised.heads.detection import find_head
+from torch_alas.supervised.heads.hessians import SoftmaxHessian, TwoClassHessian
+from torch_alas.supervised.heads.softmax import Softmax, find_softmax
 
 LOSSES = {
     "plain": lambda z, y, w: functional.cross_entropy(z.T, y),

@@ -9,7 +9,7 @@ from helpers import Function, flat, mlp
 from torch import nn
 
 import torch_alas
-from torch_alas.data import preparation
+from torch_alas.supervised.data import preparation
 
 fit = partial(torch_alas.fit, progress=False)
 FRAME = pd.DataFrame({"a": [1.0, 2, 3], "b": [0.0, 1, 0]})

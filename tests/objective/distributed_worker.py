@@ -20,8 +20,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torch_alas import ALAS
-from torch_alas.adaptive.models import gauss_newton
-from torch_alas.objective import ranks
+from torch_alas.engine.adaptive.models import gauss_newton
+from torch_alas.engine.objective import ranks
 
 SPLITS = {"equal": 20, "unequal": 7}
 
@@ -214,7 +214,7 @@ def sketched(rows, buckets, split=None):
 
     with (
         mock.patch.object(gauss_newton, "exact_system", lambda problem: None),
-        mock.patch("torch_alas.curvature.jacobian.sketched._FIRST_BUCKETS", buckets),
+        mock.patch("torch_alas.engine.curvature.jacobian.sketched._FIRST_BUCKETS", buckets),
     ):
         for _ in range(5):
             optimizer.step(closure, weight=len(x))

@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn import functional
 
 from torch_alas import ALAS
-from torch_alas.batch.sampled import Batch
-from torch_alas.curvature.hessian import selection
+from torch_alas.engine.batch.sampled import Batch
+from torch_alas.engine.curvature.hessian import selection
 
 WEIGHTS = torch.tensor([0.5, 2.0, 1.0]).double()
 LOSSES = {

@@ -11,9 +11,9 @@ from scipy.integrate import solve_ivp
 from scipy.special import ellipj, ellipk
 
 from torch_alas import ALASWarning, SineNet, solve
-from torch_alas.training.pinn import marching, tilt
-from torch_alas.training.pinn.horizon import Horizon
-from torch_alas.training.weights import Weights
+from torch_alas.pinn import marching, tilt
+from torch_alas.pinn.horizon import Horizon
+from torch_alas.run.weights import Weights
 
 END = 80.0
 

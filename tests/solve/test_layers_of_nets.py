@@ -9,11 +9,11 @@ from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
 from torch_alas import ALASWarning, solve
-from torch_alas.closures.graph import Graph, Trace
-from torch_alas.closures.plain_layers import PlainLayers
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.curvature.jacobian.linearisation import linearise
-from torch_alas.curvature.residuals import find_terms
+from torch_alas.engine.closures.graph import Graph, Trace
+from torch_alas.engine.closures.plain_layers import PlainLayers
+from torch_alas.engine.curvature.jacobian.linearisation import linearise
+from torch_alas.engine.curvature.residuals import find_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore:ALAS's solve has ended early")
 

@@ -11,7 +11,7 @@ from helpers import assert_unchanged, flat, mlp, snapshot
 from torch import nn
 
 from torch_alas import History, solve
-from torch_alas.training.pinn import points as point_rules
+from torch_alas.pinn import points as point_rules
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -154,8 +154,8 @@ def test_a_saturated_start_is_a_success_just_when_it_recovers():
 
 
 def test_it_ends_by_itself_though_the_users_loss_never_settles(monkeypatch):
-    monkeypatch.setattr("torch_alas.training.pinn.balance._SETTLED", math.inf)
-    monkeypatch.setattr("torch_alas.training.pinn.balance._LONG_DETOUR", 60)
+    monkeypatch.setattr("torch_alas.pinn.balance._SETTLED", math.inf)
+    monkeypatch.setattr("torch_alas.pinn.balance._LONG_DETOUR", 60)
     net, ends, steps = mlp(1, 3, 1), torch.tensor([[0.0], [1.0]]).double(), count()
     problem = decay(net, conditions=lambda: net(ends) - 1, callback=lambda _: next(steps) > 150)
     with pytest.warns(RuntimeWarning, match="may conflict"):

@@ -5,8 +5,8 @@ import math
 import pytest
 import torch
 
-from torch_alas.data.equations import Problem
-from torch_alas.training.pinn.tilt import Tilt
+from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.tilt import Tilt
 
 TIMES = torch.linspace(2, 4, 1000).double()[:, None]
 

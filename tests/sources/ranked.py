@@ -24,7 +24,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_alas import SineNet, fit, solve
-from torch_alas.training import checkpoint
+from torch_alas.run import checkpoint
 
 X, Y = classes(901)
 WEIGHTS = torch.linspace(0.1, 3, len(Y)).double()

@@ -215,7 +215,7 @@ def test_batch_norm_survives_a_last_batch_of_one_row():
 
 
 def test_a_run_on_a_large_dataset_goes_on_bit_for_bit(tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_alas.data.collecting.CACHED_ROWS", 100)
+    monkeypatch.setattr("torch_alas.supervised.data.collecting.CACHED_ROWS", 100)
     models, options = [net(), net()], dict(weight_decay="auto", sample_weight=1 + Y)
     fit(models[0], cross_entropy, ROWS, max_steps=25, **options)
     for steps in 3, 11, 25:
@@ -240,7 +240,7 @@ def test_a_run_on_a_loader_keeps_its_held_out_rows_when_it_goes_on(tmp_path):
 
 @pytest.mark.parametrize("decay", [1e-3, "auto"])
 def test_a_head_that_has_gone_on_to_its_solver_resumes_there(decay, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_alas.data.collecting.CACHED_ROWS", 100)
+    monkeypatch.setattr("torch_alas.supervised.data.collecting.CACHED_ROWS", 100)
     run = partial(fit, loss_fn=cross_entropy, X=D.DataLoader(ROWS, 64), weight_decay=decay)
     whole, parted = run(linear()), run(linear(), max_steps=3, checkpoint=tmp_path / "run")
     parted = run(linear(), checkpoint=tmp_path / "run")
@@ -250,7 +250,7 @@ def test_a_head_that_has_gone_on_to_its_solver_resumes_there(decay, tmp_path, mo
 
 @pytest.mark.filterwarnings("ignore:ALAS")
 def test_a_sampler_with_no_end_is_not_waited_for(monkeypatch):
-    monkeypatch.setattr("torch_alas.training.streaming._PATIENCE", 20)
+    monkeypatch.setattr("torch_alas.supervised.streaming._PATIENCE", 20)
     x = torch.randn(64, 1)
     rows, model = torch.utils.data.TensorDataset(x, 2 * x + torch.randn(64, 1)), nn.Linear(1, 1)
     loader = torch.utils.data.DataLoader(

@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy, huber_loss, one_hot
 
 from torch_alas import ALASWarning, fit
-from torch_alas.data import rows as tables
-from torch_alas.data.mapped import is_mapped
+from torch_alas.core import rows as tables
+from torch_alas.core.mapped import is_mapped
 
 ROWS = 12_000
 
@@ -17,11 +17,11 @@ ROWS = 12_000
 @pytest.fixture(autouse=True)
 def reads(monkeypatch):
     """The length of each read. The bounds on memory shrink, so that these files count as large."""
-    monkeypatch.setattr("torch_alas.heads.detection._HELD", 2**16)
-    monkeypatch.setattr("torch_alas.heads.stream._CHUNK", 2**16)
-    monkeypatch.setattr("torch_alas.data.preparation._MAX_CHUNK_ROWS", 3000)
-    monkeypatch.setattr("torch_alas.heads.whitening._CACHED", 2**13)
-    monkeypatch.setattr("torch_alas.data.holding_out._AT_ONCE", 2**13)
+    monkeypatch.setattr("torch_alas.supervised.heads.detection._HELD", 2**16)
+    monkeypatch.setattr("torch_alas.supervised.heads.stream._CHUNK", 2**16)
+    monkeypatch.setattr("torch_alas.supervised.data.preparation._MAX_CHUNK_ROWS", 3000)
+    monkeypatch.setattr("torch_alas.supervised.heads.whitening._CACHED", 2**13)
+    monkeypatch.setattr("torch_alas.supervised.data.holding_out._AT_ONCE", 2**13)
     monkeypatch.setattr(tables.chunks, "__defaults__", (2**13,))
     lengths, read = [], tables.read_rows
 
@@ -123,7 +123,7 @@ def test_a_net_that_writes_its_input_leaves_the_file_alone(tmp_path):
 
 
 def test_indices_and_frozen_layers(tmp_path, monkeypatch):
-    monkeypatch.setattr("torch_alas.data.mapped.HELD_BYTES", 1000)
+    monkeypatch.setattr("torch_alas.core.mapped.HELD_BYTES", 1000)
     tokens, y = torch.randint(50, (ROWS, 2)), torch.randint(3, (ROWS,))
     bag = nn.EmbeddingBag(50, 5).double().requires_grad_(False)
     model, array = nn.Sequential(bag, linear()), tokens.numpy().astype("uint16")

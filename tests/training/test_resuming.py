@@ -21,8 +21,8 @@ from torch import nn
 
 from torch_alas import ALASWarning
 from torch_alas.core import noise
-from torch_alas.training import checkpoint
-from torch_alas.training.checkpoint_file import CheckpointFile
+from torch_alas.run import checkpoint
+from torch_alas.run.checkpoint_file import CheckpointFile
 
 pytestmark = pytest.mark.filterwarnings("ignore:ALAS found no step")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -154,7 +154,7 @@ def test_writing_takes_under_two_percent_of_a_long_run(path, clock, monkeypatch)
 JOB = """
 import os, signal, sys, torch
 from runs import built, net
-from torch_alas.training import checkpoint
+from torch_alas.run import checkpoint
 
 torch.set_num_threads(1)
 path, how = sys.argv[1:]

@@ -4,11 +4,11 @@ import pytest
 import torch
 from torch import nn
 
-from torch_alas.whitened.blocks import blocks_of
-from torch_alas.whitened.lengths import Lengths
-from torch_alas.whitened.metric import Clock, directions, first_metrics
-from torch_alas.whitened.roles import roles_of
-from torch_alas.whitened.sides import Whole
+from torch_alas.engine.whitened.blocks import blocks_of
+from torch_alas.engine.whitened.lengths import Lengths
+from torch_alas.engine.whitened.metric import Clock, directions, first_metrics
+from torch_alas.engine.whitened.roles import roles_of
+from torch_alas.engine.whitened.sides import Whole
 
 
 def power(matrix, exponent):

@@ -2,7 +2,7 @@
 
 This is the place to look after a new release of torch. A reader gives None for what a node no
 longer saves, so that the change shows as a fallback. Beyond this file, only the rest of
-`torch_alas.closures` touches anything private, and only to switch or intercept it.
+`torch_alas.engine.closures` touches anything private, and only to switch or intercept it.
 """
 
 from collections.abc import Sequence

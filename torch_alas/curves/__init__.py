@@ -1,1 +1,1 @@
-"""The parts of `curve_fit`. Tensors have a first axis of fits, or of size 1 if all share them."""
+"""`curve_fit`, whose tensors have a first axis of fits, and the covariance of fitted parameters."""

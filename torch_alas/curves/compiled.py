@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_alas.closures.trials import error_of
 from torch_alas.core.devices import widen
 from torch_alas.curves.compiling import CompiledStep, chunk_size, laid_out, was_compiled
 from torch_alas.curves.fits import Fits
@@ -13,6 +12,7 @@ from torch_alas.curves.function import Function, Way
 from torch_alas.curves.levelling import is_low, levelled
 from torch_alas.curves.marquardt import QUICK, Iterate, Step
 from torch_alas.curves.problem import Problem
+from torch_alas.engine.closures.trials import error_of
 
 # The entries of all the fits' Jacobians at which compiling is repaid, and tracing alone is.
 _WORTH_COMPILING, _WORTH_TRACING = 2e8, 4e6

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from torch_alas.closures.nodes import count_edges
 from torch_alas.core.box import Box
 from torch_alas.core.devices import widen
 from torch_alas.core.internals import ELEMENTWISE, leaf_of, name_of, tree_leaves
+from torch_alas.engine.closures.nodes import count_edges
 
 _ROUNDINGS = 4  # A value of f takes a few operations, and each of them rounds.
 _MOST_RESCALING = 1e4  # Of a difference's step at once. A parameter with no effect would run off.

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.closures.trials import error_of
 from torch_alas.core.arrays import as_tensor, require_aligned, require_precision, shape_of
 from torch_alas.core.box import refuse_pairs
 from torch_alas.core.devices import has_float64, widen, work_size
@@ -17,6 +16,7 @@ from torch_alas.core.options import is_number
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function
 from torch_alas.curves.losses import LOSSES, POISSON
+from torch_alas.engine.closures.trials import error_of
 
 Shape = tuple[int, ...]
 _VALUES = 2**17  # In a chunk of fits, at most. Its Jacobian then stays in the cache.

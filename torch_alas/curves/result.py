@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures.precision import full_precision
 from torch_alas.core.devices import narrow, widen
 from torch_alas.core.limits import require_memory
 from torch_alas.core.options import is_number
@@ -16,6 +15,7 @@ from torch_alas.curves.function import Function
 from torch_alas.curves.losses import POISSON
 from torch_alas.curves.problem import Problem, Spread, chunk_size, read_x
 from torch_alas.curves.student import half_widths
+from torch_alas.engine.closures.precision import full_precision
 
 
 @dataclass(frozen=True, eq=False)

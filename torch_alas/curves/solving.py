@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_alas.closures.trials import error_of, is_out_of_memory
 from torch_alas.core.devices import has_float64, narrow, widen
 from torch_alas.core.messages import LOG
 from torch_alas.curves import compiling, marquardt
@@ -20,6 +19,7 @@ from torch_alas.curves.marquardt import QUICK, Iterate, Rule, descend
 from torch_alas.curves.models import Normal, Orthogonal
 from torch_alas.curves.problem import Problem, chunk_size
 from torch_alas.curves.verdict import Outcome, judge, judge_quickly
+from torch_alas.engine.closures.trials import error_of, is_out_of_memory
 
 _CAREFUL = Rule(1e-3, is_thorough=True)
 # A first step can send a parameter where it has no effect any more, as a rate that is far too high.

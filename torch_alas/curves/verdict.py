@@ -11,7 +11,7 @@ from torch_alas.curves.losses import POISSON
 from torch_alas.curves.marquardt import Iterate, Rule, barrier, negligible
 from torch_alas.curves.models import Normal, Orthogonal, diagonal, solved
 from torch_alas.curves.sandwich import sandwich_root
-from torch_alas.uncertainty.spectrum import OFF_MINIMUM, Factored, with_unknown
+from torch_alas.curves.uncertainty.spectrum import OFF_MINIMUM, Factored, with_unknown
 
 _CONDITION = 1e9  # Of JᵀJ in its best units. Beyond it, the inverse has too few digits.
 _SLACK = 100  # A quick fit's last step was damped, so its true gain may be this many times more.

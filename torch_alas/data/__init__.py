@@ -1,1 +1,0 @@
-"""The user's rows or equations, checked and made into an objective."""

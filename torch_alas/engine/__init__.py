@@ -1,0 +1,1 @@
+"""One step on a closure, which `ALAS.step`, `fit` and `solve` all take."""

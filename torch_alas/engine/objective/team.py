@@ -1,0 +1,189 @@
+"""The ranks of a run of `fit` or `solve`, between its steps. Within a step, `Ranks` serves.
+
+Every exchange begins with an all-reduce of one fixed size. So a rank that fails anywhere can join
+whichever exchange the others come to next, and tell them. None may be made where an error is
+swallowed.
+"""
+
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from torch_alas.core.devices import widen
+from torch_alas.core.internals import tree_map_only
+from torch_alas.engine.objective.groups import check_group
+from torch_alas.engine.objective.ranks import added_up
+
+_Value = TypeVar("_Value")
+_SLOTS = 8  # In that all-reduce: the count of failures, and room for a few numbers.
+
+
+class Team:
+    """Without a group, it is this process alone, and each exchange gives back what it was given.
+
+    Within it as a context, an error on one rank is raised on all.
+    """
+
+    def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
+        self.size = 1 if group is None else dist.get_world_size(group)
+        self.rank = 0 if group is None else dist.get_rank(group)
+        self.group: Any = group if self.size > 1 else None
+        self._device = device
+        self._failure: Exception | None = None
+
+    @staticmethod
+    def of(model: Any, group: Any) -> tuple[Any, "Team"]:
+        """The model without any DDP wrapper, and the ranks that share it."""
+        check_group(group)
+        if isinstance(model, DistributedDataParallel):
+            model, group = model.module, group or model.process_group
+        first = next(model.parameters(), None) if isinstance(model, nn.Module) else None
+        return model, Team(group, None if first is None else first.device)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        if error is None:
+            self.check()
+        elif self.group is not None and self._failure is None:
+            with suppress(RuntimeError):  # The others may be dead.
+                self._begin((), f"{type(error).__name__}: {error}")
+
+    def regroup(self, error: BaseException) -> None:
+        """Tell the others of an ``error``, and allow exchanges again, if every rank calls this."""
+        self.__exit__(type(error), error, None)
+        if self.group is not None and self._failure is None:
+            raise RuntimeError("The other ranks do not answer.")
+        self._failure = None
+
+    def check(self) -> None:
+        """Raise if another rank has failed. This must come before each step."""
+        self.sum()
+
+    def sum(self, *numbers: float) -> list[float]:
+        return list(numbers) if self.group is None else self._begin(numbers)
+
+    def any(self, flag: object) -> bool:
+        return bool(self.sum(bool(flag))[0])
+
+    def all(self, flag: object) -> bool:
+        return not self.any(not flag)
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """The sum of the ranks' tensors. It may overwrite this one."""
+        self.check()
+        return tensor if self.group is None else added_up(tensor, self.group)
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """Each rank's ``value``, with its tensors on this rank's device if they were on one."""
+        if self.group is None:
+            return [value]
+        found: list[Any] = [None] * self.size
+        return self._exchanged(partial(dist.all_gather_object, found, _sent(value)), found)
+
+    def gather_first(self, value: _Value) -> list[_Value]:
+        """The same for rank 0, while the others get an empty list."""
+        if self.group is None:
+            return [value]
+        found: list[Any] = [] if self.rank else [None] * self.size
+        exchange = partial(dist.gather_object, _sent(value), found or None, self._root)
+        return self._exchanged(exchange, found)
+
+    def scatter(self, values: list[_Value] | None) -> _Value:
+        """This rank's among rank 0's ``values``."""
+        found: list[Any] = [None]
+        if self.group is None:
+            return (values or found)[0]
+        exchange = partial(dist.scatter_object_list, found, _sent(values), self._root)
+        return self._exchanged(exchange, found)[0]
+
+    def joined(self, rows: Tensor, for_all: bool = True) -> Tensor:
+        """Every rank's ``rows``, in turn. Unless they are ``for_all``, only rank 0 gets them."""
+        if self.group is None:
+            return rows
+        counts, forms = zip(
+            *self.gather((len(rows), repr((rows.shape[1:], rows.dtype)))), strict=True
+        )
+        if len(set(forms)) > 1:
+            raise ValueError(f"The ranks' rows differ in form: {', '.join(sorted(set(forms)))}.")
+        takers = self.size if for_all else 1
+        sizes = [count * (self.rank < takers) for count in counts]
+        found, sent = rows.new_empty(sum(sizes), *rows.shape[1:]), torch.cat([rows] * takers)
+        parts = [len(rows) * (rank < takers) for rank in range(self.size)]
+        dist.all_to_all_single(found, sent, sizes, parts, self.group)
+        return found
+
+    def first(self, value: _Value) -> _Value:
+        """Rank 0's ``value``. Ranks with other CPUs or thread counts round differently."""
+        if self.group is None:
+            return value
+        found = [None if self.rank else _sent(value)]
+        return self._exchanged(partial(dist.broadcast_object_list, found, self._root), found)[0]
+
+    @torch.no_grad()
+    def share(self, tensors: Iterable[Tensor]) -> list[tuple[Tensor, Tensor]]:
+        """Give the ``tensors`` rank 0's values. Returns those that changed, with their old ones."""
+        changed = []
+        for tensor in tensors if self.group is not None else ():
+            if not nn.parameter.is_lazy(tensor) and tensor.layout == torch.strided:
+                message = tensor.detach().clone(memory_format=torch.contiguous_format)
+                self.check()
+                dist.broadcast(message, self._root, group=self.group)
+                if not torch.equal(message, tensor):
+                    changed.append((tensor, tensor.clone()))
+                    tensor.copy_(message)
+        return changed
+
+    @property
+    def _root(self) -> int:
+        return dist.get_global_rank(self.group, 0)
+
+    def _on_device(self) -> Any:
+        """NCCL sends objects through the current device, which need not be the model's."""
+        return torch.cuda.device_of(torch.empty(0, device=self._device))
+
+    def _exchanged(self, exchange: Callable[..., object], found: list[Any]) -> list[Any]:
+        """Run an ``exchange`` of objects, which fills ``found``."""
+        self.check()
+        with self._on_device():
+            exchange(group=self.group)
+        return tree_map_only(_Sent, lambda each: each.received(self._device), found)
+
+    def _begin(self, numbers: tuple[float, ...], failure: str = "") -> list[float]:
+        if self._failure is not None:
+            raise self._failure
+        padded = [bool(failure), *numbers, *[0.0] * (_SLOTS - 1 - len(numbers))]
+        message = widen(torch.zeros(0, device=self._device)).new_tensor(padded)
+        failures, *sums = added_up(message, self.group).tolist()
+        if failures:
+            texts: list[Any] = [None] * self.size
+            with self._on_device():
+                dist.all_gather_object(texts, failure, group=self.group)
+            rank, text = next(pair for pair in enumerate(texts) if pair[1])
+            self._failure = RuntimeError(f"The run failed on rank {rank}, with {text}")
+            raise self._failure
+        return sums[: len(numbers)]
+
+
+class _Sent:
+    """A pickled tensor would arrive on its sender's device, and a view with all its storage."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self._values, self._is_cpu = tensor.detach().to("cpu", copy=True), tensor.is_cpu
+
+    def received(self, device: torch.device | None) -> Tensor:
+        return self._values if self._is_cpu else self._values.to(device)
+
+
+def _sent(value: Any) -> Any:
+    return tree_map_only(Tensor, _Sent, value)
+
+
+ALONE = Team()

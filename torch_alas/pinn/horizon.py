@@ -1,0 +1,96 @@
+"""The stretch of time that `solve` trains on, which grows as it is solved.
+
+On all of a long time at once, a net meets the equations sooner by fading to a trivial solution than
+by following the true one. Here an error is the largest of the terms' residuals over their scales.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from torch_alas.core.records import saved
+from torch_alas.pinn.verdict import MET
+from torch_alas.run.pace import Pace
+from torch_alas.run.weights import Weights
+
+# The whole domain is tried first, which is the fastest way through an easy problem. That trial must
+# halve its error every few steps, down to one that no fading solution has, or else show that time
+# is not what slows it.
+_EASY, _EASY_PROGRESS, _EASY_PATIENCE = 1e-4, 0.5, 3
+_FIRST = 0.05  # Of the domain.
+_TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.
+_REACH = 0.3  # The error that a new stretch may start with. A larger one spoils the earlier ones.
+_LEAST_GROWTH, _MOST_GROWTH = 0.05, 2.0  # They bound the number of stretches, and the new points.
+_PROGRESS, _PATIENCE = 0.7, 12  # A stretch usually takes three to six steps.
+_RETRIES = 2  # A stretch that still fails is limited by the net or by noise, and not by its length.
+
+
+@saved
+class Horizon(NamedTuple):
+    """Times are given as the share of the domain that lies before them.
+
+    Attributes:
+        weights: The model's at the time ``passed``, which is the last that was left behind.
+        share: The end of the stretch that is trained on.
+        solved: The last time that was reached with no stretch left unsolved.
+        failures: Those of the present stretch.
+        scale: The size of the equations' summands on the first stretch.
+    """
+
+    weights: Weights
+    passed: float = 0.0
+    share: float = 1.0
+    solved: float = 0.0
+    tolerance: float = _EASY
+    failures: int = 0
+    pace: Pace = Pace()
+    scale: float = 0.0
+
+    @property
+    def is_trial(self) -> bool:
+        return self.share == 1 and not self.passed
+
+    @property
+    def must_go_back(self) -> bool:
+        return self._is_level and self.failures < _RETRIES
+
+    @property
+    def is_useless(self) -> bool:
+        """Whether even the first stretch is slow, so that the length of time is not at fault."""
+        return self.pace.steps >= _PATIENCE and not (self.is_trial or self.passed)
+
+    def may_grow(self, error: float) -> bool:
+        """A slow trial that is met all the same, as on a net that was trained before, is kept."""
+        is_kept = self._is_level and (error <= MET or not self.must_go_back)
+        return error < self.tolerance or is_kept
+
+    def after(self, error: float, is_timeless: bool = False) -> "Horizon":
+        """Follow a step's ``error``. A trial may be slow while its trouble ``is_timeless``."""
+        if is_timeless and self.is_trial:
+            return self._replace(pace=self.pace.after(error, _EASY_PROGRESS)._replace(waited=0))
+        progress = _EASY_PROGRESS if self.is_trial else _PROGRESS
+        return self._replace(pace=self.pace.after(error, progress))
+
+    def grown(self, error: float, weights: Weights, ahead: Sequence[float]) -> "Horizon":
+        """As far as the net is roughly right already.
+
+        ``ahead`` has the squared errors at points from the whole domain, in the order of time.
+        """
+        first = last = max(1, round(self.share * len(ahead)))
+        total = 0.0
+        while last < len(ahead) and (total := total + ahead[last]) < _REACH**2 * (last + 1 - first):
+            last += 1
+        share = min(1.0, self.share * (1 + min(max(last / first - 1, _LEAST_GROWTH), _MOST_GROWTH)))
+        # After a stretch that could do no better, the next need only do about as well.
+        tolerance = self.tolerance if error < self.tolerance else 2 * error
+        solved = self.share if tolerance == _TOLERANCE else self.solved
+        return Horizon(weights, self.share, share, solved, tolerance, scale=self.scale)
+
+    def shortened(self) -> "Horizon":
+        if self.is_trial:
+            return Horizon(self.weights, share=_FIRST, tolerance=_TOLERANCE)
+        share = (self.passed + self.share) / 2
+        return self._replace(share=share, failures=self.failures + 1, pace=Pace())
+
+    @property
+    def _is_level(self) -> bool:
+        return self.pace.is_level(_EASY_PATIENCE if self.is_trial else _PATIENCE)

@@ -1,0 +1,1 @@
+"""The loop that `fit` and `solve` share, with its budget, its callback and its checkpoint."""

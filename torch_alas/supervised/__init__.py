@@ -1,0 +1,1 @@
+"""`fit`: its data, its solver for linear heads, and the steppers that it chooses among."""

@@ -1,0 +1,1 @@
+"""The user's rows, checked and made into an objective."""

@@ -1,1 +1,0 @@
-"""The driver that `fit` and `solve` share, with its steppers, monitors and checkpoints."""
