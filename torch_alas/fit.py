@@ -11,8 +11,9 @@ from torch.utils.data import DataLoader
 from torch_alas.core.box import moved_into_box
 from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import is_number
+from torch_alas.core.pace import fall
+from torch_alas.core.ranks import Ranks
 from torch_alas.engine.closures.untrained import refuse_untrained
-from torch_alas.engine.objective.team import Team
 from torch_alas.engine.step.take import Groups
 from torch_alas.optimizer import ALAS
 from torch_alas.report import FitRecord, History
@@ -31,7 +32,7 @@ from torch_alas.supervised.decay import one_group_each
 from torch_alas.supervised.held_out import HeldOutLoss
 from torch_alas.supervised.metric import Metric
 from torch_alas.supervised.migrations import upgraded
-from torch_alas.supervised.setting import Setting
+from torch_alas.supervised.setting import FitSetting
 from torch_alas.supervised.streaming import StreamStepper
 from torch_alas.supervised.tasks import Loaded, tasks_of
 from torch_alas.supervised.validation import LastLoss, Validation
@@ -95,8 +96,8 @@ def fit(
     Returns:
         A list of each step's record, whose ``reason`` says why training ended.
     """
-    model, team = Team.of(model, options.pop("process_group", None))
-    with team, claimed(checkpoint, team) as file:
+    model, ranks = Ranks.of(model, options.pop("process_group", None))
+    with ranks, claimed(checkpoint, ranks) as file:
         arguments.check_fit(model, X, y, options)
         budget = Budget(max_seconds, max_steps)
         budget.check()
@@ -109,19 +110,19 @@ def fit(
         is_recent = file is None or file.first_version > 1
         own = arguments.default_parameters(model, loss_fn if is_recent else None)
         groups, is_auto = _groups(own if params is None else params, options)
-        is_open = team.all(budget.is_open)
+        is_open = ranks.all(budget.is_open)
         given = y, sample_weight, validation, metric
         kind = is_auto, is_number(validation), [each is None for each in given]
         with Modes(model, [p for group in groups for p in group["params"]]) as modes:
-            with starting_alike(team, model, groups, kind), moved_into_box(groups):
+            with starting_alike(ranks, model, groups, kind), moved_into_box(groups):
                 data = X, y, sample_weight
-                tasks = tasks_of((model, loss_fn, groups), data, validation, team, is_recent)
+                tasks = tasks_of((model, loss_fn, groups), data, validation, ranks, is_recent)
                 if params is None and is_recent:
                     refuse_untrained(tasks.first.probe_loss, own)
-                trained, warner = Trained(model, groups, team, modes), Warner()
+                trained, warner = Trained(model, groups, ranks, modes), Warner()
                 held_out = tasks.held_out_loss(groups, metric, warner)
                 needs_end = is_open and held_out is None
-                setting = Setting(
+                setting = FitSetting(
                     groups, trained, warner, is_auto, needs_end, held_out, max_seconds
                 )
                 saving = None
@@ -157,13 +158,13 @@ def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
     return ALAS(params, **options).param_groups, is_auto
 
 
-def _stepper(rows: Task | Loaded, setting: Setting) -> FitStepper:
+def _stepper(rows: Task | Loaded, setting: FitSetting) -> FitStepper:
     if isinstance(rows, Loaded):
         return FitStepper(partial(StreamStepper, *rows, setting), setting.groups)
     return FitStepper(partial(stepper_for, rows, setting), setting.groups)
 
 
-def _monitor(held_out: HeldOutLoss | None, setting: Setting) -> Monitor:
+def _monitor(held_out: HeldOutLoss | None, setting: FitSetting) -> Monitor:
     """A stepper that chooses the decay watches the held-out rows itself."""
     if held_out is None:
         return Monitor()
@@ -175,4 +176,4 @@ def _is_improving(history: History) -> bool:
         return True
     losses = [record.loss for record in history[-2 * _RECENT_STEPS :]]
     earlier, recent = sum(losses[:_RECENT_STEPS]), sum(losses[_RECENT_STEPS:])
-    return earlier - recent > STALL_SHARE * abs(earlier)
+    return fall(earlier, recent) > STALL_SHARE

@@ -6,14 +6,13 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.optim.optimizer import ParamsT
 
-from torch_alas.core import advice
+from torch_alas.core import advice, ranks
 from torch_alas.core.box import read_bounds
 from torch_alas.core.internals import run_eagerly
 from torch_alas.core.messages import Warner, warn
 from torch_alas.core.options import Options, default_eps, read_options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.engine.closures.runner import Closure
-from torch_alas.engine.objective import groups
 from torch_alas.engine.step import hosts
 from torch_alas.engine.step.routing import Call, Router
 from torch_alas.engine.step.state import KEY, State, find, pack, under_parameters, unpack
@@ -79,7 +78,7 @@ class ALAS(Optimizer):
         defaults = {**options._asdict(), "weight_decay": weight_decay, "bounds": bounds}
         read_options([defaults])
         defaults["bounds"] = read_bounds(defaults)
-        groups.check_group(process_group)
+        ranks.check_group(process_group)
         super().__init__(params, defaults)
         if self.param_groups[0]["lr"] == 0:
             raise ValueError("lr must be above 0, or no step can move. Leave it at 1.")
@@ -175,14 +174,14 @@ class ALAS(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        group = groups.portable(self._process_group)
+        group = ranks.portable(self._process_group)
         return {**super().__getstate__(), KEY: pack(self._state), "group": group}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
             self._state = unpack(state.pop(KEY))
-            self._process_group = groups.resolve(state.pop("group"))
+            self._process_group = ranks.resolve(state.pop("group"))
             self._router, self._warner = Router(), Warner()
         super().__setstate__(state)
         for group in self.defaults, *self.param_groups:

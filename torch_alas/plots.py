@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
+import numpy
 import torch
 
 from torch_alas.curves.result import CurveFit
@@ -139,8 +140,6 @@ def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -
         plot_curves([0, 1, 2], [[9, 4, 1], [9, 5, 2], [9, 3, 2]], label="ALAS")
     """
     ax = _axes(ax)
-    import numpy
-
     runs = numpy.atleast_2d(runs)
     (line,) = ax.plot(times, numpy.median(runs, axis=0), **style)
     ax.fill_between(times, runs.min(0), runs.max(0), color=line.get_color(), alpha=0.15, lw=0)

@@ -12,8 +12,8 @@ from torch_alas.core.box import moved_into_box
 from torch_alas.core.limits import MAX_PINN_PARAMETERS, require_count
 from torch_alas.core.messages import warn
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.ranks import ALONE, Ranks
 from torch_alas.engine.closures.untrained import refuse_untrained
-from torch_alas.engine.objective.team import ALONE, Team
 from torch_alas.engine.step.take import Groups
 from torch_alas.nets import SineNet
 from torch_alas.optimizer import ALAS
@@ -28,7 +28,7 @@ from torch_alas.report import History
 from torch_alas.run.checkpoint import Checkpoint
 from torch_alas.run.checkpoint_file import claimed
 from torch_alas.run.driver import Budget, Callback, Driver
-from torch_alas.run.identity import Call
+from torch_alas.run.identity import RunInputs
 from torch_alas.run.interface import Monitor
 from torch_alas.run.options import warn_of_patience, with_variant
 from torch_alas.run.weights import Trained, starting_alike
@@ -93,8 +93,8 @@ def solve(
         A list of each step's record, whose ``reason`` says why training ended, and whose
         ``terms`` say which equations and conditions are met. If one is not, there is a warning.
     """
-    model, team = Team.of(model, options.pop("process_group", None))
-    with team:
+    model, ranks = Ranks.of(model, options.pop("process_group", None))
+    with ranks:
         budget = Budget(max_seconds, max_steps)
         budget.check()
         arguments.check_solve(model, equations, draw, conditions)
@@ -111,10 +111,10 @@ def solve(
             groups[0]["eps"] or any(parameters.decays)
         )
         request = Request(time, bool(balance) and is_free, budget.is_open, params is None)
-        with starting_alike(team, model, groups, kind=None):
+        with starting_alike(ranks, model, groups, kind=None):
             trained = Trained(model, groups)
         run = partial(_solved, model, problem, groups, request, budget, progress, checkpoint)
-        history, message = relayed(team, trained, callback, run)
+        history, message = relayed(ranks, trained, callback, run)
     if message:
         warn(message)
     return history
@@ -159,7 +159,9 @@ def _solved(
     return history, message
 
 
-def _call(name: str, problem: Problem, groups: Groups, points: Tensor) -> Call:
+def _call(name: str, problem: Problem, groups: Groups, points: Tensor) -> RunInputs:
     """What a checkpoint must have been saved for."""
     sample = problem.regular(points)
-    return Call(name, groups, (), problem.means, lambda x: sum(problem.losses(x)), sample, points)
+    return RunInputs(
+        name, groups, (), problem.means, lambda x: sum(problem.losses(x)), sample, points
+    )

@@ -30,7 +30,7 @@ from torch_alas.engine.batch.sampled import sampled_batch
 from torch_alas.engine.curvature.kronecker import factors as kronecker
 from torch_alas.engine.curvature.kronecker.plane import curvature_between
 from torch_alas.engine.objective.evaluation import Objective
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 
 structured = pytest.mark.parametrize("hessian", STRUCTURED)
 
@@ -42,7 +42,7 @@ def adaptive(model, hessian="auto", **options):
 def measure(model, closure, method, *arguments):
     groups = adaptive(model).param_groups
     parameters = FlatParameters(groups)
-    objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
+    objective = Objective(closure, None, parameters, BatchRanks(None, 1.0, parameters), True)
     with sampled_batch(objective, read_options(groups), step=0) as batch:
         return batch.measure(method, *arguments)
 

@@ -28,7 +28,7 @@ from torch_alas.curves.models import triangle_of
 from torch_alas.engine.closures import kernels
 from torch_alas.engine.closures.indices import IndexGuard
 from torch_alas.engine.closures.trials import error_of
-from torch_alas.engine.curvature.kronecker.seeds import Noise
+from torch_alas.engine.curvature.kronecker.seeds import RandomSeeds
 from torch_alas.supervised.data.preparation import prepare
 from torch_alas.supervised.heads import newton
 from torch_alas.supervised.heads.design import Design
@@ -361,7 +361,9 @@ def test_a_librarys_failed_allocation_is_out_of_memory(library):
 
 
 def test_ranks_draw_noise_of_their_own():
-    draws = {tuple(Noise(s, r).like(torch.empty(64)).tolist()) for s in range(8) for r in range(8)}
+    draws = {
+        tuple(RandomSeeds(s, r).like(torch.empty(64)).tolist()) for s in range(8) for r in range(8)
+    }
     assert len(draws) == 64
 
 

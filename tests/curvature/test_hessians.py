@@ -13,7 +13,7 @@ from torch_alas.engine.batch.sampled import sampled_batch
 from torch_alas.engine.curvature.hessian import autograd, contraction, layered
 from torch_alas.engine.curvature.hessian.dense import DenseCurvature
 from torch_alas.engine.objective.evaluation import Objective
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.usefixtures("device")
 def curvature(closure, model, method, previous=None):
     groups = ALAS(model.parameters(), variant="practical", hessian=method).param_groups
     parameters = FlatParameters(groups)
-    objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
+    objective = Objective(closure, None, parameters, BatchRanks(None, 1.0, parameters), True)
     with sampled_batch(objective, read_options(groups), 0, previous) as batch:
         return batch.curvature()
 

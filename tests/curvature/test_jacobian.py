@@ -16,7 +16,7 @@ from torch_alas.engine.curvature.jacobian import systems
 from torch_alas.engine.curvature.jacobian.least_squares import LeastSquares
 from torch_alas.engine.curvature.jacobian.sketched import SketchedSystem, SketchSize
 from torch_alas.engine.objective.evaluation import Objective
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -96,7 +96,7 @@ def damped_step(closure, model, kind, passes, decay=0.0, scale=None):
     groups = ALAS(model.parameters(), variant="adaptive").param_groups
     groups.insert(0, {**groups[0], "params": [groups[0]["params"].pop(0)], "weight_decay": decay})
     parameters = FlatParameters(groups)
-    objective = Objective(closure, None, parameters, Ranks(None, 1.0, parameters), True)
+    objective = Objective(closure, None, parameters, BatchRanks(None, 1.0, parameters), True)
     with sampled_batch(objective, read_options(groups), step=0) as batch:
         problem = batch.measure(LeastSquares, passes, scale)
         system = problem.checked(lambda: kind(problem))

@@ -1,4 +1,7 @@
-"""Tables of data, from which any rows can be taken: dense, sparse, or not in memory at all."""
+"""Tables of data: dense, sparse, or not in memory at all.
+
+The functions here take any `Table`, so that no other module depends on how one is stored.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.devices import widen, work_size
 from torch_alas.core.internals import tree_map
 from torch_alas.core.mapped import read_rows
 
@@ -15,6 +19,7 @@ Rows = Tensor | slice
 _AT_ONCE = 2**20  # Numbers that a pass reads at once.
 # A sample has so many numbers, or else so many rows, which show each column's range.
 _SAMPLED, _FEWEST_SAMPLED = 2**12, 64
+_CACHED = 2**18  # Numbers that stay in a CPU's cache.
 _MIXER = 0x9E3779B97F4A7C1  # Any odd number serves to join the hashes of a row's parts.
 
 
@@ -32,6 +37,14 @@ class SparseRows(NamedTuple):
         marks = torch.arange(shape[0] + 1, device=rows.device)
         starts = torch.searchsorted(rows.contiguous(), marks)
         return SparseRows(starts, columns, values, (shape[0], shape[1]))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.values.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.values.device
 
     def subset(self, rows: Rows) -> "SparseRows":
         device = self.values.device
@@ -109,6 +122,71 @@ def subset(data: Table, rows: Rows) -> Table:
     return take(data, rows) if isinstance(data, Tensor) else data.subset(rows)
 
 
+def viewed(data: Table, span: slice) -> Table:
+    """Give a stretch of rows in memory, dense or sparse as they are. It must not be written."""
+    return data.view(span) if isinstance(data, RowSource) else subset(data, span)
+
+
+def held(data: Table) -> Table:
+    """Give the whole table in memory, dense or sparse as it is."""
+    return data.take(slice(None)) if isinstance(data, RowSource) else data
+
+
+def is_held(data: Table) -> bool:
+    """Whether all the rows are in memory already."""
+    return not isinstance(data, RowSource)
+
+
+def is_sparse(data: Table) -> bool:
+    """Whether dense rows would take far more memory than the table does."""
+    return isinstance(data, SparseRows)
+
+
+def as_matrix(data: Table) -> Tensor:
+    """Give the table as a tensor that can be multiplied, which is sparse if the table is."""
+    return data.matrix() if isinstance(data, SparseRows) else take(data, slice(None))
+
+
+def recast(data: Table, dtype: torch.dtype, as_column: bool) -> Table:
+    """Give dense rows in another ``dtype``, and a vector as one column if that is asked."""
+    if isinstance(data, Tensor):
+        return (data[:, None] if as_column else data).to(dtype)
+    return data.recast(dtype, as_column) if isinstance(data, RowSource) else data
+
+
+def is_inexact(data: Table) -> bool:
+    return data.dtype.is_floating_point or data.dtype.is_complex
+
+
+def extremes(table: Table) -> list[int]:
+    """Give the places of the dense rows with the least entry and the greatest."""
+    if isinstance(table, RowSource):
+        return list(table.extremes)
+    if isinstance(table, SparseRows) or not table.numel() or table.is_complex():
+        return []
+    table = table.view(torch.uint8) if table.dtype == torch.bool else table
+    axes = tuple(range(1, table.dim()))  # A reduction with indices is many times slower.
+    low, high = (table.amin(axes), table.amax(axes)) if axes else (table, table)
+    return [int(low.argmin()), int(high.argmax())]
+
+
+def moments(features: Table) -> tuple[Tensor, Tensor]:
+    """Give the columns' means and variances, from all the rows, as a feature may be rare."""
+    rows, width = features.shape
+    if isinstance(features, SparseRows):
+        origin, places = widen(features.values.new_zeros(width)), features.columns.cpu()
+        values = features.values.cpu().double()  # On a GPU, these sums would not repeat exactly.
+        sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
+        first, second = (each.to(origin.device) for each in sums)
+    else:  # Measured from one row, so that a large offset does not drown the spread.
+        origin = widen(top := take(features, slice(1))[0])
+        first = second = torch.zeros_like(origin)
+        for chunk in chunks(features, work_size(_CACHED, features.device)):
+            moved = chunk - top
+            first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
+    return origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
+
+
 def joined(parts: Sequence[Any]) -> Any:
     """The rows of ``parts`` in turn. Each is a tensor, or the same structure of them."""
     return tree_map(
@@ -122,18 +200,18 @@ def spans(size: int, most: int) -> list[slice]:
     return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
 
 
-def chunks(data: Tensor | RowSource, numbers: int = _AT_ONCE) -> Iterator[Tensor]:
+def chunks(data: Table, numbers: int = _AT_ONCE) -> Iterator[Tensor]:
     """All the rows in their order, about so many ``numbers`` at once. They must not be written."""
     for span in spans(data.shape[0], numbers // (torch.Size(data.shape[1:]).numel() or 1)):
-        yield data[span] if isinstance(data, Tensor) else data.view(span)
+        yield data.view(span) if isinstance(data, RowSource) else take(data, span)
 
 
-def sample_of(data: Tensor | RowSource) -> Tensor:
+def sample_of(data: Table) -> Tensor:
     """Rows from all through the table, in the dtype that they are stored in."""
     size, width = data.shape[0], torch.Size(data.shape[1:]).numel() or 1
     count = min(size, max(_FEWEST_SAMPLED, _SAMPLED // width))
     rows = torch.arange(count, device="cpu") * (size - 1) // max(1, count - 1)
-    return data[rows] if isinstance(data, Tensor) else data.read(rows)
+    return data.read(rows) if isinstance(data, RowSource) else take(data, rows.to(data.device))
 
 
 def source_of(data: Any) -> RowSource:
@@ -172,7 +250,3 @@ def _odd_numbers(count: int) -> Tensor:
 def _mixed(values: Tensor, factors: Tensor) -> Tensor:
     values = values.real + 2 * values.imag if values.is_complex() else values
     return values.float().cpu().contiguous().view(torch.int32).long().mul_(factors)
-
-
-def device_of(data: Table) -> torch.device:
-    return (data.values if isinstance(data, SparseRows) else data).device

@@ -43,7 +43,7 @@ class Spread(NamedTuple):
         return whole[tuple(places // stride % n for stride, n in zip(strides, batch, strict=True))]
 
 
-class Problem(NamedTuple):
+class CurveProblem(NamedTuple):
     """``batch`` is the shape of the fits, which is () for one."""
 
     f: Callable[..., Any]
@@ -105,7 +105,7 @@ def chunk_size(points: int, device: torch.device) -> int:
 
 def read_problem(
     f: Any, x: Any, y: Any, p0: Any, sigma: Any, bounds: Any, loss: Any, f_scale: Any
-) -> Problem:
+) -> CurveProblem:
     if not callable(f):
         raise TypeError(f"f must be a function, as in lambda x, a, b: a * x + b, not {f!r}.")
     if not (isinstance(loss, str) and loss in LOSSES):
@@ -141,7 +141,7 @@ def read_problem(
             "parameters with equal bounds. The points go along y's last axis."
         )
     errors = None if sigma is None else _read_sigma(_read("sigma", sigma), y)
-    problem = Problem(
+    problem = CurveProblem(
         f, batch, inputs, Spread(y, len(batch)), start, errors, ends, loss, float(f_scale)
     )
     if not _is_variables(x):
@@ -202,7 +202,7 @@ def _require_room(batch: Shape, points: int, count: int, device: torch.device) -
     require_memory("One fit's Jacobians", jacobian, device, "Average neighbouring points first.")
 
 
-def _refuse_table(problem: Problem) -> None:
+def _refuse_table(problem: CurveProblem) -> None:
     """Refuse an x with a row for each fit, if f can only be reading those as variables."""
     x, points = problem.x.values, problem.y.values.shape[-1]
     if not (problem.x.axes and x.dim() == 2 and len(x) <= _MOST_VARIABLES):

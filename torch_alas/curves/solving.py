@@ -17,8 +17,8 @@ from torch_alas.curves.function import Function, LeavesGraph, Way
 from torch_alas.curves.levelling import is_low, levelled
 from torch_alas.curves.marquardt import QUICK, Iterate, Rule, descend
 from torch_alas.curves.models import Normal, Orthogonal
-from torch_alas.curves.problem import Problem, chunk_size
-from torch_alas.curves.verdict import Outcome, judge, judge_quickly
+from torch_alas.curves.problem import CurveProblem, chunk_size
+from torch_alas.curves.verdict import Estimates, judge, judge_quickly
 from torch_alas.engine.closures.trials import error_of, is_out_of_memory
 
 _CAREFUL = Rule(1e-3, is_thorough=True)
@@ -40,7 +40,7 @@ class Solver:
         roots: The places of the fits that took careful steps, and their covariances' roots.
     """
 
-    def __init__(self, problem: Problem, steps: int, absolute_sigma: bool, bar: Any) -> None:
+    def __init__(self, problem: CurveProblem, steps: int, absolute_sigma: bool, bar: Any) -> None:
         self._problem, self._steps, self._absolute_sigma = problem, steps, absolute_sigma
         self._quick_steps, self._points = min(_QUICK_STEPS, steps), problem.y.values.shape[-1]
         # As in SciPy, float32 data is fitted in float64. But f may hold a float32 matrix.
@@ -53,7 +53,7 @@ class Solver:
         self._compiled: Compiled | None = None
         self.roots: list[tuple[Tensor, Tensor]] = []
 
-    def solve(self, compiles: bool | None) -> Outcome:
+    def solve(self, compiles: bool | None) -> Estimates:
         """Give the outcome in the fits' shape."""
         problem = self._problem
         if problem.batch:
@@ -68,7 +68,7 @@ class Solver:
             self._write(found, places, part)
             self.roots.append((places, self._kept(root)))
             self._bar.update(len(places))
-        return Outcome(*(each.view(problem.batch + each.shape[1:]) for each in found))
+        return Estimates(*(each.view(problem.batch + each.shape[1:]) for each in found))
 
     def _compile(self, must_succeed: bool) -> None:
         problem, size = self._problem, compiling.chunk_size(self._points, self._problem.device)
@@ -86,7 +86,7 @@ class Solver:
             ) from error
         self._bar.set_postfix_str("", refresh=False)
 
-    def _quickly(self) -> Outcome:
+    def _quickly(self) -> Estimates:
         problem, found = self._problem, None
         sizing = compiling.chunk_size if self._compiled else chunk_size
         size = sizing(self._points, problem.device)
@@ -95,7 +95,7 @@ class Solver:
             part = self._on_chunk(torch.arange(first, last, device="cpu"), size)
             if found is None:
                 kept = (self._kept(each[:0]) for each in part)
-                found = Outcome(*(each.new_empty(problem.size, *each.shape[1:]) for each in kept))
+                found = Estimates(*(each.new_empty(problem.size, *each.shape[1:]) for each in kept))
             self._write(found, slice(first, last), part)
         assert found is not None
         for places in _doubtful(found, size) if self._compiled else ():
@@ -103,9 +103,9 @@ class Solver:
             self._write(found, places, self._on_chunk(places, size, reached))
         return found
 
-    def _on_chunk(self, places: Tensor, size: int, *reached: Tensor) -> Outcome:
+    def _on_chunk(self, places: Tensor, size: int, *reached: Tensor) -> Estimates:
         padded = _padded(places, size) if self._compiled else places
-        part = Outcome(*(t[: len(places)] for t in self._attempt(self._quick, padded, *reached)))
+        part = Estimates(*(t[: len(places)] for t in self._attempt(self._quick, padded, *reached)))
         self._bar.update(int(part.converged.sum()))
         return part
 
@@ -134,7 +134,7 @@ class Solver:
                 self._is_proved = True
                 return found
 
-    def _quick(self, fits: Fits, start: Tensor, reached: Tensor | None = None) -> Outcome:
+    def _quick(self, fits: Fits, start: Tensor, reached: Tensor | None = None) -> Estimates:
         if self._compiled:
             at = self._compiled.descend(fits, start, reached)
             return judge_quickly(fits, at, self._absolute_sigma, self._compiled.rule)
@@ -146,7 +146,7 @@ class Solver:
     def _descend(self, model: Any, rule: Rule, steps: int, fits: Fits, at: Iterate) -> Iterate:
         return descend(lambda some, at: marquardt.step(model(some), at, rule), fits, at, steps)
 
-    def _careful(self, fits: Fits, start: Tensor, reached: Tensor) -> tuple[Outcome, Tensor]:
+    def _careful(self, fits: Fits, start: Tensor, reached: Tensor) -> tuple[Estimates, Tensor]:
         reached = fits.box.clip(widen(reached)) if fits.box else widen(reached)
         found, root = self._finished(fits, reached, _CAREFUL, self._steps - self._quick_steps)
         is_sound = found.converged & found.covariance.sum((1, 2)).isfinite()
@@ -159,7 +159,7 @@ class Solver:
             first = found.cost[places].nan_to_num(math.inf)
             is_surer = again.converged > found.converged[places]
             wins = again.cost < torch.where(is_surer, first / _LOWER, first * _LOWER)
-            self._write(found, places[wins], Outcome(*(each[wins] for each in again)))
+            self._write(found, places[wins], Estimates(*(each[wins] for each in again)))
             root[places[wins]] = other_root[wins]
         is_void = (found.dof < 0) | ~found.cost.isfinite()  # Such a fit never began.
         for each in found[:3]:
@@ -168,7 +168,7 @@ class Solver:
 
     def _finished(
         self, fits: Fits, start: Tensor, rule: Rule, steps: int
-    ) -> tuple[Outcome, Tensor]:
+    ) -> tuple[Estimates, Tensor]:
         at = Iterate.start(fits, start, fits.size(), rule.damping)
         at = self._descend(Orthogonal, rule, steps, fits, at)
         return judge(fits, at, self._absolute_sigma, rule)
@@ -177,14 +177,14 @@ class Solver:
         tensor = tensor.to(self._problem.dtype) if tensor.is_floating_point() else tensor
         return tensor.to(self._problem.device)
 
-    def _write(self, found: Outcome, places: Tensor | slice, part: Outcome) -> None:
+    def _write(self, found: Estimates, places: Tensor | slice, part: Estimates) -> None:
         for whole, own in zip(found, part, strict=True):
             whole[places.to(whole.device) if isinstance(places, Tensor) else places] = narrow(
                 own, whole
             )
 
 
-def _doubtful(found: Outcome, size: int) -> Iterator[Tensor]:
+def _doubtful(found: Estimates, size: int) -> Iterator[Tensor]:
     """Give the places of the fits that have not converged, in chunks of that ``size``."""
     return filter(len, (~found.converged).nonzero()[:, 0].cpu().split(size))
 

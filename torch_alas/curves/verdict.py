@@ -19,7 +19,7 @@ _PRESSED = 1e3  # A parameter is on its bound once that adds this many times its
 _PROBES = 0.0, 1e-3, 0.5, 2.0, 1e3  # Multiples of a parameter that has no effect where it is.
 
 
-class Outcome(NamedTuple):
+class Estimates(NamedTuple):
     """``dof`` are the points that are left over beside the free parameters."""
 
     params: Tensor
@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     dof: Tensor
 
 
-def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> Outcome:
+def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> Estimates:
     """Judge from a `Normal` model's matrix. A fit in any doubt counts as not converged."""
     params, gram, loss = at.params, at.matrix, at.loss
     identity = torch.eye(len(params), dtype=gram.dtype, device=gram.device)[:, :, None]
@@ -64,10 +64,10 @@ def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> 
         root = sandwich_root(fits, params.T, root * ~is_fixed[:, :, None], dof)
         covariance = root @ root.mT
     converged &= (dof > 0) | _is_known(fits, absolute_sigma)
-    return Outcome(params.T, covariance, loss / 2, converged, dof)
+    return Estimates(params.T, covariance, loss / 2, converged, dof)
 
 
-def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Outcome, Tensor]:
+def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Estimates, Tensor]:
     """Judge from an `Orthogonal` model's matrix, and give the covariance's root too."""
     model, params, factor, loss = Orthogonal(fits), at.params, at.matrix, at.loss
     is_free = torch.ones_like(params, dtype=torch.bool)
@@ -93,7 +93,9 @@ def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Ou
     is_unknown |= ((dof <= 0) & (not _is_known(fits, absolute_sigma)))[:, None] & is_free
     root = root.nan_to_num(0, 0, 0)
     dof = dof.where(points >= is_free.sum(1), -1)  # Too few points make no fit.
-    return Outcome(params, with_unknown(root @ root.mT, is_unknown), loss / 2, converged, dof), root
+    return Estimates(
+        params, with_unknown(root @ root.mT, is_unknown), loss / 2, converged, dof
+    ), root
 
 
 def _held(fits: Fits, at: Iterate, gram: Tensor, rule: Rule) -> Tensor | None:

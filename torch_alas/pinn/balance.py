@@ -7,8 +7,8 @@ found. So each term counts alike. If that stalls, the user's own weights decide 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch_alas.core.pace import Pace
 from torch_alas.core.records import saved
-from torch_alas.run.pace import Pace
 from torch_alas.run.weights import Weights
 
 _UNIT = 30.0  # About the gain of a net's own output, to which the first damping is suited.

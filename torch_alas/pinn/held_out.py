@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_alas.core.pace import Pace
 from torch_alas.core.records import saved
 from torch_alas.pinn.balance import Balance
-from torch_alas.run.pace import Pace
 from torch_alas.run.weights import Weights
 
 HELD_OUT_POINTS = 1000  # They stay the same, so that two steps' losses differ by no sampling noise.

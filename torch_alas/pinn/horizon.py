@@ -7,9 +7,9 @@ by following the true one. Here an error is the largest of the terms' residuals 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from torch_alas.core.pace import Pace
 from torch_alas.core.records import saved
 from torch_alas.pinn.verdict import MET
-from torch_alas.run.pace import Pace
 from torch_alas.run.weights import Weights
 
 # The whole domain is tried first, which is the fastest way through an easy problem. That trial must

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from torch_alas.engine.objective.team import Team
+from torch_alas.core.ranks import Ranks
 from torch_alas.report import FitRecord, History
 from torch_alas.run.driver import Callback, asks_to_stop
 from torch_alas.run.weights import Trained
@@ -19,32 +19,32 @@ _PULSE = 0.5  # Seconds between two words, which is far below any time-out.
 
 
 def relayed(
-    team: Team,
+    ranks: Ranks,
     trained: Trained,
     callback: Callback | None,
     run: Callable[[Callback | None], Result],
 ) -> Result:
     """Call ``run`` on rank 0. Each rank's ``callback`` sees each step, and its model the result."""
-    if team.size == 1:
+    if ranks.size == 1:
         return run(callback)
-    if team.rank:
-        return _follow(team, trained, callback)
+    if ranks.rank:
+        return _follow(ranks, trained, callback)
     lock = threading.Lock()
 
     def after_step(record: FitRecord) -> bool:
         with lock:
-            team.first((record, trained.read()))
-            return team.any(callback is not None and asks_to_stop(callback(record)))
+            ranks.first((record, trained.read()))
+            return ranks.any(callback is not None and asks_to_stop(callback(record)))
 
-    with _pulse(team, lock):
+    with _pulse(ranks, lock):
         result = run(after_step)
-    team.first((result, trained.read()))
+    ranks.first((result, trained.read()))
     return result
 
 
-def _follow(team: Team, trained: Trained, callback: Callback | None) -> Result:
+def _follow(ranks: Ranks, trained: Trained, callback: Callback | None) -> Result:
     while True:
-        message: Any = team.first(None)
+        message: Any = ranks.first(None)
         if message is None:
             continue
         news, weights = message
@@ -52,18 +52,18 @@ def _follow(team: Team, trained: Trained, callback: Callback | None) -> Result:
         trained.write(weights)
         if not isinstance(news, FitRecord):
             return news
-        team.any(callback is not None and asks_to_stop(callback(news)))
+        ranks.any(callback is not None and asks_to_stop(callback(news)))
 
 
 @contextmanager
-def _pulse(team: Team, lock: threading.Lock) -> Iterator[None]:
+def _pulse(ranks: Ranks, lock: threading.Lock) -> Iterator[None]:
     is_done = threading.Event()
 
     def beat() -> None:
         with suppress(RuntimeError):  # Another rank has failed, as the next exchange will say.
             while not is_done.wait(_PULSE):
                 with lock:
-                    team.first(None)
+                    ranks.first(None)
 
     thread = threading.Thread(target=beat, daemon=True)
     thread.start()

@@ -7,11 +7,11 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 from torch_alas.core.messages import LOG, Warner
+from torch_alas.core.pace import is_check_due
 from torch_alas.core.records import plain
 from torch_alas.report import History
 from torch_alas.run.checkpoint_file import START_AGAIN, CheckpointFile
-from torch_alas.run.identity import Call, Identity
-from torch_alas.run.pace import is_check_due
+from torch_alas.run.identity import Identity, RunInputs
 from torch_alas.run.signals import undisturbed
 from torch_alas.run.snapshot import Run, Snapshot
 from torch_alas.run.weights import Trained
@@ -42,11 +42,15 @@ class Checkpoint:
     """
 
     def __init__(
-        self, file: CheckpointFile, call: Call, trained: Trained, upgrade: _Upgrade | None = None
+        self,
+        file: CheckpointFile,
+        call: RunInputs,
+        trained: Trained,
+        upgrade: _Upgrade | None = None,
     ) -> None:
         self._upgrade = upgrade
         self._file, self._call, self._trained = file, call, trained
-        self._team = trained.team
+        self._ranks = trained.ranks
         self._owner = os.getpid()
         self._warner = Warner()
         self._due = 0.0
@@ -69,14 +73,14 @@ class Checkpoint:
         )
         # Older releases ordered a loader's rows in another way, and left frozen layers in training.
         modes = self._trained.modes
-        is_rough = is_old and self._team.any(
+        is_rough = is_old and self._ranks.any(
             other and (self._call.is_loader or (modes and modes.has_changed))
         )
         if is_rough:
             other = identity.difference(self._call, self._trained, snapshot, is_rough=True)
         if other:
             raise ValueError(f"The checkpoint {path} was saved for {other}. {START_AGAIN}")
-        self._team.check()
+        self._ranks.check()
         if is_rough:
             identity = identity.renewed(self._call, self._trained)
         identity = identity.completed(self._call, self._trained, snapshot)
@@ -96,7 +100,7 @@ class Checkpoint:
             self._latest.identity, run, Snapshot.of(self._trained), history, len(history)
         )
         # The exchange comes first, so that all the ranks have this step or none has.
-        is_due = self._team.any(not self._team.rank and time.perf_counter() >= self._due)
+        is_due = self._ranks.any(not self._ranks.rank and time.perf_counter() >= self._due)
         self._latest = moment
         if is_check_due(moment.steps):
             self._mark()
@@ -107,12 +111,12 @@ class Checkpoint:
         """Write the latest moment. Unless it ``must_succeed``, a failure is only a warning."""
         started, latest = time.perf_counter(), self._latest
         with undisturbed():
-            if not self._team.any(not self._team.rank and latest is not self._written):
+            if not self._ranks.any(not self._ranks.rank and latest is not self._written):
                 return
             own = plain(
                 {"identity": latest.identity, "run": latest.run, "snapshot": latest.snapshot}
             )
-            parts = self._team.gather_first((latest.steps, own))
+            parts = self._ranks.gather_first((latest.steps, own))
             try:
                 if {steps for steps, _ in parts} == {latest.steps}:
                     self._file.write([part for _, part in parts], latest.history[: latest.steps])
@@ -131,7 +135,7 @@ class Checkpoint:
             return
         if error is not None:
             with suppress(RuntimeError):  # Another rank may be dead.
-                self._team.regroup(error)
+                self._ranks.regroup(error)
                 self.write()
             return
         try:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import filelock
 import torch
 
+from torch_alas.core.ranks import Ranks
 from torch_alas.core.records import restored
-from torch_alas.engine.objective.team import Team
 from torch_alas.report import FitRecord, History, StepKind, StepStatus
 
 # It rises with each change to a record that is marked `saved`, and the older must still be read.
@@ -65,9 +65,9 @@ class CheckpointFile(NamedTuple):
 
 
 @contextmanager
-def claimed(path: Any, team: Team) -> Iterator[CheckpointFile | None]:
+def claimed(path: Any, ranks: Ranks) -> Iterator[CheckpointFile | None]:
     """Lock and read the file at rank 0's ``path``, if it has one. Rank 0 alone touches it."""
-    path = team.first(path)
+    path = ranks.first(path)
     if path is None:
         yield None
         return
@@ -76,10 +76,12 @@ def claimed(path: Any, team: Team) -> Iterator[CheckpointFile | None]:
     path = Path(path).expanduser().resolve()
     with ExitStack() as stack:
         files = None
-        if not team.rank:
+        if not ranks.rank:
             stack.enter_context(_locked(path))
-            files = _read(path, team.size) if path.exists() else [CheckpointFile(path)] * team.size
-        yield team.scatter(files)
+            files = (
+                _read(path, ranks.size) if path.exists() else [CheckpointFile(path)] * ranks.size
+            )
+        yield ranks.scatter(files)
 
 
 @contextmanager
@@ -111,7 +113,7 @@ def _unreadable(path: Path, error: Exception) -> ValueError:
     )
 
 
-def _read(path: Path, ranks: int) -> list[CheckpointFile]:
+def _read(path: Path, count: int) -> list[CheckpointFile]:
     """Give each rank's view of the file."""
     with path.open("rb") as file:
         try:
@@ -130,9 +132,9 @@ def _read(path: Path, ranks: int) -> list[CheckpointFile]:
     parts = [contents, *contents.pop("others", ())]
     if any(part["run"]["fields"]["stepper"]["record"] == "SolveState" for part in parts[1:]):
         del parts[1:]  # Before format 3, each rank of `solve` saved the same state.
-    if len(parts) != ranks:
+    if len(parts) != count:
         raise ValueError(
-            f"The checkpoint {path} was saved by {len(parts)} rank(s), but this run has {ranks}. "
+            f"The checkpoint {path} was saved by {len(parts)} rank(s), but this run has {count}. "
             f"{START_AGAIN}"
         )
     shared = {"history": contents.get("history", {})}

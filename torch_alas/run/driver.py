@@ -62,7 +62,7 @@ class Driver:
         checkpoint: Checkpoint | None,
     ) -> None:
         self._stepper, self._monitor = stepper, monitor
-        self._trained, self._checkpoint, self._team = trained, checkpoint, trained.team
+        self._trained, self._checkpoint, self._ranks = trained, checkpoint, trained.ranks
         self.run, self.history = Run(stepper.start(), monitor.start()), History()
         if checkpoint is not None:
             self.run, self.history = checkpoint.open(self.run, stepper.resume)
@@ -70,15 +70,15 @@ class Driver:
 
     def drive(self, budget: Budget, progress: bool, callback: Callback | None) -> History:
         """Take steps until something ends them. Even after an error, the best weights are kept."""
-        history, checkpoint, team = self.history, self._checkpoint, self._team
+        history, checkpoint, ranks = self.history, self._checkpoint, self._ranks
         first_steps, before = len(history), self._trained.read() if callback else None
         at_first, undo = self._trained.read_first(), None
         try:
-            is_hidden = bool(team.rank or not progress)
+            is_hidden = bool(ranks.rank or not progress)
             bar = progress_bar(
                 total=budget.steps, initial=len(history), unit="step", disable=is_hidden
             )
-            signals = HeldSignals.for_run(team, checkpoint is not None)
+            signals = HeldSignals.for_run(ranks, checkpoint is not None)
             with bar, signals, checkpoint or nullcontext():
                 # The clock starts only here, so that no import or check of the data is on it.
                 start, shown = time.perf_counter() - self.run.seconds, ""
@@ -91,7 +91,7 @@ class Driver:
                     text = f"loss={record.new_loss:.6g}{shown}, rows={record.batch_size}"
                     bar.set_postfix_str(f"{note}, {text}" if note else text, refresh=False)
                     bar.update()
-                    is_asked = team.any(self._call_back(callback, record, start))
+                    is_asked = ranks.any(self._call_back(callback, record, start))
                     if signals.is_waiting():
                         if checkpoint is not None:
                             checkpoint.write()
@@ -110,7 +110,7 @@ class Driver:
             self._stepper.finish(self.run.stepper)
             if best := undo or self._monitor.best(self._last_look or self.run.monitor):
                 self._trained.write(best)
-        team.share(self._trained.model.buffers())
+        ranks.share(self._trained.model.buffers())
         history.reason = reason
         LOG.info("The run ended after %d steps: %s.", len(history), reason)
         return history
@@ -123,7 +123,7 @@ class Driver:
     def _spent(self, budget: Budget, steps: int, run: Run) -> str:
         """A budget that has run out on any rank."""
         own = budget.spent(steps, run)
-        counts = self._team.sum(*(own == name for name in _BUDGETS))
+        counts = self._ranks.sum(*(own == name for name in _BUDGETS))
         return next(compress(_BUDGETS, counts), "")
 
     def _step(self, budget: Budget, start: float) -> tuple[FitRecord, str]:

@@ -21,7 +21,7 @@ from torch_alas.run.snapshot import Snapshot
 from torch_alas.run.weights import Trained
 
 
-class Call(NamedTuple):
+class RunInputs(NamedTuple):
     """What a call trains on, beside its model.
 
     Attributes:
@@ -68,18 +68,18 @@ class Identity(NamedTuple):
     later: tuple[Snapshot, Reading] | None = None
 
     @staticmethod
-    def of(call: Call, trained: Trained) -> "Identity":
+    def of(call: RunInputs, trained: Trained) -> "Identity":
         start = Snapshot.of(trained)
         identity = Identity(
             _facts(call, trained), _frozen(trained, start.first), start, call.points
         )
         return identity.completed(call, trained, start)
 
-    def renewed(self, call: Call, trained: Trained) -> "Identity":
+    def renewed(self, call: RunInputs, trained: Trained) -> "Identity":
         """Take this call's data for the run's, and forget the readings."""
         return self._replace(facts=_facts(call, trained), first=None, later=None)
 
-    def completed(self, call: Call, trained: Trained, latest: Snapshot) -> "Identity":
+    def completed(self, call: RunInputs, trained: Trained, latest: Snapshot) -> "Identity":
         """Add the first reading, if there is none."""
         if self.first is not None:
             return self
@@ -87,7 +87,7 @@ class Identity(NamedTuple):
             first = Reading.of(partial(call.losses, call.sample), call.groups)
         return self._replace(sample=call.sample, draws=call.draws, first=first)
 
-    def marked(self, call: Call, trained: Trained, latest: Snapshot) -> "Identity":
+    def marked(self, call: RunInputs, trained: Trained, latest: Snapshot) -> "Identity":
         """Add a reading at the ``latest`` weights, unless a callback has changed the functions."""
         if not (
             any(latest.trainable) and self._holds(self.start, self.first, call, trained, latest)
@@ -98,7 +98,7 @@ class Identity(NamedTuple):
         return self._replace(later=(latest, reading))
 
     def difference(
-        self, call: Call, trained: Trained, latest: Snapshot, is_rough: bool = False
+        self, call: RunInputs, trained: Trained, latest: Snapshot, is_rough: bool = False
     ) -> str | None:
         """Say what this call has that is not the run's, if anything.
 
@@ -140,20 +140,25 @@ class Identity(NamedTuple):
         return None
 
     def _holds(
-        self, at: Snapshot, reading: Reading | None, call: Call, trained: Trained, latest: Snapshot
+        self,
+        at: Snapshot,
+        reading: Reading | None,
+        call: RunInputs,
+        trained: Trained,
+        latest: Snapshot,
     ) -> bool:
         assert reading is not None
         with _set_to(at, latest, trained):
             return reading.holds(partial(call.losses, self.sample), call.groups)
 
-    def _has_same_loss(self, call: Call, trained: Trained, latest: Snapshot) -> bool:
+    def _has_same_loss(self, call: RunInputs, trained: Trained, latest: Snapshot) -> bool:
         with _set_to(self.start, latest, trained), without_noise():
             loss = call.loss(self.points)
         tolerance = torch.finfo(trained.tensors[0].dtype).eps ** 0.5  # Machines round differently.
         return math.isclose(loss, self.loss, rel_tol=tolerance) or repr(loss) == repr(self.loss)
 
 
-def _facts(call: Call, trained: Trained) -> dict[str, str]:
+def _facts(call: RunInputs, trained: Trained) -> dict[str, str]:
     shapes = [(tuple(p.shape), p.dtype) for p in (*trained.tensors, *trained.model.parameters())]
     names = (*Options._fields, "weight_decay", "bounds")
     options = [[group[name] for name in names] + [len(group["params"])] for group in call.groups]

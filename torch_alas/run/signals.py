@@ -6,23 +6,23 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from torch_alas.engine.objective.team import ALONE, Team
+from torch_alas.core.ranks import ALONE, Ranks
 
 
 class HeldSignals:
     """Within it as a context, the signals with these ``numbers`` wait. A second Ctrl-C does not."""
 
-    def __init__(self, numbers: Sequence[int], team: Team = ALONE) -> None:
-        self._numbers, self._team = numbers, team
+    def __init__(self, numbers: Sequence[int], ranks: Ranks = ALONE) -> None:
+        self._numbers, self._ranks = numbers, ranks
         self._owner = os.getpid()
         self._handlers: dict[int, Any] = {}
         self._caught: set[int] = set()
 
     @staticmethod
-    def for_run(team: Team, has_checkpoint: bool) -> "HeldSignals":
+    def for_run(ranks: Ranks, has_checkpoint: bool) -> "HeldSignals":
         """Ranks must all stop after the same step, and a checkpoint must be written first."""
-        if team.size > 1:
-            return HeldSignals([signal.SIGINT, signal.SIGTERM], team)
+        if ranks.size > 1:
+            return HeldSignals([signal.SIGINT, signal.SIGTERM], ranks)
         return HeldSignals([signal.SIGTERM] if has_checkpoint else [])
 
     def __enter__(self) -> "HeldSignals":
@@ -41,7 +41,7 @@ class HeldSignals:
 
     def is_waiting(self) -> bool:
         """Whether any rank has had one. It then counts as having come to all."""
-        counts = self._team.sum(*(number in self._caught for number in self._numbers))
+        counts = self._ranks.sum(*(number in self._caught for number in self._numbers))
         self._caught.update(n for n, count in zip(self._numbers, counts, strict=True) if count)
         return any(counts)
 

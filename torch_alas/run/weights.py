@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_alas.core.options import read_options
+from torch_alas.core.ranks import ALONE, Ranks
 from torch_alas.core.records import saved
-from torch_alas.engine.objective.team import ALONE, Team
 from torch_alas.engine.step.take import Groups
 from torch_alas.run.modes import Modes
 
@@ -54,16 +54,16 @@ class Trained:
     """A model, and the parameters that may be trained. Frozen ones are not copied.
 
     Attributes:
-        team: The ranks that share the model.
+        ranks: The ranks that share the model.
         modes: What keeps its frozen layers in evaluation mode, if anything does.
         first: Each parameter's values before it was first trained. Those are also its values in any
             copy that was made while it was still frozen.
     """
 
     def __init__(
-        self, model: nn.Module, groups: Groups, team: Team = ALONE, modes: Modes | None = None
+        self, model: nn.Module, groups: Groups, ranks: Ranks = ALONE, modes: Modes | None = None
     ) -> None:
-        self.team, self.modes = team, modes
+        self.ranks, self.modes = ranks, modes
         self.model, self.tensors = model, [p for group in groups for p in group["params"]]
         self.first: dict[int, Tensor] = {}
         self.notice_unfrozen()
@@ -103,26 +103,26 @@ class Trained:
 
 
 @contextmanager
-def starting_alike(team: Team, model: nn.Module, groups: Groups, kind: object) -> Iterator[None]:
+def starting_alike(ranks: Ranks, model: nn.Module, groups: Groups, kind: object) -> Iterator[None]:
     """Start from rank 0's model, as DDP does. If a check within fails, each has its own again.
 
     ``kind`` has whatever else must be the same in each rank's call.
     """
     changed = []
-    if team.size > 1:
+    if ranks.size > 1:
         trained = (p for group in groups for p in group["params"])
         tensors = list(dict.fromkeys([*trained, *model.parameters(), *model.buffers()]))
         shapes = [nn.parameter.is_lazy(t) or (t.shape, t.dtype, t.requires_grad) for t in tensors]
         options = read_options(groups), [float(group["weight_decay"]) for group in groups]
-        if len(set(team.gather(repr((shapes, options, kind))))) > 1:
+        if len(set(ranks.gather(repr((shapes, options, kind))))) > 1:
             raise ValueError(
                 "The ranks' models or arguments differ. Make the same call on each rank, with "
                 "nothing of its own but its data."
             )
-        changed = team.share(tensors)
+        changed = ranks.share(tensors)
     try:
         yield
-        team.check()
+        ranks.check()
     except BaseException:
         for tensor, values in changed:
             tensor.detach().copy_(values)

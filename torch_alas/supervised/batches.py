@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_alas.core.box import box_of
 from torch_alas.core.messages import LOG, Warner
+from torch_alas.core.pace import fall, is_check_due
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.engine.adaptive import plan
@@ -18,7 +19,6 @@ from torch_alas.engine.step.state import State
 from torch_alas.engine.step.take import Groups, Taken, take_step
 from torch_alas.report import StepRecord, StepStatus
 from torch_alas.run.interface import Progress
-from torch_alas.run.pace import is_check_due
 from torch_alas.supervised.data.partition import Coupling, Splitter, Splitting
 from torch_alas.supervised.data.task import MIN_ROWS, Chunk, Partition, Task
 from torch_alas.supervised.hints import Hints, is_one_layer
@@ -86,7 +86,7 @@ class BatchStepper:
         if self._is_adaptive:
             method = plan.expected_method(self._groups[0]["hessian"], parameters)
         state = BatchState(State(), method, self._splitter.first_look(), task.total)
-        if task.team.size > 1 and state.splitting.coupling is not Coupling.NONE:
+        if task.ranks.size > 1 and state.splitting.coupling is not Coupling.NONE:
             modules = task.model.modules()
             if not any(each.training and "BatchNorm" in type(each).__name__ for each in modules):
                 raise ValueError(_RANKS_APART)
@@ -101,7 +101,7 @@ class BatchStepper:
             return self._step(state, drawn)
         except Exception as error:
             # An error that comes from the choice of rows only ends the use of batches.
-            is_split = state.splitting.coupling is not Coupling.TOTAL and self._task.team.size == 1
+            is_split = state.splitting.coupling is not Coupling.TOTAL and self._task.ranks.size == 1
             values = (partial(self._task.value, each) for each in drawn)
             if is_out_of_memory(error) or not (
                 is_split and any(error_of(v, "batches") for v in values)
@@ -130,9 +130,12 @@ class BatchStepper:
             [{**g, "patience": 0} for g in self._groups] if state.is_levelling else self._groups
         )
         closure, tell = self._closure(state, batch), partial(self._warner.tell, muted=muted)
-        ranks: dict[str, Any] = {"process_group": task.team.group, "weight": state.splitting.share}
-        task.team.check()
-        taken = take_step(groups, state.optimizer, closure, curvature, tell=tell, **ranks)
+        sharing: dict[str, Any] = {
+            "process_group": task.ranks.group,
+            "weight": state.splitting.share,
+        }
+        task.ranks.check()
+        taken = take_step(groups, state.optimizer, closure, curvature, tell=tell, **sharing)
         chosen = taken.state.memory.plan
         after = state._replace(
             optimizer=taken.state, method=chosen.method if chosen else state.method
@@ -144,9 +147,9 @@ class BatchStepper:
 
     def _closure(self, state: BatchState, chunks: Partition, with_output: bool = False) -> Closure:
         """A step averages the ranks' losses, so each rank's sum counts for them all."""
-        ranks = self._task.team.size if state.splitting.is_summed else 1
+        count = self._task.ranks.size if state.splitting.is_summed else 1
         return self._task.closure(
-            [Chunk(rows, ranks * share) for rows, share in chunks], with_output
+            [Chunk(rows, count * share) for rows, share in chunks], with_output
         )
 
     def _value(self, state: BatchState, chunks: Partition) -> float:
@@ -217,7 +220,7 @@ class BatchStepper:
             reason = "stalled" if is_on_plateau else "converged"
         losses = (*state.losses, record.loss)[-_STALL_STEPS:]
         # ‖g‖ < ε alone would stop a small loss that is still falling fast.
-        is_level = losses[0] - record.new_loss < STALL_SHARE * abs(losses[0])
+        is_level = fall(losses[0], record.new_loss) < STALL_SHARE
         may_level = self._groups[0]["eps"] and patience is None and len(losses) == _STALL_STEPS
         state = state._replace(
             whole_steps=state.whole_steps + 1,

@@ -24,7 +24,7 @@ from torch_alas.supervised.heads.detection import find_head
 from torch_alas.supervised.heads.holding import hold
 from torch_alas.supervised.hints import find_hints, is_one_layer
 from torch_alas.supervised.model import ModelStepper
-from torch_alas.supervised.setting import Setting
+from torch_alas.supervised.setting import FitSetting
 
 _TIMED = 32  # One row in so many is timed, which adds little to the pass.
 _AMPLE = 100  # With this many rows for each parameter, a small model has nothing to overfit.
@@ -36,7 +36,7 @@ def may_have_solver(groups: Groups) -> bool:
     return needs_solver(groups, parameters) or is_one_layer(parameters.tensors)
 
 
-def stepper_for(task: Task, setting: Setting) -> Stepper[Any]:
+def stepper_for(task: Task, setting: FitSetting) -> Stepper[Any]:
     """Choose for rows that are in tables."""
     parameters = FlatParameters(setting.groups)
     choose = _decay_search if setting.chooses_decay else _solver
@@ -65,12 +65,12 @@ def _names_steps(groups: Groups) -> bool:
     return options.variant != "adaptive" or not whitening.is_allowed(options, is_sampled=False)
 
 
-def _outlasts(task: Task, setting: Setting, parameters: FlatParameters) -> bool:
+def _outlasts(task: Task, setting: FitSetting, parameters: FlatParameters) -> bool:
     """Whether a head's frozen layers need more than the whole budget for one pass over the rows."""
     if _names_steps(setting.groups) or not is_one_layer(parameters.tensors):
         return False
     if setting.max_seconds is None:
-        return task.team.any(False)  # Another rank may have a budget.
+        return task.ranks.any(False)  # Another rank may have a budget.
     rows, seconds = min(task.chunk_rows, task.size // _TIMED), 0.0
     has_backbone = any(p not in parameters.offsets for p in task.model.parameters())
     if has_backbone and task.probe is not None and rows >= len(task.probe):
@@ -78,11 +78,13 @@ def _outlasts(task: Task, setting: Setting, parameters: FlatParameters) -> bool:
         start = time.perf_counter()
         error_of(lambda: task.value([sample]))
         seconds = (time.perf_counter() - start) * task.size / rows
-    return task.team.any(seconds > setting.max_seconds)
+    return task.ranks.any(seconds > setting.max_seconds)
 
 
-def _decay_search(task: Task, setting: Setting, parameters: FlatParameters) -> Stepper[Any] | None:
-    if task.team.all(task.probe is not None) and (head := find_head(task, parameters)):
+def _decay_search(
+    task: Task, setting: FitSetting, parameters: FlatParameters
+) -> Stepper[Any] | None:
+    if task.ranks.all(task.probe is not None) and (head := find_head(task, parameters)):
         return DecayStepper(head, setting.held_out, setting.groups, setting.warner)
     is_ample = is_small(parameters, "adaptive") and task.total >= _AMPLE * parameters.size
     return (
@@ -90,22 +92,22 @@ def _decay_search(task: Task, setting: Setting, parameters: FlatParameters) -> S
     )
 
 
-def _solver(task: Task, setting: Setting, parameters: FlatParameters) -> Stepper[Any] | None:
+def _solver(task: Task, setting: FitSetting, parameters: FlatParameters) -> Stepper[Any] | None:
     if not may_have_solver(setting.groups):
         return None
     stepper, is_linear = _model_stepper(task, setting, parameters)
     if stepper.start().head or needs_solver(setting.groups, parameters):
         return stepper
     is_exact = is_linear and not Splitter(task, None).glance().has_noise
-    return stepper if task.team.all(is_exact and whitening.suits_fixed_batch(parameters)) else None
+    return stepper if task.ranks.all(is_exact and whitening.suits_fixed_batch(parameters)) else None
 
 
 def _model_stepper(
-    task: Task, setting: Setting, parameters: FlatParameters
+    task: Task, setting: FitSetting, parameters: FlatParameters
 ) -> tuple[ModelStepper, bool]:
     """Also say whether the model is linear in its parameters."""
     groups, warner = setting.groups, setting.warner
-    hints = task.team.first(find_hints(task, parameters.tensors))
+    hints = task.ranks.first(find_hints(task, parameters.tensors))
     head = find_head(task, parameters) if is_for_head_solver(groups, task, hints) else None
     held = head and hold(head, parameters)
     solver = HeadStepper(head, held, groups, warner) if head and held else None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.messages import LOG, Warner
+from torch_alas.core.pace import fall
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.core.rows import take
@@ -108,8 +109,8 @@ class _Fold(NamedTuple):
         head, task = self.rows, self.rows.task
         order = torch.randperm(task.size, generator=torch.Generator().manual_seed(0), device="cpu")
         logits = head.layer(take(head.features, order.to(task.y.device))).detach()
-        (mixed,) = task.team.sum(task.quietly(lambda: head.loss_of(logits, task.all_rows).item()))
-        return loss + self.doubt * (mixed / task.team.size - loss)
+        (mixed,) = task.ranks.sum(task.quietly(lambda: head.loss_of(logits, task.all_rows).item()))
+        return loss + self.doubt * (mixed / task.ranks.size - loss)
 
 
 class DecayStepper(Stepper[DecayState]):
@@ -119,9 +120,9 @@ class DecayStepper(Stepper[DecayState]):
         self, head: Head, held_out: HeldOutLoss | None, groups: Groups, warner: Warner
     ) -> None:
         self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
-        self._whole, self._team = head, head.task.team
+        self._whole, self._ranks = head, head.task.ranks
         self._folds = _folds(head, warner) if held_out is None else [_Fold(head, held_out)]
-        self._is_summed = self._team.any(adds_rows_up(head.task))
+        self._is_summed = self._ranks.any(adds_rows_up(head.task))
         self._first = self._folds[0].training if self._folds else head
         self._held = self._hold(self._first)
         self._range = DecayRange.of(self._held.head, self._held.design)
@@ -129,10 +130,10 @@ class DecayStepper(Stepper[DecayState]):
 
     def start(self) -> DecayState:
         task = self._whole.task
-        hints = self._team.first(find_hints(task, [self._whole.layer.weight]))
+        hints = self._ranks.first(find_hints(task, [self._whole.layer.weight]))
         is_suited = is_for_head_solver(self._groups, task, hints)
         fit = ModelState(hints, _undamped() if is_suited else None, is_whole=True)
-        first = self._team.first(self._range.first)
+        first = self._ranks.first(self._range.first)
         if not self._folds:
             return DecayState(_UNJUDGED * first, fit, Measurements(Splitting()), is_last=True)
         held_out = self._folds[0].held_out
@@ -155,8 +156,8 @@ class DecayStepper(Stepper[DecayState]):
         if not state.is_last:
             return self._judged(progress, state)
         is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
-        is_close = is_sampled and step.loss - step.new_loss < _FINISHED * step.loss
-        if is_close and self._team.all(self._whole.holds(self._parameters)):
+        is_close = is_sampled and fall(step.loss, step.new_loss) < _FINISHED
+        if is_close and self._ranks.all(self._whole.holds(self._parameters)):
             progress, fit = progress._replace(reason="converged"), fit._replace(reason="converged")
         return progress, state._replace(fit=fit)
 
@@ -174,7 +175,7 @@ class DecayStepper(Stepper[DecayState]):
         fold = self._fold(state)
         is_solved = head and not state.fit.batches and fold.training is self._first
         slope = self._range.slope(head.solver if head and is_solved else None)
-        scale = self._team.first(slope.scale)
+        scale = self._ranks.first(slope.scale)
         if not (progress.reason or gain < share * scale):
             return progress, state._replace(recent=recent)
         known = state.measurements if len(self._folds) == 1 else fold.held_out.start()
@@ -190,7 +191,7 @@ class DecayStepper(Stepper[DecayState]):
             best = state.decay, score, self._parameters.read()
         rows = measurements.rows / progress.rows if self._is_summed else 1.0
         level = _LEVEL * min(abs(score.loss), rows * scale)
-        following = self._team.first(self._range.after(state.decay, losses, slope, level))
+        following = self._ranks.first(self._range.after(state.decay, losses, slope, level))
         state = state._replace(losses=losses, best=best, following=following, scores=())
         return Progress(step, progress.rows, score=score), state
 
@@ -243,24 +244,24 @@ def _folds(head: Head, warner: Warner) -> list[_Fold]:
 
     There is none if each class has only one row.
     """
-    task, team, labels = head.task, head.task.team, labels_of(head.task)
+    task, ranks, labels = head.task, head.task.ranks, labels_of(head.task)
     sizes = torch.ones(task.size) if labels is None else labels.unique(return_counts=True)[1]
     # With so few rows in each class, a fold takes one of each, which keeps the classes even.
     count = _FOLDS if labels is None else min(_FOLDS, max(2, int(sizes.max())))
-    count = team.first(count)
+    count = ranks.first(count)
     places = folds_of(task, [head.features], count)
     if task.total < _FOLDS and labels is None:
         raise ValueError(
             f'weight_decay="auto" holds out a fifth of the rows, and {task.total} are too few. '
             "Pass a number, or validation."
         )
-    (telling,) = team.sum(task.size - int(sizes.max()))
+    (telling,) = ranks.sum(task.size - int(sizes.max()))
     is_scarce = telling < _FOLDS * _TELLING
     wanted = range(count) if is_scarce or count < _FOLDS else [count - 1]
-    has_classes = team.all(labels is not None)
+    has_classes = ranks.all(labels is not None)
     folds = []
     for is_out in (places == fold for fold in wanted):
-        if team.all(is_out.any()):
+        if ranks.all(is_out.any()):
             kept, left_out = (mask.nonzero()[:, 0].to(task.y.device) for mask in (~is_out, is_out))
             fold = _Fold(
                 head.on(kept), TableLoss(task.subset(task.rows_at(left_out)), None, warner)

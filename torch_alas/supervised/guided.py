@@ -16,7 +16,7 @@ from torch_alas.supervised.data.supply import Aside, Supply
 from torch_alas.supervised.data.task import Task
 from torch_alas.supervised.held_out import BatchedLoss, HeldOutLoss, without_graph
 from torch_alas.supervised.net import NetState, NetSteps
-from torch_alas.supervised.setting import Setting
+from torch_alas.supervised.setting import FitSetting
 from torch_alas.supervised.validation import Validation, ValidationState
 
 _STRENGTH = 1.2  # The decay times the weights' squared norm, over the gap.
@@ -87,7 +87,7 @@ class _Guide(NamedTuple):
 class GuidedStepper(Stepper[GuidedState]):
     """With no held-out rows of the user's, it sets some aside, and ends by training on them too."""
 
-    def __init__(self, supply: Supply, task: Task, setting: Setting, ending: str) -> None:
+    def __init__(self, supply: Supply, task: Task, setting: FitSetting, ending: str) -> None:
         self._supply, self._task, self._setting, self._ending = supply, task, setting, ending
         self._steps = NetSteps(setting.groups, setting.warner, setting.chooses_decay)
         self._guide: _Guide | None = None
@@ -166,7 +166,7 @@ class GuidedStepper(Stepper[GuidedState]):
         square = self._steps.decayed_square(state.net, self._task.model)
         aim = _STRENGTH * max(0.0, gap) / square if square else 0.0
         decay = state.decay + _RATE * (aim - state.decay)
-        decay = self._task.team.first(decay if math.isfinite(decay) else state.decay)
+        decay = self._task.ranks.first(decay if math.isfinite(decay) else state.decay)
         return state._replace(decay=decay)
 
     def _guide_for(self, saved: Any) -> _Guide:

@@ -12,6 +12,7 @@ from torch_alas.core.box import Box, box_of
 from torch_alas.core.devices import narrow, widen
 from torch_alas.core.messages import LOG, Warner
 from torch_alas.core.options import read_options
+from torch_alas.core.pace import is_check_due
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.engine.adaptive import plan
@@ -19,7 +20,6 @@ from torch_alas.engine.closures.kernels import plain_kernels
 from torch_alas.engine.step.take import Groups
 from torch_alas.report import StepStatus
 from torch_alas.run.interface import Progress
-from torch_alas.run.pace import is_check_due
 from torch_alas.supervised.data.task import Task
 from torch_alas.supervised.heads.detection import Head, links_in
 from torch_alas.supervised.heads.holding import Held
@@ -118,7 +118,7 @@ class HeadStepper:
         is_current, task = self._problem.design.is_current(places), self._head.task
         if places is not None and self._problem.stream:  # They are places in the sample.
             places = places * task.size // len(self._problem.design.matrix)
-        return task.team.all(is_current and self._head.holds(self._parameters, places))
+        return task.ranks.all(is_current and self._head.holds(self._parameters, places))
 
     def _joined(self, values: Sequence[Tensor]) -> Tensor:
         """From one tensor for each parameter to the solver's matrix."""

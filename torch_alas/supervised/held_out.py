@@ -10,11 +10,11 @@ from torch import Tensor
 
 from torch_alas.core.internals import tree_leaves, tree_map_only
 from torch_alas.core.messages import Warner
+from torch_alas.core.pace import is_check_due
 from torch_alas.core.records import saved
 from torch_alas.core.rows import Rows, joined, take
 from torch_alas.engine.closures.trials import error_of
 from torch_alas.run.modes import evaluating
-from torch_alas.run.pace import is_check_due
 from torch_alas.run.weights import Score
 from torch_alas.supervised.data.anchor import Scored
 from torch_alas.supervised.data.packing import users_targets
@@ -63,9 +63,9 @@ class HeldOutLoss(ABC):
     def _metric_of(self, parts: Sequence[tuple[Any, list[Any]]]) -> float:
         """It gets all the rows at once, since one such as AUC is no sum over them."""
         assert self._metric is not None
-        team = self._task.team
+        ranks = self._task.ranks
         try:
-            outputs, forms = joined(team.gather(joined(parts)))
+            outputs, forms = joined(ranks.gather(joined(parts)))
         except RuntimeError as error:
             if "Sizes of tensors" not in str(error):
                 raise
@@ -73,7 +73,7 @@ class HeldOutLoss(ABC):
                 "metric gets all the held-out rows at once, but their outputs or targets differ in "
                 "shape from batch to batch. Pad them to one length."
             ) from None
-        return team.first(measure_metric(self._metric, outputs, forms))
+        return ranks.first(measure_metric(self._metric, outputs, forms))
 
 
 class TableLoss(HeldOutLoss):
@@ -132,7 +132,7 @@ class BatchedLoss(HeldOutLoss):
                 loss = task._replace(y=y, weights=weights).loss(output, slice(None))
                 total += loss.item() * (1 if is_summed else len(y))
                 rows += len(y)
-            total, count = self._task.team.sum(total, rows)
+            total, count = self._task.ranks.sum(total, rows)
             metric = None if self._metric is None else self._metric_of(kept)
             score = Score(total if is_summed else total / count, metric)
             return score, state._replace(rows=round(count))

@@ -43,21 +43,21 @@ class NetSteps:
 
     def step(self, state: NetState, supply: Supply, decay: float) -> tuple[Progress, NetState]:
         task = supply.batch(state.optimizer.steps)
-        team, units = task.team, state.units
+        ranks, units = task.ranks, state.units
         if not state.optimizer.steps:
-            units = team.first(find_units(task, self._given))
+            units = ranks.first(find_units(task, self._given))
         for group in self._decayed:
             group["weight_decay"] = decay
-        rows = round(team.sum(task.size)[0])
+        rows = round(ranks.sum(task.size)[0])
         is_whole = supply.is_whole
         share = (supply.total or rows) / task.size if supply.splitting.is_summed else 1.0
         closure = task.closure([Chunk(task.all_rows, share)])
         tell = partial(self._warner.tell, muted=() if is_whole else _MUTED)
-        call = Call(self._groups, closure, None, tell, team.group, task.size)
+        call = Call(self._groups, closure, None, tell, ranks.group, task.size)
         with standardised(task.model, units):
             record, optimizer, *_ = self._router.step(call, state.optimizer)
         if units is not None:  # Ranks may round the change of units differently.
-            team.share(p for layer in units.layers(task.model) for p in layer.parameters())
+            ranks.share(p for layer in units.layers(task.model) for p in layer.parameters())
             units = units._replace(is_fresh=False)
         failures = (state.failures + 1) * (record.status is StepStatus.NONFINITE)
         if failures:

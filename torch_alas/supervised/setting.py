@@ -8,7 +8,7 @@ from torch_alas.run.weights import Trained
 from torch_alas.supervised.held_out import HeldOutLoss
 
 
-class Setting(NamedTuple):
+class FitSetting(NamedTuple):
     """The call's parameters, and the choices that it leaves to the stepper.
 
     Attributes:

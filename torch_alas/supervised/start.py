@@ -13,23 +13,25 @@ from torch_alas.supervised.data.task import Chunk, Task
 
 def start_where_finite(task: Task, parameters: FlatParameters, box: Box | None) -> None:
     """Raw features can overflow an exponential at ordinary first weights, but not at zero."""
-    start, losses, team = parameters.read(), list[float](), task.team
+    start, losses, ranks = parameters.read(), list[float](), task.ranks
     pieces = [task.all_rows] if task.probe is None else task.pieces()
 
     def overflows() -> bool:
         losses.clear()
         error_of(lambda: losses.extend(task.value([Chunk(rows)]) for rows in pieces))
         # The gradient's square must not overflow either.
-        return team.any(any(not abs(loss) < torch.finfo(start.dtype).max ** 0.5 for loss in losses))
+        return ranks.any(
+            any(not abs(loss) < torch.finfo(start.dtype).max ** 0.5 for loss in losses)
+        )
 
     if parameters.has_hooks or not overflows():  # A hook may hold weights fixed.
         return
-    (first,) = team.sum(sum(losses))
+    (first,) = ranks.sum(sum(losses))
     try:
         zeros = torch.zeros_like(start)
         parameters.write(zeros if box is None else box.clip(zeros))
         overflows()
-        (at_zero,) = team.sum(sum(losses) if losses else math.nan)
+        (at_zero,) = ranks.sum(sum(losses) if losses else math.nan)
         if math.isfinite(at_zero) and not first <= at_zero:
             LOG.info("The loss overflows at the first weights, so they start from zero.")
             start = parameters.read()

@@ -15,7 +15,7 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.core.records import saved
 from torch_alas.run.interface import Progress, Stepper, Unshuffled
 from torch_alas.supervised.choice import may_have_solver, needs_solver, stepper_for
-from torch_alas.supervised.data.batch import Batch
+from torch_alas.supervised.data.batch import Minibatch
 from torch_alas.supervised.data.collecting import (
     Collected,
     Hasher,
@@ -33,7 +33,7 @@ from torch_alas.supervised.data.preparation import prepare
 from torch_alas.supervised.data.stream import FirstPass, Stream
 from torch_alas.supervised.guided import GuidedState, GuidedStepper
 from torch_alas.supervised.heads.detection import Head, find_head
-from torch_alas.supervised.setting import Setting
+from torch_alas.supervised.setting import FitSetting
 
 _PATIENCE = 4096  # Steps that a solver waits for the end of a pass of unknown length.
 _SORTED = "The loader gives its rows sorted by their targets, so a model would forget the first."
@@ -64,17 +64,17 @@ class StreamState(NamedTuple):
 class StreamStepper(Stepper[StreamState]):
     """Before a head, the frozen layers run once for each row that is drawn."""
 
-    def __init__(self, source: Source, conformer: Conformer, setting: Setting) -> None:
-        self._source, self._setting, self._team = source, setting, conformer.first.team
+    def __init__(self, source: Source, conformer: Conformer, setting: FitSetting) -> None:
+        self._source, self._setting, self._ranks = source, setting, conformer.first.ranks
         parameters, (first, *_) = FlatParameters(setting.groups), source.ahead(0, 0)[0]
         self._like, self._has_solver = parameters.tensors[0], may_have_solver(setting.groups)
         task, self._through = conformer.first, _unchanged
         head = find_head(task, parameters) if self._has_solver else None
-        if head is not None and self._team.any(head.features is not task.x.tables[0]):
+        if head is not None and self._ranks.any(head.features is not task.x.tables[0]):
             self._through = partial(_features, head, conformer, parameters)
             loss_fn = users_loss(task.loss_fn)
             conformer = Conformer(
-                head.alone(), loss_fn, self._through(first), self._like, self._team
+                head.alone(), loss_fn, self._through(first), self._like, self._ranks
             )
         self._has_solver = head is not None or needs_solver(setting.groups, parameters)
         self._task = conformer.first
@@ -110,7 +110,7 @@ class StreamStepper(Stepper[StreamState]):
         is_early = first_pass.order.may_be_sorted and not (
             first_pass.has_ended or state.is_shuffled
         )
-        is_early = self._team.any(is_early)
+        is_early = self._ranks.any(is_early)
         try:
             if state.is_waiting:
                 progress, guided = self._guided.plain_step(state.guided)
@@ -125,7 +125,7 @@ class StreamStepper(Stepper[StreamState]):
         first_pass, source = self._first_pass, self._source
         if state.solver is not None:
             return state if self._solver else self._resumed(state)
-        if state.is_waiting and self._team.all(first_pass.has_ended):
+        if state.is_waiting and self._ranks.all(first_pass.has_ended):
             assert first_pass.hashes is not None
             read = partial(
                 collect, source, first_pass.hasher, first_pass.hashes.table(), self._through
@@ -133,12 +133,12 @@ class StreamStepper(Stepper[StreamState]):
             state = self._on_tables(state._replace(is_waiting=False), read)
         elif state.is_waiting and state.guided.net.optimizer.steps >= _PATIENCE:
             may_end = first_pass.rows <= (source.size or 0) or first_pass.order.is_sorted
-            state = state._replace(is_waiting=self._team.any(may_end))
+            state = state._replace(is_waiting=self._ranks.any(may_end))
         if state.is_waiting or state.solver is not None:
             return state
         first_pass.hashes = None
         is_sorted = first_pass.order.is_sorted and bool(first_pass.has_ended or source.size)
-        if not state.is_shuffled and self._team.any(is_sorted):
+        if not state.is_shuffled and self._ranks.any(is_sorted):
             LOG.info("The loader's rows are sorted, so the run starts again on shuffled ones.")
             trained = self._setting.trained
             trained.write(trained.read_first())
@@ -164,21 +164,23 @@ class StreamStepper(Stepper[StreamState]):
             LOG.info("The rows cannot be kept, as %s.", error)
             found = None
         self._stream.begin_pass()
-        if not self._team.all(found) or found is None:
+        if not self._ranks.all(found) or found is None:
             LOG.info("The rows are not the same in each pass, so no solver takes over.")
             return state
-        task, rows = self._task, without_padding(found, self._source, self._team)
-        tables = prepare(task.model, users_loss(task.loss_fn), rows, self._like, self._team)
+        task, rows = self._task, without_padding(found, self._source, self._ranks)
+        tables = prepare(task.model, users_loss(task.loss_fn), rows, self._like, self._ranks)
         LOG.info("The %d rows repeat, so they are now kept.", tables.total)
         self._solver = stepper_for(tables, self._setting)
-        is_in_order = self._team.all(found.is_in_order)
+        is_in_order = self._ranks.all(found.is_in_order)
         return state._replace(solver=self._solver.start(), is_in_order=is_in_order)
 
 
-def _unchanged(batch: Batch) -> Batch:
+def _unchanged(batch: Minibatch) -> Minibatch:
     return batch
 
 
-def _features(head: Head, conformer: Conformer, parameters: FlatParameters, batch: Batch) -> Batch:
+def _features(
+    head: Head, conformer: Conformer, parameters: FlatParameters, batch: Minibatch
+) -> Minibatch:
     features: Tensor = head.features_of(conformer.inputs(batch), parameters)
     return batch._replace(x=Inputs((features,)))

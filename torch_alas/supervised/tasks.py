@@ -10,12 +10,12 @@ from torch.utils.data import TensorDataset
 from torch_alas.core.messages import Warner
 from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.ranks import Ranks
 from torch_alas.core.rows import Rows
 from torch_alas.engine.closures.trials import is_out_of_memory
-from torch_alas.engine.objective.team import Team
 from torch_alas.engine.step.take import Groups
 from torch_alas.run.fingerprints import SAMPLE_ROWS, draws_of
-from torch_alas.run.identity import Call
+from torch_alas.run.identity import RunInputs
 from torch_alas.run.modes import evaluating
 from torch_alas.supervised.arguments import is_held_out_dataset
 from torch_alas.supervised.choice import may_have_solver
@@ -98,7 +98,7 @@ class Tasks(NamedTuple):
         pieces = [task] if is_whole else in_pieces(task, batch_rows(self.first, task.total))
         return BatchedLoss(task, lambda: pieces, splitting, metric, warner)
 
-    def call(self, name: str, groups: Groups, is_loader: bool) -> Call:
+    def call(self, name: str, groups: Groups, is_loader: bool) -> RunInputs:
         """What a checkpoint must have been saved for."""
         task, data = self.first, [_facts(each) for each in self]
         if isinstance(self.training, Task):
@@ -110,7 +110,7 @@ class Tasks(NamedTuple):
             def terms(_: None) -> list[Tensor]:
                 return [task.loss(task.output(rows), rows)]
 
-            return Call(name, groups, data, terms, loss, is_loader=is_loader)
+            return RunInputs(name, groups, data, terms, loss, is_loader=is_loader)
         source, conformer = self.training
         first = source.ahead(0, 0)[0][0]
 
@@ -119,14 +119,14 @@ class Tasks(NamedTuple):
             return [own.loss(own.output(slice(None)), slice(None))]
 
         draws = draws_of(source.batches)
-        return Call(name, groups, data, losses, lambda _: 0.0, first.tables, None, draws, True)
+        return RunInputs(name, groups, data, losses, lambda _: 0.0, first.tables, None, draws, True)
 
 
 def tasks_of(
     trained: tuple[nn.Module, LossFunction, Groups],
     data: Sequence[Any],
     validation: Any,
-    team: Team,
+    ranks: Ranks,
     sees_copies: bool,
 ) -> Tasks:
     """``data`` is X, y and any weights. With no y, X is a dataset or a loader.
@@ -139,15 +139,15 @@ def tasks_of(
         data = *X.tensors, weights
     elif y is None:
         source = _opened(X, weights, is_number(validation), like)
-        data = _tables(source, weights, is_number(validation), groups, team)
+        data = _tables(source, weights, is_number(validation), groups, ranks)
         if not data:
             if is_number(validation):
                 source, validation = _held_back(source, validation)
-            training = _loaded(source, model, loss_fn, like, team, trains=True)
+            training = _loaded(source, model, loss_fn, like, ranks, trains=True)
             return Tasks(
                 training, None if validation is None else _given(_first(training), validation, like)
             )
-    task = prepare(model, loss_fn, data, like, team)
+    task = prepare(model, loss_fn, data, like, ranks)
     if is_number(validation):
         return Tasks(*_split(task, validation, sees_copies))
     return Tasks(task, None if validation is None else _given(task, validation, like))
@@ -179,7 +179,7 @@ def _opened(data: Any, weights: Any, has_share: bool, like: Tensor) -> Source:
     return source
 
 
-def _tables(source: Source, weights: Any, has_share: bool, groups: Groups, team: Team) -> Any:
+def _tables(source: Source, weights: Any, has_share: bool, groups: Groups, ranks: Ranks) -> Any:
     """Give X, y and any weights, if every rank's rows are to be kept as tables from the start."""
     found = None
     if isinstance(source, Indexed):
@@ -199,16 +199,21 @@ def _tables(source: Source, weights: Any, has_share: bool, groups: Groups, team:
         found = found._replace(rows=found.rows._replace(weights=weights))
     elif may_have_solver(groups):
         found = cached(source)
-    return without_padding(found, source, team) if team.all(found) and found else None
+    return without_padding(found, source, ranks) if ranks.all(found) and found else None
 
 
 def _loaded(
-    source: Source, model: nn.Module, loss_fn: LossFunction, like: Tensor, team: Team, trains: bool
+    source: Source,
+    model: nn.Module,
+    loss_fn: LossFunction,
+    like: Tensor,
+    ranks: Ranks,
+    trains: bool,
 ) -> Loaded:
     first = source.ahead(0, 0)[0][0]
-    conformer = Conformer(model, loss_fn, first, like, team, trains)
+    conformer = Conformer(model, loss_fn, first, like, ranks, trains)
     if isinstance(source, Indexed) and source.weights is not None and not conformer.first.is_summed:
-        total, rows = team.sum(source.weights.sum().item(), source.size)
+        total, rows = ranks.sum(source.weights.sum().item(), source.size)
         source.weights = source.weights * (rows / total)
     return Loaded(source, conformer)
 
@@ -239,16 +244,16 @@ def _generator() -> torch.Generator:
 
 
 def _given(task: Task, data: Any, like: Tensor) -> Task | Loaded:
-    model, loss_fn, team = task.model, users_loss(task.loss_fn), task.team
+    model, loss_fn, ranks = task.model, users_loss(task.loss_fn), task.ranks
     try:
         with evaluating(model):
             if isinstance(data, Indexed) or is_held_out_dataset(data):
                 source = data if isinstance(data, Indexed) else open_source(data)
                 found = cached(source, must_repeat=False)
-                if not team.all(found) or found is None:
-                    return _loaded(source, model, loss_fn, like, team, trains=False)
+                if not ranks.all(found) or found is None:
+                    return _loaded(source, model, loss_fn, like, ranks, trains=False)
                 data = found.rows
-            held_out = prepare(model, loss_fn, data, like, team, trains=False)
+            held_out = prepare(model, loss_fn, data, like, ranks, trains=False)
     except Exception as error:
         if is_out_of_memory(error):
             raise

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from torch_alas.core.pace import fall, is_overdue
 from torch_alas.core.records import saved
 from torch_alas.run.interface import Monitor, Progress
 from torch_alas.run.weights import Best, Score, Trained, Weights
@@ -12,7 +13,6 @@ _SPACING = 1.25  # Rows trained between measurements, for each held-out row.
 # A noisy loss has surely stopped improving only when its last gain is old by all these measures.
 _MEASUREMENTS = 6  # One or two misses happen by chance.
 _STEPS = 20  # The damping needs this many to adapt.
-_SHARE = 0.3  # Of the run, since progress slows as it goes on.
 # Whitened steps are so cheap that measurements would outweigh them, and each gains little.
 _WHITENED_SPACING, _WHITENED_STEPS = 0.05, 300  # The first is a share of the run.
 _WHITENED_GAIN = 2e-3  # Their average creeps down without end, so a smaller share is no gain.
@@ -70,8 +70,9 @@ class Validation(Monitor):
         return self._measured(state) if state.rows else (state, None)
 
     def has_ended(self, state: ValidationState) -> bool:
-        patience = max(_WHITENED_STEPS if state.is_whitened else _STEPS, _SHARE * state.steps)
-        return state.misses >= _MEASUREMENTS and state.steps - state.gained >= patience
+        patience = _WHITENED_STEPS if state.is_whitened else _STEPS
+        waited = state.steps - state.gained
+        return state.misses >= _MEASUREMENTS and is_overdue(waited, state.steps, patience)
 
     def best(self, state: ValidationState) -> Weights | None:
         return state.best.weights
@@ -89,9 +90,9 @@ class Validation(Monitor):
 def _is_gain(state: ValidationState, best: Score) -> bool:
     if not state.is_whitened or state.mark is None or best.metric != state.mark.metric:
         return True
-    fall = abs(state.first - best.loss)
-    scale = min(max(abs(best.loss), _NEGLIGIBLE * fall), fall)  # The loss may hold a constant.
-    return state.mark.loss - best.loss > _WHITENED_GAIN * scale
+    whole = abs(state.first - best.loss)
+    scale = min(max(abs(best.loss), _NEGLIGIBLE * whole), whole)  # The loss may hold a constant.
+    return fall(state.mark.loss, best.loss, scale) > _WHITENED_GAIN
 
 
 class LastLoss(Monitor):

@@ -24,7 +24,7 @@ from torch_alas.engine.closures.nodes import coarsest_precision
 from torch_alas.engine.closures.trials import is_out_of_memory
 from torch_alas.engine.curvature.jacobian.entries import by_columns, by_rows
 from torch_alas.engine.curvature.jacobian.linearisation import linearise
-from torch_alas.engine.curvature.residuals import Term
+from torch_alas.engine.curvature.residuals import SquaredTerm
 from torch_alas.engine.curvature.uses import find_uses
 from torch_alas.engine.objective.ranks import NotApplicable
 
@@ -84,7 +84,7 @@ def _checked(graph: Graph, tensors: Sequence[Tensor], precision: float) -> tuple
     Each column is compared in its own units, or a large one would hide the others' errors.
     """
     flat, values = graph.parameters, torch.cat([each.reshape(-1) for each in tensors])
-    term, probe = Term(values, torch.ones_like(values)), random_vector(values, seed=0)
+    term, probe = SquaredTerm(values, torch.ones_like(values)), random_vector(values, seed=0)
     expected, *others = (
         widen(flat.flatten(pull_back(values, flat.tensors, probe * factor))) / factor
         for factor in (1.0, *_RESCALINGS)
@@ -118,7 +118,7 @@ def _factored(graph: Graph, tensors: Sequence[Tensor], places: Tensor) -> _Block
         raise NotApplicable("the factors would be no smaller than the Jacobian")
     if not all(each.requires_grad for each in tensors):
         raise NotApplicable("a term is constant")
-    terms = [Term(each.reshape(-1), each.new_ones(each.numel())) for each in tensors]
+    terms = [SquaredTerm(each.reshape(-1), each.new_ones(each.numel())) for each in tensors]
     linear = linearise(graph, terms, _PASSES, may_guess=False)
     by_term = places.split([each.numel() for each in tensors])
     order = torch.cat([by_term[term][entries] for term, entries in linear.layout])

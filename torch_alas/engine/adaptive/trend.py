@@ -6,6 +6,8 @@ batches, its mean over a window is an unbiased estimate of the whole set's.
 
 from typing import NamedTuple
 
+from torch_alas.core.pace import fall
+
 _SHORTEST = 10  # Steps in a window, which are enough to average out a batch's noise.
 _WINDOWS = 6  # Later, a window is the run over this, since the loss moves ever more slowly.
 _STALLED = 0.05  # A window that gains under this share would need a hundred like it to gain 100×.
@@ -51,4 +53,4 @@ class Trend(NamedTuple):
         """The share of the loss by which the last window improved on the one before."""
         if self.previous is None or not self.latest:
             return 1.0
-        return (self.previous - self.latest) / abs(self.latest)
+        return fall(self.previous, self.latest, scale=self.latest)

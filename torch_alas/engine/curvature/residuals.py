@@ -21,7 +21,7 @@ class Square(NamedTuple):
     factor: Tensor | float = 1.0
 
 
-class Term(NamedTuple):
+class SquaredTerm(NamedTuple):
     """The part ½ ‖``scale`` · ``values``‖² of the loss. Only ``values`` has a graph."""
 
     values: Tensor
@@ -41,7 +41,7 @@ def find_squares(graph: Graph) -> list[Square]:
     return [square for square in squares if square.values.numel()]
 
 
-def find_terms(graph: Graph) -> list[Term]:
+def find_terms(graph: Graph) -> list[SquaredTerm]:
     """The squares with their weights, which are the loss's adjoints at them."""
     squares = find_squares(graph)
     edges = [GradientEdge(square.node, 0) for square in squares]
@@ -53,11 +53,11 @@ def find_terms(graph: Graph) -> list[Term]:
         weights = (adjoint.squeeze() if adjoint.numel() == 1 else adjoint).expand_as(square.values)
         # A negative weight gives NaN here, which fails the check against the gradient.
         scale = (2 * square.factor * weights).sqrt().to(square.values.dtype)
-        terms.append(Term(square.values, scale))
+        terms.append(SquaredTerm(square.values, scale))
     return terms
 
 
-def terms_if_any(graph: Graph) -> list[Term]:
+def terms_if_any(graph: Graph) -> list[SquaredTerm]:
     """`find_terms`, or none for a loss that is not a sum of squares."""
     try:
         return find_terms(graph)

@@ -21,7 +21,7 @@ from torch_alas.engine.closures.parts import Visit
 from torch_alas.engine.closures.runner import Closure, Runner
 from torch_alas.engine.closures.trials import TrialErrors
 from torch_alas.engine.objective import groups
-from torch_alas.engine.objective.ranks import Ranks, Shape
+from torch_alas.engine.objective.ranks import BatchRanks, Shape
 from torch_alas.engine.objective.transaction import Transaction
 
 Measure = Callable[[Graph], Sequence[Tensor]]
@@ -76,7 +76,7 @@ class Objective:
         closure: Closure,
         hessian_closure: Closure | None,
         parameters: FlatParameters,
-        ranks: Ranks,
+        ranks: BatchRanks,
         audited: bool,
     ) -> None:
         self.parameters, self.ranks, self.audited = parameters, ranks, audited
@@ -177,7 +177,7 @@ class Objective:
         self.was_undone = any(count)
         if self.ranks.group is not None:
             dtype = self.parameters.dtype  # A rank without a loss must decide as the others do.
-            rows = round(mean[2].item() * self.ranks.total)
+            rows = round(mean[2].item() * self.ranks.total_weight)
         precision = max(torch.finfo(dtype).eps, torch.finfo(self.parameters.dtype).eps)
         return Point(x, loss, gradient, grad_norm, precision, rows)
 

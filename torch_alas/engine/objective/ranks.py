@@ -1,25 +1,21 @@
-"""Averaging over the ranks of a data-parallel job, so that all take the same decisions."""
+"""Averaging a batch over the ranks of a data-parallel job."""
 
 import math
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen
 from torch_alas.core.options import is_number
 from torch_alas.core.parameters import FlatParameters
+from torch_alas.core.ranks import Ranks
 from torch_alas.engine.closures.graph import NoSecondDerivative
 
 Shape = tuple[int, ...]
 
 
-# Up to this many numbers, each rank sends its own straight to the others. That is one hop, where
-# gloo's ring takes two for each rank.
-_DIRECT = 2**18
 _DECLINED = 1  # Flags add up over the ranks.
 _NO_CURVATURE, _FAILED = 2**16, 2**32  # Each is more than all the ranks can reach by the last.
 _OTHER_RANK = (
@@ -32,41 +28,25 @@ class NotApplicable(ValueError):
     """The closure breaks a premise of a curvature method. The message says which."""
 
 
-def added_up(tensor: Tensor, group: Any) -> Tensor:
-    """The sum over the ranks, the same on each. It may overwrite ``tensor``."""
-    size = dist.get_world_size(group)
-    if not (tensor.is_cpu and tensor.numel() * size <= _DIRECT):
-        dist.all_reduce(tensor := tensor.contiguous(), group=group)
-        return tensor
-    sent = tensor.expand(size, *tensor.shape).contiguous()
-    dist.all_to_all_single(found := torch.empty_like(sent), sent, group=group)
-    return reduce(Tensor.add_, found)  # A vectorised sum's order would depend on the CPU.
+class BatchRanks(Ranks):
+    """The ranks within one step, each with the ``weight`` of its part of the batch.
 
-
-class Ranks:
-    """The processes that share one step. Without a group, that is this process alone.
+    A step is too short for a separate check before each exchange. So a failure travels in the
+    all-reduce of `mean` or `summed`, and whatever can fail on one rank must run inside those.
 
     Attributes:
-        total: All the ranks' weights together, as of the latest `mean`.
+        total_weight: All the ranks' weights together, as of the latest `mean`.
     """
 
     def __init__(self, group: Any, weight: float, parameters: FlatParameters) -> None:
-        self.group = group
+        super().__init__(group, parameters.device)
         self.weight = weight
-        self.total = 1.0
+        self.total_weight = 1.0
         self._parameters = parameters
 
     @property
-    def rank(self) -> int:
-        return 0 if self.group is None else dist.get_rank(self.group)
-
-    @property
-    def size(self) -> int:
-        return 1 if self.group is None else dist.get_world_size(self.group)
-
-    @property
-    def share(self) -> float:
-        return 1.0 if self.group is None else self.weight / self.total
+    def weight_share(self) -> float:
+        return 1.0 if self.group is None else self.weight / self.total_weight
 
     def check_weight(self) -> None:
         if not (is_number(self.weight) and self.weight >= 0):
@@ -91,11 +71,12 @@ class Ranks:
             return None
         if self.group is None:
             return values
-        self.total, like = weight, self._parameters.zeros()
+        self.total_weight = weight
+        like = self._parameters.zeros()
         # Scalars are losses, which stay wide: the search compares their last digits.
         return [narrow(value / weight, like) if value.dim() else value / weight for value in values]
 
-    def sum(self, compute: Callable[[], Sequence[Tensor]], *shapes: Shape) -> Sequence[Tensor]:
+    def summed(self, compute: Callable[[], Sequence[Tensor]], *shapes: Shape) -> Sequence[Tensor]:
         """Like `mean`, but a plain sum in float64, in which every rank counts."""
         return self._reduce(compute, shapes, is_weighted=False)[0] or []
 
@@ -135,32 +116,4 @@ class Ranks:
             message[:-2] = torch.cat([widen(value).reshape(-1) for value in values]) * weight
             message[-2] = weight
         message[-1] = flag
-        return added_up(message, self.group)
-
-    def traded(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
-        """From this rank's ``rows`` of a matrix, to all the rows of its block of the columns.
-
-        ``counts`` has each rank's number of rows.
-        """
-        blocks = rows.tensor_split(self.size, 1)
-        sent, width = rows.new_empty(rows.numel()), blocks[self.rank].shape[1]
-        sizes = [block.numel() for block in blocks]
-        for place, block in zip(sent.split(sizes), blocks, strict=True):
-            place.view_as(block).copy_(block)
-        found = rows.new_empty(sum(counts), width)
-        dist.all_to_all_single(found.view(-1), sent, [n * width for n in counts], sizes, self.group)
-        return found
-
-    def agree(self, vector: Tensor) -> Tensor:
-        """The first rank's ``vector``. Ranks with other CPUs or thread counts round differently."""
-        if self.group is not None:
-            message = vector.to(copy=True, memory_format=torch.contiguous_format)
-            dist.broadcast(message, dist.get_global_rank(self.group, 0), group=self.group)
-            return message
-        return vector
-
-    def read(self, *scalars: Tensor) -> list[float]:
-        """Numbers to branch on: the same on every rank, for one wait for the device."""
-        if len(scalars) == 1 and self.group is None:
-            return [scalars[0].item()]
-        return self.agree(torch.stack(scalars)).tolist()
+        return self.added_up(message)

@@ -19,7 +19,7 @@ from torch_alas.engine.adaptive.plan import Plan, Reason
 from torch_alas.engine.batch.variant import may_be_published
 from torch_alas.engine.closures.graph import NoSecondDerivative
 from torch_alas.engine.closures.runner import Closure
-from torch_alas.engine.objective.ranks import NotApplicable, Ranks
+from torch_alas.engine.objective.ranks import BatchRanks, NotApplicable
 from torch_alas.engine.step import hosts
 from torch_alas.engine.step.state import Route, State
 from torch_alas.engine.step.take import Groups, Taken, TooFewRows, take_step
@@ -28,7 +28,7 @@ from torch_alas.engine.whitened.repeats import CONFIRMATIONS, Repeats
 from torch_alas.engine.whitened.roles import roles_of
 from torch_alas.engine.whitened.state import WhitenedState
 from torch_alas.engine.whitened.step import WhitenedStep
-from torch_alas.engine.whitened.weights import Weights, as_real
+from torch_alas.engine.whitened.weights import NetParameters, as_real
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 _NO_LOSS = StepRecord(StepKind.ZERO, StepStatus.SKIPPED, nan, nan, nan, None, 0.0, 0, 1, None)
@@ -52,7 +52,7 @@ class Router:
         self._shared: list[Any] = []
         self._key: list[Any] = []
         self._job: Job | None = None
-        self._weights: Weights | None = None
+        self._weights: NetParameters | None = None
 
     def step(self, call: Call, state: State) -> Taken:
         """If it raises, the parameters and the buffers are as they were before."""
@@ -95,7 +95,7 @@ class Router:
     def _on_whitened_route(self, call: Call, state: State) -> Taken:
         job, looks = self._job, 0
         if job is None:
-            ranks = Ranks(call.process_group, call.weight, self._flat)
+            ranks = BatchRanks(call.process_group, call.weight, self._flat)
             job = look_at(call.closure, self._flat, self._box, ranks, not state.audited)
             self._job, looks = job, 1
         if job is None:
@@ -116,7 +116,7 @@ class Router:
         repeats = Repeats(1 if state.memory.plan is None else CONFIRMATIONS)
         weights, own = self._prepared(job, state.whitened, repeats)
         watches = state.route is Route.WHITENED and self._suits_fixed_batch
-        ranks = Ranks(job.group, call.weight, flat)
+        ranks = BatchRanks(job.group, call.weight, flat)
         step = WhitenedStep(call.closure, weights, job, ranks, own, watches)
         stepped = step.take(self._options.lr, call.tell)
         if stepped is None:
@@ -132,13 +132,13 @@ class Router:
 
     def _prepared(
         self, job: Job, own: WhitenedState | None, repeats: Repeats
-    ) -> tuple[Weights, WhitenedState]:
+    ) -> tuple[NetParameters, WhitenedState]:
         if own is None:
             roles = roles_of(as_real(self._flat.tensors), job.depths)
-            self._weights = Weights(self._flat, self._box, roles)
+            self._weights = NetParameters(self._flat, self._box, roles)
             return self._weights, WhitenedState.start(self._weights, job, repeats)
         if self._weights is None:
-            self._weights = Weights(self._flat, self._box, own.roles)
+            self._weights = NetParameters(self._flat, self._box, own.roles)
         is_beside = own.offsets[0].device == self._flat.device
         is_beside &= own.offsets[0].dtype == self._flat.dtype
         return self._weights, own if is_beside else own.beside(self._weights)

@@ -14,7 +14,7 @@ from torch_alas.engine.adaptive.whitening import is_underdetermined
 from torch_alas.engine.batch.sampled import sampled_batch
 from torch_alas.engine.closures.runner import Closure
 from torch_alas.engine.objective.evaluation import Objective
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 from torch_alas.engine.step import hosts
 from torch_alas.engine.step.iteration import iterate
 from torch_alas.engine.step.state import State
@@ -62,7 +62,7 @@ def take_step(
     before = state.for_layout(parameters.layout)
     if options.variant == "auto" and before.variant:
         options = options.as_variant(before.variant)
-    ranks = Ranks(process_group, weight, parameters)
+    ranks = BatchRanks(process_group, weight, parameters)
     objective = Objective(closure, hessian_closure, parameters, ranks, before.audited)
     objective.is_solving, objective.last_move = is_solving, before.clamping.move
     objective.box = box_of(groups, parameters)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_alas.core import foreach
 from torch_alas.engine.whitened.state import WhitenedState
-from torch_alas.engine.whitened.weights import Weights
+from torch_alas.engine.whitened.weights import NetParameters
 
 
 class Average:
@@ -17,7 +17,7 @@ class Average:
         start: A copy of the parameters, as the step found them. It overwrites the ``room``.
     """
 
-    def __init__(self, weights: Weights, room: list[Tensor]) -> None:
+    def __init__(self, weights: NetParameters, room: list[Tensor]) -> None:
         self._weights, self._values = weights, weights.values()
         self.start = room
         foreach.copy_(room, self._values)

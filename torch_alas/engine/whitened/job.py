@@ -13,7 +13,7 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.engine.closures.runner import Closure
 from torch_alas.engine.closures.survey import Survey, survey
 from torch_alas.engine.objective import groups
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 
 # These fields of a survey steer the step, so the ranks add them up and all act on the sums.
 _SHARED = (
@@ -49,7 +49,7 @@ class Job(NamedTuple):
 
 
 def look_at(
-    closure: Closure, flat: FlatParameters, box: Box | None, ranks: Ranks, is_first: bool
+    closure: Closure, flat: FlatParameters, box: Box | None, ranks: BatchRanks, is_first: bool
 ) -> Job | None:
     """Survey the closure on every rank. If none gives a loss, the result is None."""
     own, wrapper = Survey(), None
@@ -70,7 +70,7 @@ def look_at(
         message = torch.tensor(numbers, dtype=torch.float64, device="cpu")
         return [message if ranks.group is None else message.to(flat.device)]
 
-    (sums,) = ranks.sum(compute, (3 + len(_SHARED) + len(flat.tensors),))
+    (sums,) = ranks.summed(compute, (3 + len(_SHARED) + len(flat.tensors),))
     count, marks, squares, rows, activations, precision, *rest = sums.tolist()
     if not count:
         return None

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch_alas.core.records import saved
 
 
-class _Rule(NamedTuple):
+class _Steering(NamedTuple):
     """How the body's or the head's length is steered.
 
     Attributes:
@@ -25,9 +25,11 @@ class _Rule(NamedTuple):
     longest: float
 
 
-_BODY = _Rule(first=0.06, usual=0.25, pull=0.5, longest=0.5)
-_PRETRAINED = _Rule(first=0.003, usual=0.12, pull=0.0, longest=0.5)
-_HEAD = _Rule(first=0.5, usual=0.5, pull=0.75, longest=10.0)  # Its first weights are far too small.
+_BODY = _Steering(first=0.06, usual=0.25, pull=0.5, longest=0.5)
+_PRETRAINED = _Steering(first=0.003, usual=0.12, pull=0.0, longest=0.5)
+_HEAD = _Steering(
+    first=0.5, usual=0.5, pull=0.75, longest=10.0
+)  # Its first weights are far too small.
 
 # The gradient's place falls as 4 / √steps. Short runs need speed, and long ones averaging.
 _REACH, _MOST_REACH, _LEAST_REACH = 4.0, 0.6, 0.1
@@ -149,7 +151,7 @@ class Lengths(NamedTuple):
         wait = min(_SEARCH_EVERY, 1 + self.steps // _SEARCH_GROWTH)
         return self._replace(searches=self.searches + 1, next_search=self.steps + wait)
 
-    def _towards(self, aim: float, curvature: float, length: float, rule: _Rule) -> float:
+    def _towards(self, aim: float, curvature: float, length: float, rule: _Steering) -> float:
         aim = min(_HIGHEST_AIM, aim * (rule.usual / length) ** rule.pull)
         ratio = max(_MOST_CUT, aim / max(curvature, aim / _MOST_GROWTH))
         gain = _clamped(_GAIN / (self.steps + 1), _LEAST_GAIN, _MOST_GAIN)

@@ -49,7 +49,7 @@ class Metric(NamedTuple):
     square: Tensor
 
 
-class Direction(NamedTuple):
+class Whitened(NamedTuple):
     """A block's direction is ``whitened`` times ``factor``, which has a number for each matrix."""
 
     whitened: Tensor
@@ -127,7 +127,7 @@ def _first_metric(block: Block, weights: Tensor, whole: int, has_top: bool) -> M
 
 def directions(
     blocks: Sequence[Block], metrics: Sequence[Metric], gradients: Sequence[Tensor], clock: Clock
-) -> list[Direction]:
+) -> list[Whitened]:
     """Whiten each block's stack of ``gradients``, which its metric also learns from."""
     triples = list(zip(blocks, metrics, gradients, strict=True))
     matrices = [_whitened(*each, clock) for each in triples if not each[0].is_vectors]
@@ -155,7 +155,7 @@ def _whitened(
     return metric.rows.left(half, may_overwrite=True), metric
 
 
-def _scaled(whitened: Sequence[tuple[Tensor, Metric]], clock: Clock) -> list[Direction]:
+def _scaled(whitened: Sequence[tuple[Tensor, Metric]], clock: Clock) -> list[Whitened]:
     """Find the factors that make the matrices as large as their weights, for all blocks at once."""
     stacks, metrics = zip(*whitened, strict=True)
     square = torch.cat([torch.linalg.vector_norm(each, dim=(1, 2)) for each in stacks]).square_()
@@ -169,16 +169,16 @@ def _scaled(whitened: Sequence[tuple[Tensor, Metric]], clock: Clock) -> list[Dir
     factors = factor.view(-1, 1, 1).split_with_sizes(counts)
     means = mean.split_with_sizes(counts)
     learnt = [metric._replace(square=own) for metric, own in zip(metrics, means, strict=True)]
-    return list(map(Direction, stacks, factors, learnt))
+    return list(map(Whitened, stacks, factors, learnt))
 
 
-def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Direction:
+def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Whitened:
     """A vector's entries are each divided by their own root mean square."""
     share, squares = max(_VECTOR_SHARE, 1 / (clock.updates + 1)), gradient.square().view(1, -1)
     variances = _running_mean(metric.rows.variances, squares, share, _VECTOR_SPIKE, clock)
     root = torch.maximum(variances, squares / _VECTOR_SPIKE).add_(TINY).rsqrt_()
     rows = Diagonal(variances, root)
-    return Direction(rows.left(gradient), metric.size, metric._replace(rows=rows))
+    return Whitened(rows.left(gradient), metric.size, metric._replace(rows=rows))
 
 
 def _running_mean(mean: Tensor, square: Tensor, share: float, spike: float, clock: Clock) -> Tensor:

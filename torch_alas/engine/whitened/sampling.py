@@ -13,9 +13,9 @@ from torch_alas.engine.closures.native import NativeCall
 from torch_alas.engine.closures.replay import SavedStreams
 from torch_alas.engine.closures.runner import Closure
 from torch_alas.engine.closures.trials import TrialErrors
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 from torch_alas.engine.whitened.job import Job
-from torch_alas.engine.whitened.weights import Weights
+from torch_alas.engine.whitened.weights import NetParameters
 
 _EVEN = 1 + 1e-6  # Weights count as equal if their mean square is within this of their mean's.
 
@@ -31,7 +31,12 @@ class Sample:
     """
 
     def __init__(
-        self, closure: Closure, weights: Weights, job: Job, ranks: Ranks, has_trials: bool
+        self,
+        closure: Closure,
+        weights: NetParameters,
+        job: Job,
+        ranks: BatchRanks,
+        has_trials: bool,
     ) -> None:
         self._closure, self._weights, self._ranks = closure, weights, ranks
         self._survey, self._wrapper, self._tensors = job.survey, job.wrapper, weights.flat.tensors
@@ -120,7 +125,7 @@ class Sample:
             [is_ready, weight, weight**2, self.is_normalised]
         )
         self._is_shared = False
-        ready, total, squares, normalised = ranks.sum(lambda: [own], (4,))[0].tolist()
+        ready, total, squares, normalised = ranks.summed(lambda: [own], (4,))[0].tolist()
         is_even = 0 < squares * ranks.size <= _EVEN * total**2
         self._is_shared = ready == ranks.size and is_even
         self.is_normalised = normalised > 0

@@ -12,7 +12,7 @@ from torch_alas.engine.whitened.lengths import Lengths
 from torch_alas.engine.whitened.metric import Clock, Metric, first_metrics
 from torch_alas.engine.whitened.repeats import Repeats
 from torch_alas.engine.whitened.roles import Roles
-from torch_alas.engine.whitened.weights import Weights
+from torch_alas.engine.whitened.weights import NetParameters
 
 _OVERHEAD = 30_000  # An update's launches take as long as a pass over this many parameters.
 
@@ -49,7 +49,7 @@ class WhitenedState(NamedTuple):
 
     @staticmethod
     @torch.no_grad()
-    def start(weights: Weights, job: Job, repeats: Repeats) -> "WhitenedState":
+    def start(weights: NetParameters, job: Job, repeats: Repeats) -> "WhitenedState":
         values = weights.values()
         stacks = [block.stacked(values, weights.dtype).detach() for block in weights.blocks]
         return WhitenedState(
@@ -61,7 +61,7 @@ class WhitenedState(NamedTuple):
             repeats=repeats,
         )
 
-    def beside(self, weights: Weights) -> "WhitenedState":
+    def beside(self, weights: NetParameters) -> "WhitenedState":
         """Move its tensors to the ``weights``, in case the model has been moved or loaded."""
         like, bare = weights.flat.zeros(), self._replace(remainders=[])
         pairs = zip(self.remainders if weights.is_narrow else [], weights.values(), strict=False)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_alas.core import advice, foreach
 from torch_alas.engine.closures import diagnostics, kernels, wrappers
 from torch_alas.engine.closures.runner import Closure
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 from torch_alas.engine.whitened.average import Average
 from torch_alas.engine.whitened.job import Job
 from torch_alas.engine.whitened.lengths import Lengths
@@ -20,7 +20,7 @@ from torch_alas.engine.whitened.repeats import Repeats
 from torch_alas.engine.whitened.sampling import Sample
 from torch_alas.engine.whitened.state import WhitenedState
 from torch_alas.engine.whitened.update import Update
-from torch_alas.engine.whitened.weights import Weights
+from torch_alas.engine.whitened.weights import NetParameters
 from torch_alas.report import StepKind, StepRecord, StepStatus
 
 NAME = "whitened"
@@ -72,9 +72,9 @@ class WhitenedStep:
     def __init__(
         self,
         closure: Closure,
-        weights: Weights,
+        weights: NetParameters,
         job: Job,
-        ranks: Ranks,
+        ranks: BatchRanks,
         state: WhitenedState,
         watches: bool,
     ) -> None:

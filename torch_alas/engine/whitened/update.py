@@ -12,7 +12,7 @@ from torch_alas.engine.closures.precision import full_precision
 from torch_alas.engine.whitened.average import Average
 from torch_alas.engine.whitened.metric import directions
 from torch_alas.engine.whitened.state import WhitenedState
-from torch_alas.engine.whitened.weights import Weights
+from torch_alas.engine.whitened.weights import NetParameters
 
 _WORTH_SHRINKING = 0.02  # A smaller share waits, since applying it takes a pass over the weights.
 _NUDGE = 0.01  # Of a whole step.
@@ -22,7 +22,7 @@ class Update:
     """It follows the ``sums`` of the gradients."""
 
     def __init__(
-        self, weights: Weights, state: WhitenedState, sums: Sequence[Tensor], average: Average
+        self, weights: NetParameters, state: WhitenedState, sums: Sequence[Tensor], average: Average
     ) -> None:
         self._weights, self._state, self._start = weights, state, average.start
         blocks = weights.blocks

@@ -18,7 +18,7 @@ def as_real(tensors: Sequence[Tensor]) -> list[Tensor]:
     return [torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in tensors]
 
 
-class Weights:
+class NetParameters:
     """It is built again whenever the groups change. Its lists have an entry for each parameter.
 
     Attributes:

@@ -20,7 +20,7 @@ _FORM = (
 )
 
 
-class Batch(NamedTuple):
+class Minibatch(NamedTuple):
     """Some rows, with their sample weights if there are any."""
 
     x: Inputs
@@ -44,27 +44,27 @@ class Batch(NamedTuple):
         """Batches of one form can be joined."""
         return [self.x.names, self.y.names, *((t.shape[1:], t.dtype) for t in self.tables)]
 
-    def with_tables(self, tables: Iterable[Any]) -> "Batch":
+    def with_tables(self, tables: Iterable[Any]) -> "Minibatch":
         rest = iter(tables)
         x = self.x._replace(tables=tuple(islice(rest, len(self.x.tables))))
         y = self.y._replace(tables=tuple(islice(rest, len(self.y.tables))))
-        return Batch(x, y, next(rest, None))
+        return Minibatch(x, y, next(rest, None))
 
-    def copied(self) -> "Batch":
+    def copied(self) -> "Minibatch":
         return self.with_tables(table.clone() for table in self.tables)
 
-    def take(self, rows: Tensor | slice) -> "Batch":
+    def take(self, rows: Tensor | slice) -> "Minibatch":
         return self.with_tables(table[rows] for table in self.tables)
 
 
-def joined(batches: Sequence[Batch]) -> Batch:
+def joined(batches: Sequence[Minibatch]) -> Minibatch:
     """Join a few batches of one form, in memory."""
     if len(batches) == 1:
         return batches[0]
     return batches[0].with_tables(map(torch.cat, zip(*(b.tables for b in batches), strict=True)))
 
 
-def checked(loader: DataLoader[Any]) -> Iterator[Batch]:
+def checked(loader: DataLoader[Any]) -> Iterator[Minibatch]:
     """Iterate over a ``loader``, leaving out any empty batch."""
     try:
         for batch in _drawn(loader):
@@ -106,13 +106,13 @@ def _drawn(loader: DataLoader[Any]) -> Iterator[Any]:
         yield found.pop()
 
 
-def _as_batch(batch: Any) -> Batch:
+def _as_batch(batch: Any) -> Minibatch:
     if isinstance(batch, Mapping):
         batch = _as_pair(batch)
     if not (isinstance(batch, tuple | list) and len(batch) == 2):
         count = f" of {len(batch)}" if isinstance(batch, tuple | list) else ""
         raise _refusal(f"But a batch of them is a {type(batch).__name__}{count}.")
-    found = Batch(_as_inputs("x", batch[0]), _as_inputs("y", batch[1]))
+    found = Minibatch(_as_inputs("x", batch[0]), _as_inputs("y", batch[1]))
     if any(len(table) != found.size for table in found.tables):
         shapes = ", ".join(str(tuple(table.shape)) for table in found.tables)
         raise _refusal(f"But a batch has {found.size} targets, and arrays of the shapes {shapes}.")

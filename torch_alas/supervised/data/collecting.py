@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.mapped import HELD_BYTES, NoRoom, Spool
+from torch_alas.core.ranks import Ranks
 from torch_alas.core.rows import joint_hashes
-from torch_alas.engine.objective.team import Team
-from torch_alas.supervised.data.batch import Batch
+from torch_alas.supervised.data.batch import Minibatch
 from torch_alas.supervised.data.loading import EMPTY, READ_ONCE, Source, Streamed
 
 CACHED_ROWS = 2**15  # A loader gives so many small rows in a fraction of a second.
@@ -24,17 +24,17 @@ class Unkept(ValueError):
 class Collected(NamedTuple):
     """The ``rows`` are the same in each pass, and so is their order if it ``is_in_order``."""
 
-    rows: Batch
+    rows: Minibatch
     is_in_order: bool
 
 
 class Hasher:
     """Gives each row a number, whatever its batch has padded it to."""
 
-    def __init__(self, first: Batch) -> None:
+    def __init__(self, first: Minibatch) -> None:
         self._pads = [_padding(table) for table in first.tables]
 
-    def __call__(self, batch: Batch) -> Tensor:
+    def __call__(self, batch: Minibatch) -> Tensor:
         pairs = zip(batch.tables, self._pads, strict=True)
         return joint_hashes([table - pad if pad else table for table, pad in pairs])
 
@@ -42,13 +42,13 @@ class Hasher:
 class Joiner:
     """Spools the tables of batches that have one form."""
 
-    def __init__(self, batches: Iterable[Batch] = ()) -> None:
-        self._first: Batch | None = None
+    def __init__(self, batches: Iterable[Minibatch] = ()) -> None:
+        self._first: Minibatch | None = None
         self.rows = 0
         for batch in batches:
             self.add(batch)
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: Minibatch) -> None:
         if self._first is None:
             self._first = batch
             self._spools = [Spool() for _ in batch.tables]
@@ -63,7 +63,7 @@ class Joiner:
         except NoRoom as error:
             raise Unkept(str(error)) from None
 
-    def joined(self) -> Batch:
+    def joined(self) -> Minibatch:
         if self._first is None:
             raise ValueError(EMPTY)
         return self._first.with_tables(spool.table() for spool in self._spools)
@@ -76,7 +76,7 @@ class Shuffled(Streamed):
         super().__init__(source.loader)
         self._rows = source.ahead(0, 0)[0][0].size
 
-    def new_pass(self) -> Iterator[Batch]:
+    def new_pass(self) -> Iterator[Minibatch]:
         rows = Joiner(super().new_pass()).joined()
         order = torch.randperm(rows.size, device="cpu")
         return map(rows.take, order.tensor_split(-(-rows.size // self._rows)))
@@ -102,7 +102,10 @@ def cached(source: Source, must_repeat: bool = True) -> Collected | None:
 
 
 def collect(
-    source: Source, hasher: Hasher, earlier: Tensor, through: Callable[[Batch], Batch] | None = None
+    source: Source,
+    hasher: Hasher,
+    earlier: Tensor,
+    through: Callable[[Minibatch], Minibatch] | None = None,
 ) -> Collected | None:
     """Read a pass into tables, if its rows have the hashes of an ``earlier`` pass.
 
@@ -111,7 +114,7 @@ def collect(
     """
     joiner, hashes, known, strangers = Joiner(), Spool(), earlier.sort()[0], 0
 
-    def keep(batch: Batch, own: Tensor) -> None:
+    def keep(batch: Minibatch, own: Tensor) -> None:
         joiner.add(batch if through is None else through(batch))
         hashes.add(own)
 
@@ -144,7 +147,9 @@ def collect(
     )
 
 
-def whole(source: Source, through: Callable[[Batch], Batch] | None = None) -> Collected | None:
+def whole(
+    source: Source, through: Callable[[Minibatch], Minibatch] | None = None
+) -> Collected | None:
     """Give the rows of a source of any size, or None if they change."""
     hasher, hashes, rows = Hasher(source.ahead(0, 0)[0][0]), Spool(), 0
     for batch in source.batches():
@@ -154,12 +159,12 @@ def whole(source: Source, through: Callable[[Batch], Batch] | None = None) -> Co
     return collect(source, hasher, hashes.table(), through)
 
 
-def without_padding(found: Collected, source: Source, team: Team) -> Batch:
+def without_padding(found: Collected, source: Source, ranks: Ranks) -> Minibatch:
     """Leave out the rows by which a ``DistributedSampler`` has made the ranks' passes equal."""
     rows, size = found.rows, source.size or 0
-    is_dealt = found.is_in_order and rows.size == -(-size // team.size)
-    if team.all(is_dealt) and len(set(team.gather(size))) == 1:
-        return rows.take(slice(len(range(team.rank, size, team.size))))
+    is_dealt = found.is_in_order and rows.size == -(-size // ranks.size)
+    if ranks.all(is_dealt) and len(set(ranks.gather(size))) == 1:
+        return rows.take(slice(len(range(ranks.rank, size, ranks.size))))
     return rows
 
 

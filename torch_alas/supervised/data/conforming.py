@@ -2,12 +2,12 @@
 
 from torch import Tensor, nn
 
-from torch_alas.engine.objective.team import Team
-from torch_alas.supervised.data.batch import Batch
+from torch_alas.core.ranks import Ranks
+from torch_alas.core.rows import is_inexact
+from torch_alas.supervised.data.batch import Minibatch
 from torch_alas.supervised.data.inputs import Inputs
 from torch_alas.supervised.data.packing import UnpackingLoss, packed
 from torch_alas.supervised.data.preparation import PROBE_ROWS, prepare
-from torch_alas.supervised.data.tables import is_inexact
 from torch_alas.supervised.data.task import LossFunction, Task
 
 
@@ -22,13 +22,13 @@ class Conformer:
         self,
         model: nn.Module,
         loss_fn: LossFunction,
-        first: Batch,
+        first: Minibatch,
         like: Tensor,
-        team: Team,
+        ranks: Ranks,
         trains: bool = True,
     ) -> None:
         self._model, self._loss_fn, self._like, self._trains = model, loss_fn, like, trains
-        self.first = self.checked(first)._replace(team=team)
+        self.first = self.checked(first)._replace(ranks=ranks)
         # An accelerator cannot recover from an index that is out of range.
         is_indices = [not (like.is_cpu or is_inexact(table)) for table in first.tables]
         self._ranges = {i: _range(t) for i, t in enumerate(first.tables) if is_indices[i]}
@@ -36,14 +36,14 @@ class Conformer:
         if set(_range(first.tables[place])) <= {0, 1}:  # A binary loss takes any label in silence.
             self._ranges[place] = 0, 1
 
-    def checked(self, batch: Batch) -> Task:
+    def checked(self, batch: Minibatch) -> Task:
         """Raise whatever these rows would as tables."""
         data, rows = (batch.x, batch.y, batch.weights), min(PROBE_ROWS, batch.size)
         return prepare(
             self._model, self._loss_fn, data, self._like, trains=self._trains, probe_rows=rows
         )
 
-    def __call__(self, batch: Batch) -> Task:
+    def __call__(self, batch: Minibatch) -> Task:
         self._check_ranges(batch)
         task = self.first
         if isinstance(task.loss_fn, UnpackingLoss):
@@ -57,10 +57,10 @@ class Conformer:
         weights = None if batch.weights is None else batch.weights.to(self._like.device)
         return task._replace(x=self.inputs(batch), weights=weights, total=batch.size)
 
-    def inputs(self, batch: Batch) -> Inputs:
+    def inputs(self, batch: Minibatch) -> Inputs:
         return _formed(batch.x, self.first.x)
 
-    def _check_ranges(self, batch: Batch) -> None:
+    def _check_ranges(self, batch: Minibatch) -> None:
         tables, wider = batch.tables if self._ranges else [], {}
         for place, (low, high) in self._ranges.items():
             own_low, own_high = _range(tables[place])

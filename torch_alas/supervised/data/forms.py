@@ -11,10 +11,17 @@ from torch.overrides import TorchFunctionMode
 
 from torch_alas.core.arrays import require_precision
 from torch_alas.core.internals import tree_leaves, version
-from torch_alas.core.rows import Rows, RowSource, SparseRows, Table, sample_of, take
+from torch_alas.core.rows import (
+    Rows,
+    Table,
+    extremes,
+    is_inexact,
+    recast,
+    sample_of,
+    take,
+)
 from torch_alas.engine.closures.trials import is_out_of_memory
 from torch_alas.supervised.data.inputs import Inputs
-from torch_alas.supervised.data.tables import extremes, is_inexact
 from torch_alas.supervised.data.targets import Refusal
 
 _MAX_FORMS = 64  # Several inputs' forms multiply, and the likeliest come first.
@@ -75,9 +82,6 @@ def _forms(table: Table, real: torch.dtype) -> Iterator[_Form]:
     takes them only as indices, or they have more digits than ``real`` holds. A vector is one
     feature, unless the model takes it as it is.
     """
-    if isinstance(table, SparseRows):
-        yield real, False
-        return
     dtypes = [real, torch.long]
     if is_inexact(table):
         dtypes = [table.dtype]
@@ -94,7 +98,7 @@ def _forms(table: Table, real: torch.dtype) -> Iterator[_Form]:
 def _require_precision(x: Inputs, forms: Sequence[_Form]) -> None:
     """Whole numbers that are taken as measurements must survive their conversion."""
     for table, (dtype, _) in zip(x.tables, forms, strict=True):
-        if not isinstance(table, SparseRows) and table.dtype == torch.long != dtype:
+        if table.dtype == torch.long != dtype:
             try:
                 require_precision("X", sample_of(table), dtype)
             except ValueError as error:
@@ -102,14 +106,8 @@ def _require_precision(x: Inputs, forms: Sequence[_Form]) -> None:
 
 
 def _recast(x: Inputs, forms: Sequence[_Form]) -> Inputs:
-    tables: list[Table] = []
-    for table, (dtype, as_column) in zip(x.tables, forms, strict=True):
-        if isinstance(table, Tensor):
-            table = (table[:, None] if as_column else table).to(dtype)
-        elif isinstance(table, RowSource):
-            table = table.recast(dtype, as_column)
-        tables.append(table)
-    return x._replace(tables=tuple(tables))
+    pairs = zip(x.tables, forms, strict=True)
+    return x._replace(tables=tuple(recast(table, *form) for table, form in pairs))
 
 
 class _IndexWatch(TorchFunctionMode):

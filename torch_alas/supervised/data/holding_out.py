@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_alas.core.rows import Table, device_of, joint_hashes, take
+from torch_alas.core.rows import Table, joint_hashes, take
 from torch_alas.supervised.data.task import Task
 
 _AT_ONCE = 2**20  # Entries that are compared at once, which bounds the memory.
@@ -88,6 +88,6 @@ def _recur_by_chance(tables: Sequence[Table]) -> bool:
     twins = float(len(order))
     for table in tables:
         count = max(2, _AT_ONCE // max(1, torch.Size(table.shape[1:]).numel()))
-        sample = take(table, order[:count].to(device_of(table))).cpu()
+        sample = take(table, order[:count].to(table.device)).cpu()
         twins *= (sample == sample.roll(1, 0)).double().mean(0).prod().item()
     return twins > 1

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, IterableDataset, default_collate
 
 from torch_alas.core.internals import collate, default_collate_fn_map
 from torch_alas.core.limits import require_rows
-from torch_alas.supervised.data.batch import Batch, batch_table, checked
+from torch_alas.supervised.data.batch import Minibatch, batch_table, checked
 
 _BATCH_ROWS = 64  # Of a bare dataset. So many large images are still few bytes.
 _WORKER_OPTIONS = "num_workers", "worker_init_fn", "multiprocessing_context", "timeout"
@@ -45,17 +45,17 @@ class Streamed:
         self.size = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
         self.drops_rows = loader.drop_last
         self.loader = loader
-        self._begun: Iterator[Batch] | None = None
+        self._begun: Iterator[Minibatch] | None = None
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Minibatch]:
         """Give one pass."""
         begun, self._begun = self._begun, None
         return begun or self.new_pass()
 
-    def new_pass(self) -> Iterator[Batch]:
+    def new_pass(self) -> Iterator[Minibatch]:
         return checked(self.loader)
 
-    def ahead(self, rows: float, size: float) -> tuple[list[Batch], bool]:
+    def ahead(self, rows: float, size: float) -> tuple[list[Minibatch], bool]:
         """Look at the next pass, up to so many ``rows`` and bytes, and say if that is all of it."""
         batches = self.batches()
         found, has_ended = _leading(batches, rows, size)
@@ -85,17 +85,17 @@ class Indexed:
         self.is_bare = is_bare
         self.size = len(indices)
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[Minibatch]:
         """Give one pass, in order."""
         rows = self.loader.batch_size or _BATCH_ROWS
         return self._read(range(i, min(i + rows, self.size)) for i in range(0, self.size, rows))
 
-    def ahead(self, rows: float, size: float) -> tuple[list[Batch], bool]:
+    def ahead(self, rows: float, size: float) -> tuple[list[Minibatch], bool]:
         """Look at a pass in a random order, as `Streamed.ahead` does."""
         length = self.loader.batch_size or _BATCH_ROWS
         return _leading(self.shuffled(length, 0, passes=1), rows, size)
 
-    def shuffled(self, rows: int, start: int, passes: int | None = None) -> Iterator[Batch]:
+    def shuffled(self, rows: int, start: int, passes: int | None = None) -> Iterator[Minibatch]:
         """Give batches of about so many ``rows``, from the one numbered ``start`` on."""
         in_pass = self.in_pass(rows)
 
@@ -118,7 +118,7 @@ class Indexed:
         indices = [self.indices[place] for place in places.tolist()]
         return Indexed(self.loader, indices, self.is_bare, weights)
 
-    def _read(self, batches: Iterable[Sequence[int]], seed: int = 0) -> Iterator[Batch]:
+    def _read(self, batches: Iterable[Sequence[int]], seed: int = 0) -> Iterator[Minibatch]:
         asked, weighed = tee(batches)
         # The workers' seeds must not come from torch's own stream, which a checkpoint restores.
         generator = torch.Generator().manual_seed((torch.initial_seed() + seed) % 2**63)
@@ -175,7 +175,9 @@ def _indices(loader: DataLoader[Any], size: int) -> list[Any] | None:
     return sorted(first) if sorted(first) == sorted(second) else None
 
 
-def _leading(batches: Iterator[Batch], rows: float, size: float) -> tuple[list[Batch], bool]:
+def _leading(
+    batches: Iterator[Minibatch], rows: float, size: float
+) -> tuple[list[Minibatch], bool]:
     found = []
     for batch in batches:
         found.append(batch.copied())
@@ -188,7 +190,7 @@ def _leading(batches: Iterator[Batch], rows: float, size: float) -> tuple[list[B
     return found, True
 
 
-def _drained(batches: deque[Batch]) -> Iterator[Batch]:
+def _drained(batches: deque[Minibatch]) -> Iterator[Minibatch]:
     """Each batch is freed once it has been used."""
     while batches:
         yield batches.popleft()

@@ -86,7 +86,7 @@ class Splitter(NamedTuple):
     def first_look(self, fewest: int = MIN_ROWS) -> Splitting:
         """From a sample of the rows, if there are more than the ``fewest`` that a batch has."""
         task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
-        is_shared = task.team.size > 1
+        is_shared = task.ranks.size > 1
         if is_shared and task.size < _FEWEST_ROWS:  # The other ranks decide.
             found.append(Splitting(Coupling.NONE))
         elif task.probe is not None and (is_shared or task.size > min(fewest, task.chunk_rows)):
@@ -105,7 +105,7 @@ class Splitter(NamedTuple):
 
     def value(self, known: Splitting, own: float) -> float:
         """The objective on all the ranks, from this one's ``own`` loss."""
-        return self.task.team.sum(known.share and known.share * own)[0]
+        return self.task.ranks.sum(known.share and known.share * own)[0]
 
     def batch(self, known: Splitting, rows: Tensor) -> Partition:
         """An estimate of the whole set's loss from ``rows``."""
@@ -131,23 +131,23 @@ class Splitter(NamedTuple):
 
     def _agreed(self, known: Splitting) -> Splitting:
         """With the tightest coupling that any rank has found."""
-        tightest = max(self.task.team.gather(known.coupling), key=list(Coupling).index)
+        tightest = max(self.task.ranks.gather(known.coupling), key=list(Coupling).index)
         if tightest is known.coupling:
             return known
         return self.given_up(known, tightest) if known.whole else known._replace(coupling=tightest)
 
     def _with_share(self, known: Splitting) -> Splitting:
         """A mean's share is that of its denominator. The ranks measure theirs in one unit."""
-        task, team, anchor, size = self.task, self.task.team, Anchor(False), float(self.task.size)
+        task, ranks, anchor, size = self.task, self.task.ranks, Anchor(False), float(self.task.size)
         if task.probe is not None:
             anchor = self._undisturbed(known, partial(Anchor.of, task))
-        anchor = next((each for each in team.gather(anchor) if each.rows), Anchor(task.is_summed))
+        anchor = next((each for each in ranks.gather(anchor) if each.rows), Anchor(task.is_summed))
         if anchor.is_summed:
             return known._replace(is_summed=True)
         if known.coupling is Coupling.NONE:
             sizes = (anchor.denominator(task, rows) for rows in task.pieces())
             size = self._undisturbed(known, lambda: sum(sizes))
-        (total,) = team.sum(size)  # A rank whose loss is NaN must not drop out unseen.
+        (total,) = ranks.sum(size)  # A rank whose loss is NaN must not drop out unseen.
         share = size / total if 0 < total < math.inf else task.size / task.total
         return known._replace(is_summed=False, share=share)
 

@@ -16,24 +16,25 @@ from torch import Tensor, nn
 from torch_alas.core.arrays import require_aligned, require_precision
 from torch_alas.core.devices import work_size
 from torch_alas.core.messages import LOG
-from torch_alas.core.rows import Rows, SparseRows, sample_of, take
+from torch_alas.core.ranks import ALONE, Ranks
+from torch_alas.core.rows import (
+    Rows,
+    extremes,
+    is_held,
+    is_inexact,
+    is_sparse,
+    sample_of,
+    take,
+)
 from torch_alas.engine.closures.indices import IndexGuard
 from torch_alas.engine.closures.nodes import activations, count_edges, elements
 from torch_alas.engine.closures.pairing import PAIRED, Pairing
 from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.closures.trials import is_out_of_memory
-from torch_alas.engine.objective.team import ALONE, Team
 from torch_alas.supervised.data.forms import run_model
 from torch_alas.supervised.data.inputs import Inputs
 from torch_alas.supervised.data.packing import UnpackingLoss, packed
-from torch_alas.supervised.data.tables import (
-    extremes,
-    is_inexact,
-    read_inputs,
-    read_targets,
-    read_weights,
-    require_size,
-)
+from torch_alas.supervised.data.tables import read_inputs, read_targets, read_weights, require_size
 from torch_alas.supervised.data.targets import Refusal, adapt_target, check_targets, fresh
 from torch_alas.supervised.data.task import MIN_ROWS, LossFunction, Task
 from torch_alas.supervised.data.weights import matching_reductions
@@ -49,7 +50,7 @@ def prepare(
     loss_fn: LossFunction,
     data: Sequence[Any],
     like: Tensor,
-    team: Team = ALONE,
+    ranks: Ranks = ALONE,
     trains: bool = True,
     probe_rows: int = PROBE_ROWS,
 ) -> Task:
@@ -95,7 +96,7 @@ def prepare(
             # An axis of rows may have been flattened with another, as one of tokens is.
             indexes_rows = probe is not None and any(n % len(probe) == 0 for n in guard.lengths)
             task = _with_checked_weights(task._replace(indexes_rows=indexes_rows))
-            return task._replace(team=team).subset(None)
+            return task._replace(ranks=ranks).subset(None)
     cause = errors[0] if is_out_of_memory(errors[-1]) else errors[-1]
     if isinstance(cause, IndexError):
         raise ValueError(
@@ -143,7 +144,7 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
     # Frozen layers make activations that no graph shows, so the inputs' share is never relaxed.
     per_row = elements(loss) / len(task.probe) / work_size(1, y.device) + inputs / 4
     fitting = min(_MAX_CHUNK_ROWS, int(_CHUNK_ELEMENTS / per_row))
-    is_small = task.size <= MIN_ROWS and all(isinstance(t, Tensor) for t in x.tables)
+    is_small = task.size <= MIN_ROWS and all(is_held(t) and not is_sparse(t) for t in x.tables)
     chunk_rows = max(fitting, task.size if is_small else PROBE_ROWS)
     each = activations(count_edges(loss)) / len(task.probe)
     return task._replace(chunk_rows=chunk_rows, activations=each), is_paired
@@ -152,7 +153,7 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
 def _probe_rows(x: Inputs, targets: Inputs, weights: Tensor | None, count: int) -> Tensor:
     """With the extreme targets and indices, so that one out of range fails before any step."""
     rows = [] if weights is None else [int(weights.argmax())]
-    indices = [t for t in x.tables if not (isinstance(t, SparseRows) or is_inexact(t))]
+    indices = [t for t in x.tables if not is_inexact(t)]
     y, *_ = tables = [*targets.tables, *indices]
     for table in tables:
         rows += extremes(table)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.mapped import HELD_BYTES, Spool
-from torch_alas.supervised.data.batch import Batch, joined
+from torch_alas.supervised.data.batch import Minibatch, joined
 from torch_alas.supervised.data.collecting import Hasher
 from torch_alas.supervised.data.conforming import Conformer
 from torch_alas.supervised.data.loading import READ_ONCE, Indexed, Source
@@ -34,7 +34,7 @@ class FirstPass:
         self.order = Order()
         self.rows, self.has_ended = 0, False
 
-    def watching(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+    def watching(self, batches: Iterable[Minibatch]) -> Iterator[Minibatch]:
         """It reads one batch ahead, so that the end is known with the last batch."""
         copies = (batch.copied() for batch in batches)  # A stream may use its memory again.
         for batch, following in pairwise(chain(copies, [None])):
@@ -58,28 +58,28 @@ class Stream(Supply):
         self,
         source: Source,
         conformer: Conformer,
-        through: Callable[[Batch], Batch],
+        through: Callable[[Minibatch], Minibatch],
         joins: bool,
         first_pass: FirstPass,
     ) -> None:
         self.source, self._conformer, self._through = source, conformer, through
         self._joins, self._first_pass = joins, first_pass
-        task, team = conformer.first, conformer.first.team
+        task, ranks = conformer.first, conformer.first.ranks
         self.splitting = Splitter(task, None).glance()
-        self.total = round(team.sum(source.size or 0)[0])
+        self.total = round(ranks.sum(source.size or 0)[0])
         self._rows = task.size
         if isinstance(source, Indexed) and source.is_bare:
-            self._rows = -(-batch_rows(task, self.total) // team.size)
+            self._rows = -(-batch_rows(task, self.total) // ranks.size)
         # Batch normalisation cannot take one row.
         has_norms = any("BatchNorm" in type(each).__name__ for each in task.model.modules())
         self._fewest = 2 if has_norms and task.size > 1 else 1
         self._left_out: Tensor | None = None
-        self._batches: Iterator[Batch] | None = None
-        self._sample: list[Batch] = []
+        self._batches: Iterator[Minibatch] | None = None
+        self._sample: list[Minibatch] = []
 
     def batch(self, step: int) -> Task:
         self._batches = self._batches or self._passes(step)
-        parts, rows, size = list[Batch](), 0, 0
+        parts, rows, size = list[Minibatch](), 0, 0
         had_ended = self._first_pass.has_ended
         while not parts or (self._joins and rows < MIN_ROWS and size < _JOINED_BYTES):
             batch = self._without_held_out(next(self._batches))
@@ -146,19 +146,19 @@ class Stream(Supply):
         rest = self.on(source, left_out)
         return Aside(rest, self._tasks(held_out), self._tasks(trained or held_out), saved)
 
-    def _tasks(self, batches: Iterable[Batch]) -> list[Task]:
+    def _tasks(self, batches: Iterable[Minibatch]) -> list[Task]:
         return [self._conformer(self._through(batch)) for batch in batches]
 
-    def _without_held_out(self, batch: Batch) -> Batch:
+    def _without_held_out(self, batch: Minibatch) -> Minibatch:
         if self._left_out is None:
             return batch
         is_out = torch.isin(self._first_pass.hasher(batch), self._left_out)
         return batch.take(~is_out) if is_out.any() else batch
 
-    def _passes(self, step: int) -> Iterator[Batch]:
+    def _passes(self, step: int) -> Iterator[Minibatch]:
         source, first_pass = self.source, self._first_pass
         for number in count():
-            batches: Iterator[Batch]
+            batches: Iterator[Minibatch]
             if isinstance(source, Indexed) and first_pass.hashes is None:
                 batches = source.shuffled(self._rows, step)
             elif isinstance(source, Indexed):

@@ -105,7 +105,7 @@ class TableSupply(Supply):
                 each if task.rows is None else subset(each, task.rows) for each in task.x.tables
             ]
             is_out = folds_of(task, inputs, count) == count - 1
-        if not task.team.all(is_out.any()):  # The training loss must serve.
+        if not task.ranks.all(is_out.any()):  # The training loss must serve.
             return Aside(self, self.sample(), self.sample())
         kept, left_out = (task.rows_at(mask.nonzero()[:, 0]) for mask in (~is_out, is_out))
         rest = TableSupply(task.subset(kept), self.splitting, self._rows)
@@ -124,8 +124,8 @@ def batch_rows(task: Task, total: int) -> int:
     targets = 1 if task.y.dtype == torch.uint8 else task.y.shape[1:].numel()  # Bytes are packed.
     rows = min(_ROWS / activations ** (1 / 3) / targets ** (1 / 4), _MOST_ROWS)
     rows = min(rows, _MOST_ACTIVATIONS / max(1.0, task.activations))
-    rows = max(rows, _FEWEST_ROWS / math.sqrt(targets), _FEWEST_SEQUENCES) * task.team.size
-    return task.team.first(round(min(rows, max(_SMALL_SET_ROWS, total / _BATCHES_IN_PASS))))
+    rows = max(rows, _FEWEST_ROWS / math.sqrt(targets), _FEWEST_SEQUENCES) * task.ranks.size
+    return task.ranks.first(round(min(rows, max(_SMALL_SET_ROWS, total / _BATCHES_IN_PASS))))
 
 
 def most_held_out(rows: int, size: float = math.inf) -> int:

@@ -17,7 +17,16 @@ from torch_alas.core.limits import (
     require_rows,
 )
 from torch_alas.core.mapped import Spool, is_mapped
-from torch_alas.core.rows import RowSource, SparseRows, Table, chunks, sample_of, source_of
+from torch_alas.core.rows import (
+    RowSource,
+    SparseRows,
+    Table,
+    chunks,
+    extremes,
+    is_inexact,
+    sample_of,
+    source_of,
+)
 from torch_alas.supervised.data.inputs import Inputs
 
 
@@ -100,22 +109,6 @@ def read_weights(weights: Any, rows: int, like: Tensor) -> Tensor:
 
 def row_of(is_bad: Tensor) -> str:
     return f"row {is_bad.nonzero()[0, 0].item()}, counting from 0"
-
-
-def is_inexact(table: Tensor | RowSource) -> bool:
-    return table.dtype.is_floating_point or table.dtype.is_complex
-
-
-def extremes(table: Tensor | RowSource) -> list[int]:
-    """The rows with the least entry and the greatest."""
-    if isinstance(table, RowSource):
-        return list(table.extremes)
-    if not table.numel() or table.is_complex():
-        return []
-    table = table.view(torch.uint8) if table.dtype == torch.bool else table
-    axes = tuple(range(1, table.dim()))  # A reduction with indices is many times slower.
-    low, high = (table.amin(axes), table.amax(axes)) if axes else (table, table)
-    return [int(low.argmin()), int(high.argmax())]
 
 
 def _is_several(name: str, X: Any, rows: int) -> bool:

@@ -11,11 +11,11 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from torch_alas.core.internals import has_hooks, tree_leaves, tree_map_only, version
-from torch_alas.core.rows import Rows, take
+from torch_alas.core.rows import Rows, is_inexact, take
 from torch_alas.engine.closures.interception import scalar
 from torch_alas.engine.closures.pairing import Pairing
 from torch_alas.engine.closures.trials import is_out_of_memory
-from torch_alas.supervised.data.tables import is_inexact, row_of
+from torch_alas.supervised.data.tables import row_of
 from torch_alas.supervised.data.weights import CLASS_LOSSES, LossFunction
 
 _BINARY_LOSSES = {functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits}

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torch_alas.core.ranks import ALONE, Ranks
 from torch_alas.core.records import saved
 from torch_alas.core.rows import Rows, take
 from torch_alas.engine.closures.indices import IndexGuard
 from torch_alas.engine.closures.parts import Part
 from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.closures.runner import Chunks, Closure
-from torch_alas.engine.objective.team import ALONE, Team
 from torch_alas.supervised.data.inputs import Inputs
 from torch_alas.supervised.data.weights import LossFunction, weighted_loss
 
@@ -46,7 +46,7 @@ class Task(NamedTuple):
         rows: The rows of the tables that belong to it, or None for all of them.
         indexes_rows: On an accelerator, the model or the loss picks rows by index, which may be
             out of range for some of them.
-        team, total: The ranks, each of which has rows of its own, and how many they have together.
+        ranks, total: The ranks, each of which has rows of its own, and how many they have together.
         given_y: The targets in the shape that the user gave them in, if the loss needs another.
         activations: The numbers that the trained layers write for each row.
     """
@@ -63,7 +63,7 @@ class Task(NamedTuple):
     is_summed: bool = False
     rows: Tensor | None = None
     indexes_rows: bool = False
-    team: Team = ALONE
+    ranks: Ranks = ALONE
     total: int = 0
     given_y: Tensor | None = None
     activations: float = 0.0
@@ -86,10 +86,10 @@ class Task(NamedTuple):
     def subset(self, rows: Tensor | None) -> "Task":
         """On ``rows`` of the tables alone. For a mean, all the ranks' weights then average 1."""
         weights, size = self.weights, len(self.y if rows is None else rows)
-        total = round(self.team.sum(size)[0])
+        total = round(self.ranks.sum(size)[0])
         if weights is not None and not self.is_summed:
             own = (weights if rows is None else weights[rows]).mean().item()
-            (mean,) = self.team.sum(own * (size / total))
+            (mean,) = self.ranks.sum(own * (size / total))
             if not mean > 0:
                 raise ValueError("sample_weight is 0 in all the training or validation rows.")
             weights = weights / mean

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.devices import narrow, widen
-from torch_alas.core.rows import RowSource, SparseRows, Table, take
+from torch_alas.core.rows import Table, as_matrix, is_sparse, moments, take
 from torch_alas.engine.curvature.products import times_transpose
-from torch_alas.supervised.heads.whitening import Columns, moments
+from torch_alas.supervised.heads.whitening import Columns
 
 Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
 # A column's offset magnifies the products' rounding. Past this many standard deviations, that
@@ -29,7 +29,7 @@ class Design(NamedTuple):
     ``transposed`` is sorted once, or each product with it would sort it again.
     """
 
-    features: Tensor | SparseRows
+    features: Table
     matrix: Tensor
     transposed: Tensor
     has_bias: bool
@@ -41,17 +41,16 @@ class Design(NamedTuple):
         """The ``columns`` are the features' own, unless these are a sample."""
         columns, centre = columns or Columns.of(*moments(features), has_bias), None
         is_far = (columns.mean.abs() > _FAR * columns.variance.sqrt()).any()
-        if isinstance(features, Tensor) and is_far:
-            centre = widen(narrow(columns.mean, features))
+        if is_far and not is_sparse(features):
+            centre = widen(narrow(columns.mean, take(features, slice(0))))
         return Design(columns.mean, columns.mean, columns.mean, has_bias, columns, centre).on(
             features
         )
 
     def on(self, features: Table) -> "Design":
         """For other rows of the same columns."""
-        assert not isinstance(features, RowSource)
-        if isinstance(features, SparseRows) and self.centre is None:
-            matrix = features.matrix()
+        if is_sparse(features) and self.centre is None:
+            matrix = as_matrix(features)
             return self._replace(features=features, matrix=matrix, transposed=matrix.t().coalesce())
         matrix = take(features, slice(None))
         matrix = matrix if self.centre is None else matrix - narrow(self.centre, matrix)
@@ -59,11 +58,11 @@ class Design(NamedTuple):
 
     def is_current(self, rows: Tensor | None = None) -> bool:
         """Whether any centred copy still matches the features, in ``rows`` or else in all."""
-        if self.centre is None or isinstance(self.features, SparseRows):
+        if self.centre is None or is_sparse(self.features):
             return True
         centre, every = narrow(self.centre, self.matrix), slice(None) if rows is None else rows
         pairs = zip(
-            self.features[every].split(_PIECE), self.matrix[every].split(_PIECE), strict=True
+            take(self.features, every).split(_PIECE), self.matrix[every].split(_PIECE), strict=True
         )
         return all(torch.equal(raw - centre, kept) for raw, kept in pairs)
 

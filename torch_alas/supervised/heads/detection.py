@@ -17,7 +17,15 @@ from torch_alas.core.internals import has_hooks, is_a
 from torch_alas.core.mapped import Spool
 from torch_alas.core.messages import LOG
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.rows import Rows, RowSource, SparseRows, Table, subset, take
+from torch_alas.core.rows import (
+    Rows,
+    SparseRows,
+    Table,
+    is_held,
+    is_sparse,
+    subset,
+    take,
+)
 from torch_alas.engine.closures.nodes import elements, inputs_of, is_connected
 from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.closures.trials import error_of
@@ -113,9 +121,9 @@ class Head(NamedTuple):
     def gathered(self, places: Tensor, for_all: bool = True) -> "Head":
         """In memory, on the rows at ``places`` of each rank. Its `Task.total` stays the whole's."""
         task, rows = self.task, self.task.rows_at(places)
-        x = task.team.joined(take(self.features, places), for_all)
-        y = task.team.joined(task.y[rows])
-        weights = None if task.weights is None else task.team.joined(task.weights[rows])
+        x = task.ranks.joined(take(self.features, places), for_all)
+        y = task.ranks.joined(task.y[rows])
+        weights = None if task.weights is None else task.ranks.joined(task.weights[rows])
         probe = torch.arange(0, len(y), 1 + len(y) // MIN_ROWS, device=y.device)
         known = task.is_convex, task.is_summed
         here = Task(
@@ -196,7 +204,7 @@ def find_head(task: Task, parameters: FlatParameters) -> Head | None:
         return None
     links = _links_after(layers[0], task.model)
     error_of(lambda: found.append(_proved(task, layers[0], links, parameters)), _SOLVER)
-    return found[0] if task.team.all(found) else None
+    return found[0] if task.ranks.all(found) else None
 
 
 def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: FlatParameters) -> Head:
@@ -210,14 +218,13 @@ def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: Flat
     if task.probe is None:
         return head._replace(features=first.features)
     pieces = (_run(head, rows, parameters).features for rows in task.pieces())
-    if any(isinstance(each, RowSource) for each in task.x.tables):
+    if not all(map(is_held, task.x.tables)):
         spool = Spool()
         for piece in pieces:
             spool.add(piece)
         return head._replace(features=read_table("The features", spool.table(), layer.weight))
-    is_sparse = any(isinstance(each, SparseRows) for each in task.x.tables)
     count = task.size * layer.in_features
-    if is_sparse and count > _MAX_FEATURES_OF_SPARSE:
+    if any(map(is_sparse, task.x.tables)) and count > _MAX_FEATURES_OF_SPARSE:
         return head._replace(features=_joined_sparse(pieces))
     _require(count <= max(_MAX_FEATURES, torch.Size(table.shape).numel()), _TOO_MANY)
     features, start = layer.weight.new_empty(task.size, layer.in_features), 0

@@ -1,4 +1,4 @@
-"""What the solver holds of a head: all of its rows, or a sample beside a `Stream` of them."""
+"""What the solver holds of a head: all of its rows, or a sample beside a `Passes` of them."""
 
 from typing import NamedTuple
 
@@ -7,13 +7,13 @@ import torch
 from torch_alas.core.messages import LOG
 from torch_alas.core.noise import random_vector
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.core.rows import RowSource
+from torch_alas.core.rows import held, is_held, moments
 from torch_alas.supervised.data.anchor import Anchor
 from torch_alas.supervised.data.partition import Coupling, Splitter
 from torch_alas.supervised.heads.design import Design
 from torch_alas.supervised.heads.detection import Head
-from torch_alas.supervised.heads.stream import Stream
-from torch_alas.supervised.heads.whitening import Columns, moments
+from torch_alas.supervised.heads.stream import Passes
+from torch_alas.supervised.heads.whitening import Columns
 
 _SAMPLED_ROWS = 4000  # They set the scales of the decay and the damping.
 
@@ -23,29 +23,28 @@ class Held(NamedTuple):
 
     head: Head
     design: Design
-    stream: Stream | None = None
+    stream: Passes | None = None
 
 
 def hold(head: Head, parameters: FlatParameters) -> Held | None:
     """None if the rows are on several ranks, and the loss does not add up over them."""
-    task, is_alone = head.task, head.task.team.size == 1
-    if is_alone and (task.total <= head.most_rows or not isinstance(head.features, RowSource)):
+    task, is_alone = head.task, head.task.ranks.size == 1
+    if is_alone and (task.total <= head.most_rows or is_held(head.features)):
         return _whole(head)
     count = task.own(min(head.most_rows, _SAMPLED_ROWS))
     sample = head.gathered(_spread(count, task.size).to(task.y.device))
-    anchor = task.team.first(sample.task.quietly(lambda: _anchor(sample, parameters)))
+    anchor = task.ranks.first(sample.task.quietly(lambda: _anchor(sample, parameters)))
     if anchor is None:
         LOG.info("Refused passes in chunks: the loss is no sum or mean over the rows.")
         return _whole(head) if is_alone else None
     sample = sample._replace(scale=task.total / sample.task.size if anchor.is_summed else 1.0)
     design = Design.of(sample.features, head.has_bias, _columns(head))
     LOG.info("The head's rows are read in chunks, and its curvature is sampled.")
-    return Held(sample, design, task.quietly(lambda: Stream(head, design, anchor)))
+    return Held(sample, design, task.quietly(lambda: Passes(head, design, anchor)))
 
 
 def _whole(head: Head) -> Held:
-    if isinstance(head.features, RowSource):
-        head = head._replace(features=head.features.take(slice(None)))
+    head = head._replace(features=held(head.features))
     return Held(head, head.design())
 
 
@@ -76,7 +75,7 @@ def _anchor(sample: Head, parameters: FlatParameters) -> Anchor | None:
 def _columns(head: Head) -> Columns:
     """From all the rows of all the ranks."""
     task = head.task
-    parts = task.team.gather((task.size / task.total, *moments(head.features)))
+    parts = task.ranks.gather((task.size / task.total, *moments(head.features)))
     mean = torch.stack([share * own for share, own, _ in parts]).sum(0)
     spreads = [share * (variance + (own - mean).square()) for share, own, variance in parts]
     return Columns.of(mean, torch.stack(spreads).sum(0), head.has_bias)

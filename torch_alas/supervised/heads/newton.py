@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_alas.core.active_set import ActiveSet
 from torch_alas.core.devices import work_size
 from torch_alas.core.messages import LOG
+from torch_alas.core.pace import fall
 from torch_alas.core.records import saved
 from torch_alas.supervised.heads import dense, secant
 from torch_alas.supervised.heads.design import Design
@@ -77,7 +78,7 @@ class Directions(NamedTuple):
 
     def after(self, before: float, after: float, length: float) -> "Directions":
         """After a search between these losses, which took ``length`` times the direction."""
-        gain = (before - after) / before if before > 0 else 0.0
+        gain = fall(before, after) if before > 0 else 0.0
         misfits = self.misfits + (self.method == SAMPLED and gain > _TELLING and length < _MISFIT)
         # The share falls with the gain, or an outlier that stays wrong would slow the end.
         return self._replace(towards_target=min(_TOWARDS_TARGET, gain), misfits=misfits)

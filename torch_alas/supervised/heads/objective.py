@@ -17,7 +17,7 @@ from torch_alas.core.records import saved
 from torch_alas.engine.closures.trials import TrialErrors
 from torch_alas.supervised.heads.design import Design, Loss
 from torch_alas.supervised.heads.softmax import Softmax
-from torch_alas.supervised.heads.stream import Stream
+from torch_alas.supervised.heads.stream import Passes
 
 
 class HeadProblem(NamedTuple):
@@ -32,7 +32,7 @@ class HeadProblem(NamedTuple):
     options: Options
     box: Box | None
     rows: int
-    stream: Stream | None
+    stream: Passes | None
 
 
 @saved

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.devices import widen, work_size
-from torch_alas.core.rows import RowSource, SparseRows, spans, subset
+from torch_alas.core.rows import is_sparse, spans, viewed
 from torch_alas.engine.closures.trials import TrialErrors
 from torch_alas.supervised.data.anchor import Anchor
 from torch_alas.supervised.heads.design import Design
@@ -25,54 +25,54 @@ _EVEN = 0.25  # A row's chance of being drawn goes with its gradient, plus this 
 _DONE, _EVALUATE, _DRAW = range(3)  # What rank 0 asks of the others.
 
 
-class Stream:
+class Passes:
     """The ``design`` has the columns of the ``head``, whose loss the ``anchor`` has measured."""
 
     def __init__(self, head: Head, design: Design, anchor: Anchor) -> None:
         self._head, self._design, self._anchor, task = head, design, anchor, head.task
         self._spans = spans(task.size, work_size(_CHUNK, task.y.device) // head.width)
         self._rows = [span if task.rows is None else task.rows[span] for span in self._spans]
-        self._team, self._sizes = task.team, [1.0] * len(self._rows)
+        self._ranks, self._sizes = task.ranks, [1.0] * len(self._rows)
         self._total = 1.0  # The denominator, of which the chunks have those sizes.
         if not anchor.is_summed:
             pairs = zip(self._rows, self._spans, strict=True)
             self._sizes = [self._denominator(head, r, span.stop - span.start) for r, span in pairs]
-            (self._total,) = self._team.sum(sum(self._sizes))
+            (self._total,) = self._ranks.sum(sum(self._sizes))
         # The size of each row's gradient, and the weights of the pass that found them.
         self._slopes, self._last = (
             head.layer.weight.new_zeros(task.size),
             widen(task.y.new_zeros(0)),
         )
-        if isinstance(head.features, SparseRows):  # Sorting its entries costs more than a pass.
+        if is_sparse(head.features):  # Sorting its entries costs more than a pass.
             self._chunk = cache(self._chunk)  # type: ignore[method-assign]
 
     def lead(
         self, solve: Callable[[], _Result], like: Tensor, brief: Callable[[_Result], _Result]
     ) -> _Result:
         """Rank 0's result, of which the others get the ``brief``. ``like`` is any weights."""
-        if not self._team.rank:
+        if not self._ranks.rank:
             result = solve()
-            self._team.sum(_DONE, 0, 0)
-            self._team.first(brief(result))
+            self._ranks.sum(_DONE, 0, 0)
+            self._ranks.first(brief(result))
             return result
-        while (request := self._team.sum(0, 0, 0))[0] != _DONE:
-            weights = self._team.total(torch.zeros_like(like))
+        while (request := self._ranks.sum(0, 0, 0))[0] != _DONE:
+            weights = self._ranks.total(torch.zeros_like(like))
             if request[0] == _EVALUATE:
                 self._evaluate(weights)
             else:
                 self._draw(weights, *map(round, request[1:]))
-        return self._team.first(None)  # type: ignore[return-value]
+        return self._ranks.first(None)  # type: ignore[return-value]
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The loss and its gradient. This and `draw` are for the ``solve`` of `lead`."""
-        self._team.sum(_EVALUATE, 0, 0)
-        return self._evaluate(self._team.total(weights.clone()))
+        self._ranks.sum(_EVALUATE, 0, 0)
+        return self._evaluate(self._ranks.total(weights.clone()))
 
     def draw(self, weights: Tensor, count: int, seed: int) -> tuple[Head, Tensor]:
         """About ``count`` rows, and the factors on their losses that estimate the whole one."""
         count = min(count, self._head.most_rows)
-        self._team.sum(_DRAW, count, seed)
-        sample, chances = self._draw(self._team.total(weights.clone()), count, seed)
+        self._ranks.sum(_DRAW, count, seed)
+        sample, chances = self._draw(self._ranks.total(weights.clone()), count, seed)
         size = (
             1.0 if self._anchor.is_summed else self._denominator(sample, slice(None), len(chances))
         )
@@ -82,20 +82,20 @@ class Stream:
         zeros = torch.zeros_like(weights)
         found = TrialErrors().attempt(lambda: self._passed(weights), lambda: self._passed(zeros))
         found = weights.new_full((weights.numel() + 1,), torch.nan) if found is None else found
-        found = self._team.total(found)
+        found = self._ranks.total(found)
         return found[0], found[1:].view_as(weights)
 
     def _draw(self, weights: Tensor, count: int, seed: int) -> tuple[Head, Tensor]:
         """The doubtful rows are the likeliest, since only they shape a classifier's Hessian."""
         if not torch.equal(weights, self._last):
             self._passed(weights)
-        team, own = self._team, self._slopes.sum().item()
-        even = _EVEN * team.sum(own)[0] / self._head.task.total or 1.0
+        ranks, own = self._ranks, self._slopes.sum().item()
+        even = _EVEN * ranks.sum(own)[0] / self._head.task.total or 1.0
         own += even * len(self._slopes)
-        generator = torch.Generator().manual_seed(seed * team.size + team.rank)
-        count = max(1, round(count * own / team.sum(own)[0]))
+        generator = torch.Generator().manual_seed(seed * ranks.size + ranks.rank)
+        count = max(1, round(count * own / ranks.sum(own)[0]))
         places, chances = draw_rows(self._slopes + even, count, generator)
-        return self._head.gathered(places, for_all=False), team.joined(chances)
+        return self._head.gathered(places, for_all=False), ranks.joined(chances)
 
     def _passed(self, weights: Tensor) -> Tensor:
         """This rank's share of the loss, and then of its gradient."""
@@ -115,10 +115,7 @@ class Stream:
         return torch.cat([loss[None], gradient.flatten()])
 
     def _chunk(self, number: int) -> Design:
-        features, span = self._head.features, self._spans[number]
-        if isinstance(features, RowSource):
-            return self._design.on(features.view(span))
-        return self._design.on(subset(features, span))
+        return self._design.on(viewed(self._head.features, self._spans[number]))
 
     def _denominator(self, head: Head, rows: Tensor | slice, count: int) -> float:
         zeros = head.layer.weight.new_zeros(count, head.layer.out_features)

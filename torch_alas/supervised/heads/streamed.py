@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.active_set import ActiveSet
+from torch_alas.core.rows import moments
 from torch_alas.supervised.heads import secant
 from torch_alas.supervised.heads.design import Design, Loss
 from torch_alas.supervised.heads.hessians import Hessian, by_autograd
@@ -20,7 +21,6 @@ from torch_alas.supervised.heads.newton import (
 )
 from torch_alas.supervised.heads.objective import HeadObjective, HeadPoint
 from torch_alas.supervised.heads.softmax import Odds, Softmax, find_softmax
-from torch_alas.supervised.heads.whitening import moments
 
 _ROWS_PER_WEIGHT, _FEWEST_ROWS = 0.16, 8000  # In the sample. More save no pass over the rows.
 _UNSEEN = 0.3  # A column with less than this share of its variance in the sample is a rare one.

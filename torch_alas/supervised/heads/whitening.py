@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.core.devices import narrow, widen, work_size
+from torch_alas.core.devices import narrow, widen
 from torch_alas.core.internals import tree_map_only
 from torch_alas.core.records import saved
-from torch_alas.core.rows import SparseRows, Table, chunks, device_of, take
+from torch_alas.core.rows import Table, is_sparse, take
 
 MAX_SIDE = 2100  # A wider side keeps only its diagonal.
 _SAMPLED_ROWS = 4000  # A preconditioner needs no more for A.
 _SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.
-_CACHED = 2**18  # Numbers that stay in a CPU's cache.
 _COMPARED_ROWS = 200  # Their pairs give the eigenvalues' mean square to a few percent.
 # Up to this mean square, the eigenvalues spread less than a sample of twice the width spreads them.
 _UNCORRELATED = 1.5
@@ -42,23 +41,6 @@ class Columns(NamedTuple):
         return Columns(mean, torch.where(variance > 0, variance, mean.square().clamp(min=1)))
 
 
-def moments(features: Table) -> tuple[Tensor, Tensor]:
-    """The columns' means and variances. They are from all the rows, as a feature may be rare."""
-    rows, width = features.shape
-    if isinstance(features, SparseRows):
-        origin, places = widen(features.values.new_zeros(width)), features.columns.cpu()
-        values = features.values.cpu().double()  # On a GPU, these sums would not repeat exactly.
-        sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
-        first, second = (each.to(origin.device) for each in sums)
-    else:  # Measured from one row, so that a large offset does not drown the spread.
-        origin = widen(top := take(features, slice(1))[0])
-        first = second = torch.zeros_like(origin)
-        for chunk in chunks(features, work_size(_CACHED, features.device)):
-            moved = chunk - top
-            first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
-    return origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
-
-
 @saved
 class ColumnBasis(NamedTuple):
     """A basis that makes both A and the decay diagonal. ``vectors`` is a vector if it is one.
@@ -74,18 +56,18 @@ class ColumnBasis(NamedTuple):
     centre: Tensor | None = None
 
 
-def are_uncorrelated(features: Tensor | SparseRows, columns: Columns) -> bool:
+def are_uncorrelated(features: Table, columns: Columns) -> bool:
     """Whether scaling the columns leaves nothing for a basis to do but add its sample's noise.
 
     The squared inner product of two standardised rows is on average the sum of the correlation
     matrix's squared eigenvalues. That is the width if they are all 1, and more otherwise.
     """
-    if isinstance(features, SparseRows):  # A few rows would miss most of its columns.
+    if is_sparse(features):  # A few rows would miss most of its columns.
         return False
     rows, width = features.shape
     if width < _WIDE:
         return False
-    sample = features[:: -(-rows // _COMPARED_ROWS)]
+    sample = take(features, slice(None, None, -(-rows // _COMPARED_ROWS)))
     sample = (sample - narrow(columns.mean, sample)).div_(narrow(columns.variance.sqrt(), sample))
     squares = (sample @ sample.T).square_().fill_diagonal_(0).sum()
     expected = sample.square().sum().square() * (1 - 1 / len(sample)) / width
@@ -100,7 +82,7 @@ def scaling_basis(columns: Columns, has_bias: bool) -> ColumnBasis:
 
 
 def column_basis(
-    features: Tensor | SparseRows,
+    features: Table,
     columns: Columns,
     sizes: Tensor,
     scale: Tensor,
@@ -112,7 +94,7 @@ def column_basis(
     Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
     """
     (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
-    device = device_of(features)
+    device = features.device
     count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
     if is_whole := rows <= count:
         sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)

@@ -11,7 +11,7 @@ from torch_alas.engine.adaptive.models.gauss_newton import GaussNewton, GaussNew
 from torch_alas.engine.adaptive.models.interface import GOOD, Step
 from torch_alas.engine.batch.outcome import Trial
 from torch_alas.engine.curvature.hessian.dense import cholesky_solver
-from torch_alas.engine.objective.ranks import Ranks
+from torch_alas.engine.objective.ranks import BatchRanks
 
 _MOMENTUM = 0.7  # The damping pulls towards this share of the last step, and so along the valley.
 _CORRECTIONS = 10  # Each costs one closure call, which is little beside the factorisation.
@@ -106,6 +106,6 @@ def _gram_of_differences(rows: Tensor) -> Tensor:
     return rows @ rows.T
 
 
-def _summed(ranks: Ranks, chunks: Sequence[Tensor], like: Tensor) -> Tensor:
+def _summed(ranks: BatchRanks, chunks: Sequence[Tensor], like: Tensor) -> Tensor:
     zeros = torch.zeros_like(like)
-    return ranks.sum(lambda: [sum(map(_gram_of_differences, chunks), zeros)], like.shape)[0]
+    return ranks.summed(lambda: [sum(map(_gram_of_differences, chunks), zeros)], like.shape)[0]

@@ -12,16 +12,16 @@ from torch_alas.core import internals
 from torch_alas.core.internals import is_a
 from torch_alas.engine.closures.graph import pull_back
 from torch_alas.engine.closures.nodes import count_edges
-from torch_alas.engine.curvature.residuals import Term
+from torch_alas.engine.curvature.residuals import SquaredTerm
 
 
-def by_rows(term: Term, parameters: Sequence[Tensor]) -> Tensor:
+def by_rows(term: SquaredTerm, parameters: Sequence[Tensor]) -> Tensor:
     """With a backward pass for each residual."""
     seeds = (unit.view_as(term.scale) * term.scale for unit in _units(term.scale.flatten()))
     return torch.stack([_pulled(term.values, parameters, seed) for seed in seeds])
 
 
-def by_columns(term: Term, parameters: Sequence[Tensor]) -> Tensor:
+def by_columns(term: SquaredTerm, parameters: Sequence[Tensor]) -> Tensor:
     """With a pass for each entry of the parameters. Jᵀu is linear in u, so its derivative is J."""
     dummy = torch.zeros_like(term.values, requires_grad=True)
     joins = (node for node in count_edges(term.values) if is_a(node, internals.JOINS))

@@ -29,7 +29,7 @@ class Piece(NamedTuple):
     chain: Chain | None = None
 
 
-class Block(NamedTuple):
+class LayerFactors(NamedTuple):
     """Some rows. Each parameter's columns are the sum of its pieces, if it has any."""
 
     rows: int
@@ -58,7 +58,10 @@ class Jacobian:
     """J times the diagonal ``scale``, if there is one."""
 
     def __init__(
-        self, blocks: Sequence[Block], parameters: FlatParameters, scale: Tensor | None = None
+        self,
+        blocks: Sequence[LayerFactors],
+        parameters: FlatParameters,
+        scale: Tensor | None = None,
     ) -> None:
         self.blocks, self.parameters, self.scale = blocks, parameters, scale
         self.rows = sum(block.rows for block in blocks)
@@ -68,13 +71,15 @@ class Jacobian:
     @staticmethod
     def of_matrix(matrix: Tensor, parameters: FlatParameters) -> "Jacobian":
         pairs = zip(parameters.tensors, matrix[:, None].split(parameters.sizes, -1), strict=True)
-        return Jacobian([Block(len(matrix), {p: [Piece(c, None)] for p, c in pairs})], parameters)
+        return Jacobian(
+            [LayerFactors(len(matrix), {p: [Piece(c, None)] for p, c in pairs})], parameters
+        )
 
     def converted(self, convert: Callable[[Tensor], Tensor], scale: Tensor | None) -> "Jacobian":
         """A factor that several pieces share stays shared."""
         once: Callable[[Any], Any] = cache(lambda each: None if each is None else convert(each))
         blocks = [
-            Block(
+            LayerFactors(
                 rows,
                 {
                     p: [Piece(once(a), once(b), chain) for a, b, chain in each]

@@ -19,7 +19,7 @@ from torch_alas.engine.closures.parts import Visit
 from torch_alas.engine.curvature.interface import require_finite
 from torch_alas.engine.curvature.jacobian.factored import Jacobian
 from torch_alas.engine.curvature.jacobian.linearisation import Linearised, linearise
-from torch_alas.engine.curvature.residuals import Term, find_squares, find_terms
+from torch_alas.engine.curvature.residuals import SquaredTerm, find_squares, find_terms
 from torch_alas.engine.objective.evaluation import Objective, Point
 from torch_alas.engine.objective.ranks import NotApplicable, Shape
 
@@ -76,7 +76,7 @@ class LeastSquares:
             found = torch.stack([*sums.values(), zero + self._objective.uses_derivatives])
             return [found] if ranks.group is None else [found, zero.new_tensor(table)]
 
-        found, *shared = ranks.sum(compute, (len(sums) + 1,), (ranks.size, _TERMS))
+        found, *shared = ranks.summed(compute, (len(sums) + 1,), (ranks.size, _TERMS))
         self.square, *penalties, has_derivatives = numbers = found.tolist()
         columns = [c for c in zip(*(shared[0].long().tolist() if shared else table)) if any(c)]  # noqa: B905
         self.rank_rows = columns
@@ -124,7 +124,7 @@ class LeastSquares:
             self._each(visit)
             return result()
 
-        return self.ranks.sum(compute, *shapes)
+        return self.ranks.summed(compute, *shapes)
 
     def stacked(self) -> tuple[Jacobian, Tensor]:
         """All of J and r, on every rank."""
@@ -173,7 +173,7 @@ class LeastSquares:
         joined = torch.cat([widen(self.parameters.zeros(0)), *residuals])
         before = sum(self.first_rows)
         padded = torch.nn.functional.pad(joined, (before, self.rows - before - len(joined)))
-        return self.ranks.sum(lambda: [padded], (self.rows,))[0]
+        return self.ranks.summed(lambda: [padded], (self.rows,))[0]
 
     def confirm(self, product: Tensor, trace: Tensor) -> float:
         """Check that ``product``, Jᵀr, is the gradient of the loss. Returns ``trace``, ‖J‖²."""
@@ -186,14 +186,14 @@ class LeastSquares:
             raise WrongGradient("the squares that it found do not give the loss's gradient")
         return size
 
-    def _terms(self, graph: Graph, penalties: dict[Tensor | None, Tensor]) -> list[Term]:
+    def _terms(self, graph: Graph, penalties: dict[Tensor | None, Tensor]) -> list[SquaredTerm]:
         """This rank's share of the terms, without those that go to ``penalties``."""
-        terms, share = [], self.ranks.share
+        terms, share = [], self.ranks.weight_share
         for values, scale in find_terms(graph):
             if values in self.parameters.offsets:
                 penalties[values] = penalties.get(values, 0) + share * widen(scale).square().mean()
             else:
-                terms.append(Term(values, scale if share == 1 else scale * math.sqrt(share)))
+                terms.append(SquaredTerm(values, scale if share == 1 else scale * math.sqrt(share)))
         return terms
 
     def _scaled(self, vector: Tensor) -> Tensor:

@@ -21,8 +21,8 @@ from torch_alas.core.noise import random_vector
 from torch_alas.engine.closures.graph import Graph, pull_back
 from torch_alas.engine.curvature.jacobian.computed import Uses, find_all_uses
 from torch_alas.engine.curvature.jacobian.entries import by_columns, by_rows
-from torch_alas.engine.curvature.jacobian.factored import Block, Jacobian, Piece
-from torch_alas.engine.curvature.residuals import Term
+from torch_alas.engine.curvature.jacobian.factored import Jacobian, LayerFactors, Piece
+from torch_alas.engine.curvature.residuals import SquaredTerm
 from torch_alas.engine.curvature.uses import Use
 from torch_alas.engine.objective.ranks import NotApplicable
 
@@ -42,7 +42,9 @@ class Linearised(NamedTuple):
         return torch.cat([scaled[term][entries] for term, entries in self.layout])
 
 
-def linearise(graph: Graph, terms: Sequence[Term], max_passes: int, may_guess: bool) -> Linearised:
+def linearise(
+    graph: Graph, terms: Sequence[SquaredTerm], max_passes: int, may_guess: bool
+) -> Linearised:
     """``max_passes`` bounds the backward passes for one term, past which it is refused.
 
     With ``may_guess``, a term whose rows seem to be the network's own goes unchecked.
@@ -57,8 +59,8 @@ def linearise(graph: Graph, terms: Sequence[Term], max_passes: int, may_guess: b
 
 
 def _blocks(
-    graph: Graph, term: Term, known: Uses, max_passes: int, may_guess: bool
-) -> list[tuple[slice, Block]]:
+    graph: Graph, term: SquaredTerm, known: Uses, max_passes: int, may_guess: bool
+) -> list[tuple[slice, LayerFactors]]:
     count, expected, (uses, loose, _) = term.values.numel(), None, known
     is_cheap = uses and min(count, _entries(loose)) <= max_passes
     for groups, is_in_order in _groupings(term, uses, max_passes) if is_cheap else ():
@@ -84,10 +86,12 @@ def _blocks(
             "as its rows interact or too many parameters are outside Linear layers"
         )
     every = _by_autograd(graph, term, graph.parameters.tensors)
-    return [(slice(None), Block(count, {p: [Piece(c[:, None], None)] for p, c in every.items()}))]
+    return [
+        (slice(None), LayerFactors(count, {p: [Piece(c[:, None], None)] for p, c in every.items()}))
+    ]
 
 
-def _pulled(graph: Graph, term: Term, known: Uses, probe: Tensor) -> Tensor:
+def _pulled(graph: Graph, term: SquaredTerm, known: Uses, probe: Tensor) -> Tensor:
     """Jᵀ``probe`` by autograd, for the parameters that are not loose."""
     used = list(dict.fromkeys(known.owner(use)[0] for use in known.uses))
     gradients = dict(zip(used, pull_back(term.values, used, probe * term.scale), strict=True))
@@ -98,7 +102,7 @@ def _entries(parameters: Sequence[Tensor]) -> int:
     return sum(parameter.numel() for parameter in parameters)
 
 
-def _groupings(term: Term, uses: list[Use], most: int) -> Iterator[tuple[list[slice], bool]]:
+def _groupings(term: SquaredTerm, uses: list[Use], most: int) -> Iterator[tuple[list[slice], bool]]:
     """Ways to split the residuals, and whether to take it that rows feed them in order."""
     count, sizes = term.values.numel(), {len(use.data) for use in uses if use.data is not None}
     columns = term.values.shape[-1] if term.values.dim() > 1 else 1
@@ -113,7 +117,9 @@ def _groupings(term: Term, uses: list[Use], most: int) -> Iterator[tuple[list[sl
             yield [slice(start, start + size) for start in range(0, count, size)], False
 
 
-def _block(term: Term, entries: slice, known: Uses, is_in_order: bool) -> Block | None:
+def _block(
+    term: SquaredTerm, entries: slice, known: Uses, is_in_order: bool
+) -> LayerFactors | None:
     """None if the rows are plainly not in order."""
     rows, dtype = len(range(term.values.numel())[entries]), term.scale.dtype
     dtype = torch.promote_types(dtype, torch.float32)
@@ -153,7 +159,7 @@ def _block(term: Term, entries: slice, known: Uses, is_in_order: bool) -> Block 
             each.append(
                 Piece(data, delta, chain) if use.is_transposed else Piece(delta, data, chain)
             )
-    return Block(rows, dict(pieces))
+    return LayerFactors(rows, dict(pieces))
 
 
 def _windows(deltas: Iterable[Tensor], rows: int) -> dict[int, slice] | None:
@@ -202,7 +208,9 @@ def _aligned(factor: Tensor, places: _Places | slice, rows: int) -> Tensor:
     return table.index_copy(0, slots, factor[live]).view(rows, places.depth, -1)
 
 
-def _by_autograd(graph: Graph, term: Term, parameters: Sequence[Tensor]) -> dict[Tensor, Tensor]:
+def _by_autograd(
+    graph: Graph, term: SquaredTerm, parameters: Sequence[Tensor]
+) -> dict[Tensor, Tensor]:
     """The columns of ``parameters``, by a pass for each residual or else for each entry."""
     if not parameters:
         return {}

@@ -9,7 +9,6 @@ from torch.nn import functional
 from torch_alas.core.devices import work_size
 from torch_alas.engine.curvature.jacobian.gram import add_lower_gram
 from torch_alas.engine.curvature.jacobian.least_squares import LeastSquares
-from torch_alas.engine.objective.ranks import added_up
 
 _PANEL = 2**20  # Numbers that a rank receives at once. So few stay in its cache.
 
@@ -50,7 +49,7 @@ class SharedRows:
             return add_lower_gram(total, own)
         for panel in own.split(ranks.size * max(1, work_size(_PANEL, own.device) // self._size), 1):
             add_lower_gram(total, ranks.traded(panel, self._counts))
-        return added_up(total, ranks.group)
+        return ranks.added_up(total)
 
     def _summed(self, tensor: Tensor) -> Tensor:
-        return self._ranks.sum(lambda: [tensor], tensor.shape)[0]
+        return self._ranks.summed(lambda: [tensor], tensor.shape)[0]

@@ -95,7 +95,7 @@ class SketchedSystem:
 
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
         ranks, sketch = self._problem.ranks, self._sketch
-        (reached,) = ranks.sum(lambda: [sketch.times(moved)], (sketch.size,))
+        (reached,) = ranks.summed(lambda: [sketch.times(moved)], (sketch.size,))
         return self._inverse.solve(None, self._residuals + self._matrix.multiply(step) - reached)
 
     def curvature(self, step: Tensor) -> Tensor:

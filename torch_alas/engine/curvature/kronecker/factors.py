@@ -15,7 +15,7 @@ from torch_alas.core import internals
 from torch_alas.core.internals import is_a
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.engine.closures.graph import Graph
-from torch_alas.engine.curvature.kronecker.seeds import Noise, noisy_adjoints
+from torch_alas.engine.curvature.kronecker.seeds import RandomSeeds, noisy_adjoints
 from torch_alas.engine.curvature.products import times_transpose
 from torch_alas.engine.curvature.uses import Use, find_uses
 from torch_alas.engine.objective.evaluation import Objective, Point
@@ -94,7 +94,7 @@ def measure_factors(
     sides = [n for layer, width in zip(layers, widths, strict=True) for n in (layer.outputs, width)]
     shapes: list[Shape] = [(side,) if side > MAX_SIDE else (side, side) for side in sides]
     shapes += [(parameters.sizes[place],) for place in loose] + [(len(layers),)]
-    noise, weight = Noise(seed, objective.ranks.rank), objective.ranks.weight
+    noise, weight = RandomSeeds(seed, objective.ranks.rank), objective.ranks.weight
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         uses: dict[Tensor, list[Use]] = defaultdict(list)

@@ -21,7 +21,7 @@ from torch_alas.engine.curvature.residuals import terms_if_any
 _RANK_STRIDE = 0x9E3779B9
 
 
-class Noise:
+class RandomSeeds:
     """Random signs that depend on a row's place, and not on how the batch is cut into chunks."""
 
     def __init__(self, seed: int, rank: int) -> None:
@@ -38,7 +38,7 @@ def output_layers(graph: Graph) -> list[Any]:
     return first_nodes(graph.loss, lambda n: is_a(n, layers) and graph.reads_parameter(n))
 
 
-def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: Noise) -> list[Tensor | None]:
+def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: RandomSeeds) -> list[Tensor | None]:
     """The adjoints at ``inputs``."""
     terms = [term for term in terms_if_any(graph) if term.values.grad_fn]
     softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
@@ -58,7 +58,7 @@ def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: Noise) -> list[Te
     return list(pull_back(roots, inputs, seeds))
 
 
-def _softmax_seed(node: Any, adjoint: Tensor | None, noise: Noise) -> Tensor:
+def _softmax_seed(node: Any, adjoint: Tensor | None, noise: RandomSeeds) -> Tensor:
     """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
     result, dim = internals.saved_result(node), internals.saved_axis(node)
     assert adjoint is not None and result is not None
@@ -66,7 +66,7 @@ def _softmax_seed(node: Any, adjoint: Tensor | None, noise: Noise) -> Tensor:
     return (adjoint.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(adjoint)
 
 
-def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: Noise) -> list[Tensor]:
+def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: RandomSeeds) -> list[Tensor]:
     """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its adjoints' scale."""
     adjoints = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
     signs = [noise.like(adjoint) for adjoint in adjoints]

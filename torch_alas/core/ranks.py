@@ -1,13 +1,14 @@
-"""The ranks of a run of `fit` or `solve`, between its steps. Within a step, `Ranks` serves.
+"""The ranks of a data-parallel job, and all that passes between them.
 
-Every exchange begins with an all-reduce of one fixed size. So a rank that fails anywhere can join
-whichever exchange the others come to next, and tell them. None may be made where an error is
-swallowed.
+Between steps, every exchange begins with an all-reduce of one fixed size. So a rank that fails
+anywhere can join whichever exchange the others come to next, and tell them. None may be made where
+an error is swallowed. `added_up`, `traded`, `agree` and `read` have no such check, and serve within
+a step.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
 from typing import Any, TypeVar
 
 import torch
@@ -17,34 +18,64 @@ from torch.nn.parallel import DistributedDataParallel
 
 from torch_alas.core.devices import widen
 from torch_alas.core.internals import tree_map_only
-from torch_alas.engine.objective.groups import check_group
-from torch_alas.engine.objective.ranks import added_up
 
 _Value = TypeVar("_Value")
+# Up to this many numbers, each rank sends its own straight to the others. That is one hop, where
+# gloo's ring takes two for each rank.
+_DIRECT = 2**18
 _SLOTS = 8  # In that all-reduce: the count of failures, and room for a few numbers.
 
 
-class Team:
+def check_group(group: object) -> None:
+    if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+        raise ValueError(
+            "process_group must be None or a group that this rank belongs to, such as "
+            f"torch.distributed.group.WORLD, but is {group!r}."
+        )
+
+
+def portable(group: Any) -> Any:
+    """A group cannot be pickled, but the default one can be found again by `resolve`."""
+    return "world" if group is not None and group is world() else group
+
+
+def resolve(group: Any) -> Any:
+    return world() if isinstance(group, str) else group
+
+
+def world() -> Any:
+    """The default group, or None outside a distributed job."""
+    return dist.group.WORLD if dist.is_available() else None
+
+
+class Ranks:
     """Without a group, it is this process alone, and each exchange gives back what it was given.
 
     Within it as a context, an error on one rank is raised on all.
     """
 
     def __init__(self, group: Any = None, device: torch.device | None = None) -> None:
-        self.size = 1 if group is None else dist.get_world_size(group)
-        self.rank = 0 if group is None else dist.get_rank(group)
-        self.group: Any = group if self.size > 1 else None
+        self.group = group
         self._device = device
         self._failure: Exception | None = None
 
+    @property
+    def rank(self) -> int:
+        return 0 if self.group is None else dist.get_rank(self.group)
+
+    @property
+    def size(self) -> int:
+        return 1 if self.group is None else dist.get_world_size(self.group)
+
     @staticmethod
-    def of(model: Any, group: Any) -> tuple[Any, "Team"]:
+    def of(model: Any, group: Any) -> tuple[Any, "Ranks"]:
         """The model without any DDP wrapper, and the ranks that share it."""
         check_group(group)
         if isinstance(model, DistributedDataParallel):
             model, group = model.module, group or model.process_group
         first = next(model.parameters(), None) if isinstance(model, nn.Module) else None
-        return model, Team(group, None if first is None else first.device)
+        is_shared = group is not None and dist.get_world_size(group) > 1
+        return model, Ranks(group if is_shared else None, None if first is None else first.device)
 
     def __enter__(self) -> None:
         pass
@@ -79,7 +110,7 @@ class Team:
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of the ranks' tensors. It may overwrite this one."""
         self.check()
-        return tensor if self.group is None else added_up(tensor, self.group)
+        return self.added_up(tensor)
 
     def gather(self, value: _Value) -> list[_Value]:
         """Each rank's ``value``, with its tensors on this rank's device if they were on one."""
@@ -141,6 +172,47 @@ class Team:
                     tensor.copy_(message)
         return changed
 
+    def added_up(self, tensor: Tensor) -> Tensor:
+        """Give the sum over the ranks, which is the same on each. It may overwrite ``tensor``."""
+        if self.group is None:
+            return tensor
+        if not (tensor.is_cpu and tensor.numel() * self.size <= _DIRECT):
+            total = tensor.contiguous()
+            dist.all_reduce(total, group=self.group)
+            return total
+        sent = tensor.expand(self.size, *tensor.shape).contiguous()
+        found = torch.empty_like(sent)
+        dist.all_to_all_single(found, sent, group=self.group)
+        return reduce(Tensor.add_, found)  # A vectorised sum's order would depend on the CPU.
+
+    def traded(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
+        """From this rank's ``rows`` of a matrix, to all the rows of its block of the columns.
+
+        ``counts`` has each rank's number of rows.
+        """
+        blocks = rows.tensor_split(self.size, 1)
+        sent, width = rows.new_empty(rows.numel()), blocks[self.rank].shape[1]
+        sizes = [block.numel() for block in blocks]
+        for place, block in zip(sent.split(sizes), blocks, strict=True):
+            place.view_as(block).copy_(block)
+        found = rows.new_empty(sum(counts), width)
+        dist.all_to_all_single(found.view(-1), sent, [n * width for n in counts], sizes, self.group)
+        return found
+
+    def agree(self, vector: Tensor) -> Tensor:
+        """The first rank's ``vector``. Ranks with other CPUs or thread counts round differently."""
+        if self.group is not None:
+            message = vector.to(copy=True, memory_format=torch.contiguous_format)
+            dist.broadcast(message, self._root, group=self.group)
+            return message
+        return vector
+
+    def read(self, *scalars: Tensor) -> list[float]:
+        """Numbers to branch on: the same on every rank, for one wait for the device."""
+        if len(scalars) == 1 and self.group is None:
+            return [scalars[0].item()]
+        return self.agree(torch.stack(scalars)).tolist()
+
     @property
     def _root(self) -> int:
         return dist.get_global_rank(self.group, 0)
@@ -161,7 +233,7 @@ class Team:
             raise self._failure
         padded = [bool(failure), *numbers, *[0.0] * (_SLOTS - 1 - len(numbers))]
         message = widen(torch.zeros(0, device=self._device)).new_tensor(padded)
-        failures, *sums = added_up(message, self.group).tolist()
+        failures, *sums = self.added_up(message).tolist()
         if failures:
             texts: list[Any] = [None] * self.size
             with self._on_device():
@@ -186,4 +258,4 @@ def _sent(value: Any) -> Any:
     return tree_map_only(Tensor, _Sent, value)
 
 
-ALONE = Team()
+ALONE = Ranks()
