@@ -46,7 +46,7 @@ def covariance(
     nll: Callable[[], Tensor] | None = None,
     absolute_sigma: bool = False,
 ) -> Tensor:
-    """The covariance matrix of fitted parameters, in float64 and in their flat order.
+    """Estimate the covariance matrix of fitted parameters, in float64 and in their flat order.
 
     Give one of the two closures, since a scalar loss cannot show which it is::
 
@@ -111,7 +111,7 @@ def covariance(
 
 
 def _read(params: Any) -> tuple[list[dict[str, Any]], dict[Tensor, str]]:
-    """Groups as the optimizer has them, and a name for each parameter."""
+    """Give groups as the optimizer has them, and a name for each parameter."""
     groups, names = [], dict[Tensor, str]()
     for each in [params] if isinstance(params, Tensor) else params:
         group = each if isinstance(each, dict) else {"params": [each]}
@@ -145,7 +145,7 @@ def _graph(loss: Tensor, parameters: FlatParameters) -> Graph:
 
 
 def _free_entries(graph: Graph, groups: Sequence[dict[str, Any]]) -> Tensor:
-    """The places of those that no bound holds."""
+    """Give the places of the entries that no bound holds."""
     x = graph.parameters.read()
     if (box := box_of(groups, graph.parameters)) is None:
         return torch.arange(len(x), device=widen(x).device)

@@ -149,7 +149,7 @@ def fit(
 
 
 def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
-    """With `fit`'s defaults; and whether the decay is to be chosen."""
+    """Give the groups with `fit`'s defaults, and say whether the decay is to be chosen."""
     patience = None if options.get("eps") is None else 0
     options = {"patience": patience, **with_variant(options)}
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"

@@ -105,7 +105,7 @@ class SineNet(nn.Module):
 
 
 def is_unchosen(net: nn.Module) -> bool:
-    """Whether it is a `SineNet` with no frequency given, and still with its first weights."""
+    """Say whether it is a `SineNet` with no frequency given, and still with its first weights."""
     first = getattr(net, "_unchosen", None) if isinstance(net, SineNet) else None
     weight = net.get_parameter("layers.0.weight") if first is not None else None
     return weight is not None and first is not None and torch.equal(weight, first.to(weight))

@@ -90,12 +90,12 @@ class ALAS(Optimizer):
 
     @property
     def last_step(self) -> StepRecord | None:
-        """The record of the latest step, or None before the first."""
+        """Give the record of the latest step, or None before the first."""
         return self._state.last_step
 
     @property
     def converged(self) -> bool:
-        """Whether the stopping rule has fired. It needs ``patience``."""
+        """Say whether the stopping rule has fired. It needs ``patience``."""
         return self._state.converged
 
     @run_eagerly  # Even if the caller is compiled.

@@ -36,7 +36,7 @@ _CURVE_POINTS = 400  # About one for every two pixels.
 
 
 def plot_history(records: Records) -> "Figure":
-    """One figure with the loss, gradient norm, smallest eigenvalue, step kinds and backtracks.
+    """Plot the loss, gradient norm, smallest eigenvalue, step kinds and backtracks in one figure.
 
     Example::
 
@@ -53,7 +53,7 @@ def plot_history(records: Records) -> "Figure":
 
 
 def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """Each batch's loss before its step: against time for a `fit` history, else the step.
+    """Plot each batch's loss before its step, against time for a `fit` history, or else the step.
 
     A history with validation losses shows them too::
 
@@ -70,7 +70,7 @@ def plot_loss(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes
 
 
 def plot_grad_norm(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The norm of each batch's gradient before its step.
+    """Plot the norm of each batch's gradient before its step.
 
     Example::
 
@@ -80,7 +80,7 @@ def plot_grad_norm(records: Records, ax: "Axes | None" = None, **style: Any) -> 
 
 
 def plot_min_eigenvalue(records: Records, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The smallest eigenvalue, at the steps that needed it.
+    """Plot the smallest eigenvalue, at the steps that needed it.
 
     Example::
 
@@ -99,7 +99,7 @@ def plot_min_eigenvalue(records: Records, ax: "Axes | None" = None, **style: Any
 
 
 def plot_step_kinds(records: Records | Mapping[str, int], ax: "Axes | None" = None) -> "Axes":
-    """How often each kind of step was chosen. It also takes counts by kind.
+    """Plot how often each kind of step was chosen. It also takes counts by kind.
 
     Example::
 
@@ -116,7 +116,7 @@ def plot_step_kinds(records: Records | Mapping[str, int], ax: "Axes | None" = No
 
 
 def plot_backtracks(records: Records | Mapping[int, int], ax: "Axes | None" = None) -> "Axes":
-    """A histogram of the backtracks in a step. It also takes counts by number of backtracks.
+    """Plot a histogram of the backtracks in a step. It also takes counts by number of backtracks.
 
     Example::
 
@@ -133,7 +133,7 @@ def plot_backtracks(records: Records | Mapping[int, int], ax: "Axes | None" = No
 
 
 def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -> "Axes":
-    """The median of ``runs``, a seeds × times array, in a band from the lowest to the highest.
+    """Plot the median of ``runs``, a seeds × times array, in a band from the lowest to the highest.
 
     Example::
 
@@ -148,7 +148,7 @@ def plot_curves(times: Any, runs: Any, ax: "Axes | None" = None, **style: Any) -
 
 
 def plot_fit(result: CurveFit, index: Any = (), level: float = 0.95) -> "Figure":
-    """The data, the fitted curve and its confidence band, above the residuals.
+    """Plot the data, the fitted curve and its confidence band, above the residuals.
 
     ``index`` picks one of many fits. With several variables, the axis is the points' order::
 

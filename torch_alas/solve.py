@@ -160,7 +160,7 @@ def _solved(
 
 
 def _call(name: str, problem: Problem, groups: Groups, points: Tensor) -> RunInputs:
-    """What a checkpoint must have been saved for."""
+    """Describe what a checkpoint must have been saved for."""
     sample = problem.regular(points)
     return RunInputs(
         name, groups, (), problem.means, lambda x: sum(problem.losses(x)), sample, points

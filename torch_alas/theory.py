@@ -95,7 +95,7 @@ class Evaluations(NamedTuple):
 
 
 def min_step_length(constants: Constants) -> float:
-    """c √ε: the least ‖αd‖ of an iteration that is not model stationary.
+    """Give c √ε: the least ‖αd‖ of an iteration that is not model stationary.
 
     Example::
 
@@ -105,7 +105,7 @@ def min_step_length(constants: Constants) -> float:
 
 
 def min_decrease(constants: Constants) -> float:
-    """η/6 · (c √ε)³: the least that such an iteration decreases its batch's loss.
+    """Give η/6 · (c √ε)³: the least that such an iteration decreases its batch's loss.
 
     Example::
 
@@ -115,7 +115,7 @@ def min_decrease(constants: Constants) -> float:
 
 
 def max_direction_norm(constants: Constants) -> float:
-    """The most that ‖d‖ can be.
+    """Give the most that ‖d‖ can be.
 
     Example::
 
@@ -125,7 +125,7 @@ def max_direction_norm(constants: Constants) -> float:
 
 
 def max_backtracks(constants: Constants) -> int:
-    """⌊j̄ + 1⌋: the most backtracks in an iteration that is not model stationary.
+    """Give ⌊j̄ + 1⌋: the most backtracks in an iteration that is not model stationary.
 
     Example::
 
@@ -138,7 +138,7 @@ def max_backtracks(constants: Constants) -> int:
 
 
 def sample_size(constants: Constants, rows: int, loss_bound: float, p: float) -> SampleSize:
-    """The batch that makes uniform sampling accurate with probability ``p`` at each iteration.
+    """Give the batch that makes uniform sampling accurate with probability ``p`` at each iteration.
 
     Example::
 
@@ -170,7 +170,7 @@ def sample_size(constants: Constants, rows: int, loss_bound: float, p: float) ->
 def expected_iterations(
     constants: Constants, gap: float, p: float, patience: int | None = None
 ) -> float:
-    """A bound on the mean iterations to a stationary point, or with ``patience``, to the stop.
+    """Give a bound on the mean iterations to a stationary point, or with ``patience``, to the stop.
 
     Example::
 
@@ -200,7 +200,7 @@ def expected_iterations(
 def expected_evaluations(
     constants: Constants, gap: float, p: float, patience: int = 0
 ) -> Evaluations:
-    """Bounds on the mean evaluations until the stop, for `expected_iterations`'s arguments.
+    """Give bounds on the mean evaluations until the stop, for `expected_iterations`'s arguments.
 
     Example::
 
@@ -212,7 +212,7 @@ def expected_evaluations(
 
 
 def patience_for(confidence: float, p: float) -> int:
-    """The least J with 1 − (1 − p)^(J+1) ≥ ``confidence``, that a stop is truly stationary.
+    """Give the least J with 1 − (1 − p)^(J+1) ≥ ``confidence``, that a stop is truly stationary.
 
     Example::
 
@@ -226,7 +226,7 @@ def patience_for(confidence: float, p: float) -> int:
 
 
 def _step_constant(constants: Constants) -> float:
-    """c = min(c_nc, c_n, c_rn). The terms left out here are never the least."""
+    """Give c = min(c_nc, c_n, c_rn). The terms left out here are never the least."""
     lipschitz = constants.hessian_lipschitz
     backtracked = 3 * constants.theta / (lipschitz + constants.eta)
     return min(backtracked, 1 / (1 + math.sqrt(1 + lipschitz / 2)))

@@ -37,11 +37,13 @@ class ActiveSet(NamedTuple):
         return torch.where(self.is_free.to(vector.device), vector, 0.0)
 
     def blocked(self, x: Tensor, step: Tensor) -> Tensor:
-        """The free coordinates that are at a bound, and that ``step`` would take out of the box."""
+        """Give the free coordinates that are at a bound, and that ``step`` would take out of the
+        box.
+        """
         low, high = self.box
         return self.is_free & ((step < 0) & (x == low) | (step > 0) & (x == high))
 
     def room(self, x: Tensor, step: Tensor) -> Tensor:
-        """How many times ``step`` it takes to reach the nearest bound ahead."""
+        """Give how many times ``step`` it takes to reach the nearest bound ahead."""
         lengths = (torch.where(step < 0, self.box.low, self.box.high) - x) / step
         return torch.where(lengths > 0, lengths, torch.inf).min()

@@ -49,14 +49,14 @@ def as_tensor(name: str, data: Any) -> Tensor:
 
 
 def shape_of(data: Any) -> tuple[int, ...]:
-    """As much of the shape as is known without reading the data."""
+    """Give as much of the shape as is known without reading the data."""
     if isinstance(data, Tensor) and data.is_nested:
         return (data.size(0),)
     return (len(data),) if isinstance(data, Sequence) else tuple(getattr(data, "shape", ()))
 
 
 def labels_of(data: Any) -> list[Any] | None:
-    """The names of a frame's columns, or None if it is no frame."""
+    """Give the names of a frame's columns, or None if it is no frame."""
     names = getattr(data, "column_names", None) or getattr(data, "columns", None)
     return None if names is None else list(names)
 
@@ -126,7 +126,7 @@ def _plain_tensor(name: str, tensor: Tensor) -> Tensor:
 
 
 def _plain_array(name: str, array: numpy.ndarray) -> numpy.ndarray:
-    """In a dtype, a byte order and strides that torch can share."""
+    """Give the array in a dtype, a byte order and strides that torch can share."""
     kind, size = array.dtype.kind, array.dtype.itemsize
     dtype = numpy.dtype(f"{kind}{min(size, 16 if kind == 'c' else 8)}")
     if kind == "u" and size > 1:
@@ -161,7 +161,7 @@ def _array(name: str, data: Any, label: Any) -> numpy.ndarray:
 
 
 def _missing(values: numpy.ndarray) -> numpy.ndarray:
-    """A NaN in a dtype that holds all the ``values`` exactly."""
+    """Give a NaN in a dtype that holds all the ``values`` exactly."""
     return numpy.full((1,) * values.ndim, math.nan, numpy.result_type(values.dtype, "float16"))
 
 

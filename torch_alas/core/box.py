@@ -33,7 +33,7 @@ class Box(NamedTuple):
 
 
 def read_bounds(group: Mapping[str, Any]) -> tuple[End, End] | None:
-    """A group's bounds, checked, and in the types that a checkpoint can hold."""
+    """Give a group's bounds, checked, and in the types that a checkpoint can hold."""
     bounds = group.get("bounds")
     if bounds is None:
         return None
@@ -67,7 +67,10 @@ def box_of(groups: Sequence[Mapping[str, Any]], parameters: FlatParameters) -> B
 
 @contextmanager
 def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
-    """For checks that run the model before any step. If they fail, the weights are put back."""
+    """Move the weights into their bounds, for checks that run the model.
+
+    A failed check puts them back.
+    """
     parameters = FlatParameters(groups)
     box, start = box_of(groups, parameters), parameters.read()
     try:
@@ -122,7 +125,7 @@ def _read_end(end: Any) -> End:
 
 
 def _expanded(ends: tuple[End, End], parameter: Tensor) -> Tensor:
-    """The two ends as rows, in the parameter's own precision, so that it can land on them."""
+    """Give the two ends as rows, in the parameter's own precision, so that it can land on them."""
     (low, high), like = ends, parameter.detach()
     sides = -math.inf if low is None else low, math.inf if high is None else high
     tensors = (s.to(like) if isinstance(s, Tensor) else like.new_tensor(s) for s in sides)

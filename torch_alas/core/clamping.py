@@ -31,7 +31,9 @@ class Clamping(NamedTuple):
 
 
 def undone(move: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
-    """How many coordinates moved, and are now exactly back, as one that is stuck at a clamp is."""
+    """Count the coordinates that moved and are now exactly back, as one that is stuck at a clamp
+    is.
+    """
     start, end = move
     is_same = (start.shape, start.dtype, start.device) == (x.shape, x.dtype, x.device)
     return ((x == start) & (end != start)).sum() if is_same else x.new_zeros(())

@@ -14,7 +14,7 @@ class Decay(NamedTuple):
     rates: Tensor | None = None
 
     def penalised(self, loss: Tensor, x: Tensor) -> Tensor:
-        """The objective at ``x``, in float64."""
+        """Give the objective at ``x``, in float64."""
         if self.rates is None:
             return widen(loss)
         squares = widen(x).square()
@@ -22,15 +22,15 @@ class Decay(NamedTuple):
         return widen(loss).add(total, alpha=0.5)
 
     def added(self, derivative: Tensor, vector: Tensor) -> Tensor:
-        """From the loss's gradient at ``vector``, or its Hessian times that, to the objective's."""
+        """Add the decay's part to the loss's gradient at ``vector``, or to its Hessian times that."""
         return derivative if self.rates is None else derivative.addcmul(self.rates, vector)
 
     def slope(self, x: Tensor, direction: Tensor) -> Tensor | float:
-        """The penalty's derivative at ``x`` along ``direction``."""
+        """Give the penalty's derivative at ``x`` along ``direction``."""
         return 0.0 if self.rates is None else (self.rates * x * direction).sum()
 
     def added_to_hessian(self, matrix: Tensor, basis: Tensor | None = None) -> Tensor:
-        """The same for the Hessian itself, perhaps between the rows of a ``basis``."""
+        """Add the decay to the Hessian itself, which may be between the rows of a ``basis``."""
         if self.rates is None:
             return matrix
         return matrix + (

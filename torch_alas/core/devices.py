@@ -12,7 +12,7 @@ _ACCELERATOR = 16
 
 @cache
 def has_float64(device: torch.device) -> bool:
-    """Whether ``device`` can hold float64; Apple's MPS cannot."""
+    """Say whether ``device`` can hold float64; Apple's MPS cannot."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except (TypeError, RuntimeError):
@@ -21,7 +21,7 @@ def has_float64(device: torch.device) -> bool:
 
 
 def work_size(on_cpu: int, device: torch.device) -> int:
-    """How much to do at once on ``device``, given what suits a CPU and its cache."""
+    """Say how much to do at once on ``device``, given what suits a CPU and its cache."""
     return on_cpu if device.type == "cpu" else _ACCELERATOR * on_cpu
 
 

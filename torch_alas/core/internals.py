@@ -97,7 +97,7 @@ _INPUTS = {
 
 
 def name_of(node: Any) -> str:
-    """The operation's name, such as "Addmm"."""
+    """Give the operation's name, such as "Addmm"."""
     return _name_of(node.__class__)
 
 
@@ -124,7 +124,7 @@ def saved_result(node: Any) -> Tensor | None:
 
 
 def off_centre(node: Any) -> Tensor | None:
-    """For one of the `BOUNDED`, a tensor that is positive in the upper half of its range."""
+    """For one of the `BOUNDED`, give a tensor that is positive in the upper half of its range."""
     if (result := saved_result(node)) is not None:
         return result if is_a(node, TANH) else result - 0.5
     ends = [_saved(node, name) for name in ("min", "max", "min_val", "max_val")]
@@ -138,7 +138,7 @@ def saved_axis(node: Any) -> int:
 
 
 def slice_start(view: Tensor) -> int | None:
-    """Where ``view`` begins on the axis that it was sliced from, if it is a slice."""
+    """Give where ``view`` begins on the axis that it was sliced from, if it is a slice."""
     return _saved(view.grad_fn, "start")
 
 
@@ -148,28 +148,28 @@ def is_square(node: Any) -> bool:
 
 
 def is_sum(loss: Any) -> bool:
-    """Whether a built-in loss's node has ``reduction="sum"``."""
+    """Say whether a built-in loss's node has ``reduction="sum"``."""
     return bool(_saved(loss, "reduction") == 2)
 
 
 def is_mean(loss: Any) -> bool:
-    """Whether a built-in loss's node has ``reduction="mean"``."""
+    """Say whether a built-in loss's node has ``reduction="mean"``."""
     return bool(_saved(loss, "reduction") == 1)
 
 
 def is_euclidean(norm: Any) -> bool:
-    """Whether it is the 2-norm, in a shape that broadcasts against its input."""
+    """Say whether it is the 2-norm, in a shape that broadcasts against its input."""
     keeps_axes = _saved(norm, "keepdim") or shape_of(norm).numel() == 1
     return bool(_saved(norm, "ord") == 2 and keeps_axes)
 
 
 def flips(transpose: Any) -> bool:
-    """Whether one of the `TRANSPOSES` swaps a matrix's axes."""
+    """Say whether one of the `TRANSPOSES` swaps a matrix's axes."""
     return name_of(transpose) != "Permute" or transpose._saved_dims[0] % 2 == 1
 
 
 def results_of(node: Any) -> Sequence[Any]:
-    """The ``shape`` and ``dtype`` of each of the operation's results."""
+    """Give the ``shape`` and ``dtype`` of each of the operation's results."""
     return node._input_metadata
 
 
@@ -178,22 +178,24 @@ def shape_of(node: Any, slot: int = 0) -> torch.Size:
 
 
 def leaf_of(node: Any) -> Tensor | None:
-    """The tensor whose gradient ``node`` accumulates, if that is what it does."""
+    """Give the tensor whose gradient ``node`` accumulates, if that is what it does."""
     return getattr(node, "variable", None)
 
 
 def function_of(node: Any) -> Any:
-    """The ``autograd.Function`` class that made ``node``, or None."""
+    """Give the ``autograd.Function`` class that made ``node``, or None."""
     return getattr(node, "_forward_cls", None)
 
 
 def moment_of(node: Any = None) -> int:
-    """When ``node`` was made, or else the present. Each thread has a count of its own."""
+    """Give when ``node`` was made, or else the present. Each thread has a count of its own."""
     return torch._C._autograd._get_sequence_nr() if node is None else node._sequence_nr()
 
 
 def run_backward(outputs: Any, seeds: Any, inputs: Any, create_graph: bool) -> Any:
-    """``torch.autograd.grad`` on tuples, without checks that cost as much as a small net's pass."""
+    """Run ``torch.autograd.grad`` on tuples, without checks that cost as much as a small net's
+    pass.
+    """
     return torch.autograd.Variable._execution_engine.run_backward(
         outputs, seeds, True, create_graph, inputs, True, accumulate_grad=False
     )
@@ -202,7 +204,7 @@ def run_backward(outputs: Any, seeds: Any, inputs: Any, create_graph: bool) -> A
 def named_arguments(
     operation: Any, args: Sequence[Any], kwargs: dict[str, Any]
 ) -> tuple[str, dict[str, Any]]:
-    """A dispatched operation's name, without outer underscores, and its arguments by name."""
+    """Give a dispatched operation's name, without outer underscores, and its arguments by name."""
     schema = getattr(operation, "_schema", None)
     if schema is None or not schema.name.startswith("aten::"):
         return "", {}
@@ -211,22 +213,22 @@ def named_arguments(
 
 
 def foreach(name: str) -> Any:
-    """Torch's operation of that ``name`` on lists of tensors."""
+    """Give torch's operation of that ``name`` on lists of tensors."""
     return getattr(torch, f"_foreach_{name}")
 
 
 def version(tensor: Any) -> int:
-    """A number that changes whenever ``tensor`` is written in place."""
+    """Give a number that changes whenever ``tensor`` is written in place."""
     return int(tensor._version)
 
 
 def base_of(tensor: Tensor) -> Tensor:
-    """The tensor of which this is a view, or else itself."""
+    """Give the tensor of which this is a view, or else itself."""
     return tensor if tensor._base is None else tensor._base
 
 
 def has_hooks(owner: Tensor | nn.Module) -> bool:
-    """Whether a hook can change a tensor's gradient, or a module's result or gradient."""
+    """Say whether a hook can change a tensor's gradient, or a module's result or gradient."""
     if isinstance(owner, Tensor):
         return bool(owner._backward_hooks)
     names = "_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks"
@@ -234,7 +236,7 @@ def has_hooks(owner: Tensor | nn.Module) -> bool:
 
 
 def onednn_linear(matrix: Tensor, x: Tensor) -> Tensor | None:
-    """``matrix`` ``x``ᵀ by oneDNN, or None where this build of torch cannot."""
+    """Give ``matrix`` ``x``ᵀ by oneDNN, or None where this build of torch cannot."""
     mkldnn = torch.backends.mkldnn
     is_usable = mkldnn.is_available() and mkldnn.enabled and torch.backends.mkl.is_available()
     if not (is_usable and hasattr(torch.ops.mkldnn, "_linear_pointwise")):

@@ -41,7 +41,10 @@ def require_memory(subject: str, size: int, device: torch.device, way_out: str) 
 
 @cache
 def capacity(device: torch.device) -> int:
-    """All the device's memory, in bytes. Any but a CUDA device is taken to share the host's."""
+    """Give all the device's memory, in bytes.
+
+    Any but a CUDA device is taken to share the host's.
+    """
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     try:

@@ -22,7 +22,7 @@ class NoRoom(OSError):
 
 
 def is_mapped(data: Any) -> bool:
-    """Whether an array's or a tensor's memory is a file's."""
+    """Say whether an array's or a tensor's memory is a file's."""
     if not isinstance(data, Tensor):
         base = data if hasattr(data, "__array_interface__") and not hasattr(data, "mask") else None
         while base is not None and not isinstance(base, mmap.mmap):
@@ -43,7 +43,10 @@ def is_mapped(data: Any) -> bool:
 
 
 def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
-    """Of an array or a tensor. They may be a view of it, which must not be written."""
+    """Read some rows of an array or a tensor.
+
+    They may be a view of it, which must not be written.
+    """
     if isinstance(rows, slice):
         return as_tensor("The file", data[rows])
     is_tensor = isinstance(data, Tensor)
@@ -53,7 +56,7 @@ def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
 
 
 def _room() -> float:
-    """The bytes that a `Spool` may take."""
+    """Give the bytes that a `Spool` may take."""
     return max(HELD_BYTES, _DISK_SHARE * shutil.disk_usage(tempfile.gettempdir()).free)
 
 
@@ -79,7 +82,7 @@ class Spool:
             self._file.write(self._held.pop(0).view(-1).view(torch.uint8).numpy().data)
 
     def table(self) -> Tensor:
-        """On the host. Any file lasts as long as this tensor does."""
+        """Give the joined pieces, on the host. Any file lasts as long as this tensor does."""
         if self._file is None:
             return torch.cat(self._held)
         self._file.flush()

@@ -12,14 +12,14 @@ _STRIDE = 162_011  # That over the golden ratio, whose multiples stay far apart.
 
 
 def random_vector(like: Tensor, seed: int) -> Tensor:
-    """A Gaussian vector that is the same on every rank and leaves the user's stream alone."""
+    """Give a Gaussian vector that is the same on every rank and leaves the user's stream alone."""
     generator = torch.Generator().manual_seed(seed)
     values = torch.randn(like.shape, generator=generator, dtype=like.dtype, device="cpu")
     return values.to(like.device)
 
 
 def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tensor]:
-    """A tensor for each pair of a shape and a seed. They go to the device in one transfer."""
+    """Give a tensor for each pair of a shape and a seed. They go to the device in one transfer."""
     hosts = [(torch.empty(shape, dtype=torch.float32, device="cpu"), seed) for shape, seed in draws]
     signs = narrow(torch.cat([random_vector(*each).view(-1) for each in hosts]).sign(), like)
     pieces = signs.split([host.numel() for host, _ in hosts])
@@ -27,7 +27,7 @@ def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tens
 
 
 def stored_signs(like: Tensor, count: int, seed: int) -> Tensor:
-    """A run from a table that stays on the device, so that the host does not wait for a copy."""
+    """Give a run from a table that stays on the device, so that the host does not wait for a copy."""
     places = torch.arange(count, device=like.device) + seed * _STRIDE % _STORED
     return _table(like.device)[places % _STORED].to(like.dtype)
 

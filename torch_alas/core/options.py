@@ -28,7 +28,7 @@ class Options(NamedTuple):
 
     @property
     def tolerance(self) -> float:
-        """The ε of the published tests."""
+        """Give the ε of the published tests."""
         return PUBLISHED_EPS if self.eps is None else self.eps
 
     def as_variant(self, variant: str) -> "Options":
@@ -39,14 +39,14 @@ class Options(NamedTuple):
 
 
 def is_number(value: object) -> bool:
-    """Whether ``value`` is one finite real number."""
+    """Say whether ``value`` is one finite real number."""
     if isinstance(value, Tensor):
         return value.numel() == 1 and math.isfinite(value)
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def is_count(value: object) -> bool:
-    """Whether ``value`` is an integer, zero or more."""
+    """Say whether ``value`` is an integer, zero or more."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 

@@ -21,7 +21,7 @@ def fall(before: float, after: float, scale: float | None = None) -> float:
 
 
 def is_overdue(waited: int, steps: int, patience: int) -> bool:
-    """Whether a run of so many ``steps`` has ``waited`` too long for its loss to fall."""
+    """Say whether a run of so many ``steps`` has ``waited`` too long for its loss to fall."""
     return waited >= max(patience, _SHARE * steps)
 
 
@@ -34,7 +34,9 @@ class Pace(NamedTuple):
     steps: int = 0
 
     def after(self, loss: float, progress: float) -> "Pace":
-        """It is progress to reach the share ``progress`` of the mark."""
+        """Follow a step's ``loss``, which has fallen if it is under the share ``progress`` of the
+        mark.
+        """
         if fall(self.mark, loss) > 1 - progress:
             return Pace(loss, 0, self.steps + 1)
         return Pace(self.mark, self.waited + 1, self.steps + 1)
@@ -44,5 +46,8 @@ class Pace(NamedTuple):
 
 
 def is_check_due(steps: int) -> bool:
-    """After 4, 16, 64 and so on, so that the checks cost ever less beside the steps."""
+    """Say whether this is step 4, 16, 64 and so on.
+
+    So the checks cost ever less beside the steps.
+    """
     return steps > 1 and steps.bit_count() == 1 and steps.bit_length() % 2 == 1

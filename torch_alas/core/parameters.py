@@ -50,7 +50,7 @@ class FlatParameters:
 
     @cached_property
     def is_net(self) -> bool:
-        """Whether there are two weight matrices or more, and so hidden layers."""
+        """Say whether there are two weight matrices or more, and so hidden layers."""
         return sum(p.dim() > 1 for p in self.tensors) > 1
 
     @property
@@ -58,7 +58,9 @@ class FlatParameters:
         return any(map(has_hooks, self.tensors))
 
     def without_hooks(self, mask: Tensor) -> Tensor:
-        """``mask``, less the parameters whose gradient hooks may be holding some entries fixed."""
+        """Give ``mask``, less the parameters whose gradient hooks may be holding some entries
+        fixed.
+        """
         pairs = zip(self.tensors, mask.split_with_sizes(self.sizes), strict=True)
         return torch.cat([piece & (not has_hooks(p)) for p, piece in pairs])
 

@@ -44,7 +44,7 @@ def resolve(group: Any) -> Any:
 
 
 def world() -> Any:
-    """The default group, or None outside a distributed job."""
+    """Give the default group, or None outside a distributed job."""
     return dist.group.WORLD if dist.is_available() else None
 
 
@@ -69,7 +69,7 @@ class Ranks:
 
     @staticmethod
     def of(model: Any, group: Any) -> tuple[Any, "Ranks"]:
-        """The model without any DDP wrapper, and the ranks that share it."""
+        """Give the model without any DDP wrapper, and the ranks that share it."""
         check_group(group)
         if isinstance(model, DistributedDataParallel):
             model, group = model.module, group or model.process_group
@@ -108,19 +108,19 @@ class Ranks:
         return not self.any(not flag)
 
     def total(self, tensor: Tensor) -> Tensor:
-        """The sum of the ranks' tensors. It may overwrite this one."""
+        """Give the sum of the ranks' tensors. It may overwrite this one."""
         self.check()
         return self.added_up(tensor)
 
     def gather(self, value: _Value) -> list[_Value]:
-        """Each rank's ``value``, with its tensors on this rank's device if they were on one."""
+        """Give each rank's ``value``, with its tensors on this rank's device if they were on one."""
         if self.group is None:
             return [value]
         found: list[Any] = [None] * self.size
         return self._exchanged(partial(dist.all_gather_object, found, _sent(value)), found)
 
     def gather_first(self, value: _Value) -> list[_Value]:
-        """The same for rank 0, while the others get an empty list."""
+        """Gather as `gather` does, but on rank 0 alone. The others get an empty list."""
         if self.group is None:
             return [value]
         found: list[Any] = [] if self.rank else [None] * self.size
@@ -128,7 +128,7 @@ class Ranks:
         return self._exchanged(exchange, found)
 
     def scatter(self, values: list[_Value] | None) -> _Value:
-        """This rank's among rank 0's ``values``."""
+        """Give this rank its own entry of rank 0's ``values``."""
         found: list[Any] = [None]
         if self.group is None:
             return (values or found)[0]
@@ -136,7 +136,10 @@ class Ranks:
         return self._exchanged(exchange, found)[0]
 
     def joined(self, rows: Tensor, for_all: bool = True) -> Tensor:
-        """Every rank's ``rows``, in turn. Unless they are ``for_all``, only rank 0 gets them."""
+        """Give every rank's ``rows``, in turn.
+
+        Unless they are ``for_all``, only rank 0 gets them.
+        """
         if self.group is None:
             return rows
         counts, forms = zip(
@@ -152,7 +155,7 @@ class Ranks:
         return found
 
     def first(self, value: _Value) -> _Value:
-        """Rank 0's ``value``. Ranks with other CPUs or thread counts round differently."""
+        """Give rank 0's ``value``. Ranks with other CPUs or thread counts round differently."""
         if self.group is None:
             return value
         found = [None if self.rank else _sent(value)]
@@ -186,7 +189,7 @@ class Ranks:
         return reduce(Tensor.add_, found)  # A vectorised sum's order would depend on the CPU.
 
     def traded(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
-        """From this rank's ``rows`` of a matrix, to all the rows of its block of the columns.
+        """Trade this rank's ``rows`` of a matrix for all the rows of its block of the columns.
 
         ``counts`` has each rank's number of rows.
         """
@@ -200,7 +203,10 @@ class Ranks:
         return found
 
     def agree(self, vector: Tensor) -> Tensor:
-        """The first rank's ``vector``. Ranks with other CPUs or thread counts round differently."""
+        """Give the first rank's ``vector``.
+
+        Ranks with other CPUs or thread counts round differently.
+        """
         if self.group is not None:
             message = vector.to(copy=True, memory_format=torch.contiguous_format)
             dist.broadcast(message, self._root, group=self.group)
@@ -208,7 +214,10 @@ class Ranks:
         return vector
 
     def read(self, *scalars: Tensor) -> list[float]:
-        """Numbers to branch on: the same on every rank, for one wait for the device."""
+        """Read numbers to branch on.
+
+        They are the same on every rank, and take one wait for the device.
+        """
         if len(scalars) == 1 and self.group is None:
             return [scalars[0].item()]
         return self.agree(torch.stack(scalars)).tolist()

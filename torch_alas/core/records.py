@@ -19,7 +19,7 @@ _KINDS: dict[str, tuple[type, _Convert, _Convert]] = {
 
 
 def saved(kind: _Kind) -> _Kind:
-    """Lets a ``NamedTuple`` or an ``Enum`` be saved, by its fields' or its members' names."""
+    """Let a ``NamedTuple`` or an ``Enum`` be saved, by its fields' or its members' names."""
     made: Any = kind
     if issubclass(kind, Enum):
         saved_as(kind, lambda member: member.name, lambda name: made[name])

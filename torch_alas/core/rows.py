@@ -33,7 +33,7 @@ class SparseRows(NamedTuple):
 
     @staticmethod
     def of(rows: Tensor, columns: Tensor, values: Tensor, shape: Sequence[int]) -> "SparseRows":
-        """From entries that are sorted by their row."""
+        """Build the table from entries that are sorted by their row."""
         marks = torch.arange(shape[0] + 1, device=rows.device)
         starts = torch.searchsorted(rows.contiguous(), marks)
         return SparseRows(starts, columns, values, (shape[0], shape[1]))
@@ -110,7 +110,7 @@ Table = Tensor | SparseRows | RowSource
 
 
 def take(data: Table, rows: Rows, copy: bool = False) -> Tensor:
-    """Dense rows. Without ``copy``, those of a tensor may be a view."""
+    """Give dense rows. Without ``copy``, those of a tensor may be a view."""
     if not isinstance(data, Tensor):
         return data.take(rows)
     if isinstance(rows, slice):
@@ -133,12 +133,12 @@ def held(data: Table) -> Table:
 
 
 def is_held(data: Table) -> bool:
-    """Whether all the rows are in memory already."""
+    """Say whether all the rows are in memory already."""
     return not isinstance(data, RowSource)
 
 
 def is_sparse(data: Table) -> bool:
-    """Whether dense rows would take far more memory than the table does."""
+    """Say whether dense rows would take far more memory than the table does."""
     return isinstance(data, SparseRows)
 
 
@@ -188,26 +188,29 @@ def moments(features: Table) -> tuple[Tensor, Tensor]:
 
 
 def joined(parts: Sequence[Any]) -> Any:
-    """The rows of ``parts`` in turn. Each is a tensor, or the same structure of them."""
+    """Give the rows of ``parts`` in turn. Each is a tensor, or the same structure of them."""
     return tree_map(
         lambda *t: torch.cat(t) if len(t) > 1 and torch.is_tensor(t[0]) else t[0], *parts
     )
 
 
 def spans(size: int, most: int) -> list[slice]:
-    """Even stretches of ``size`` rows, with at most ``most`` in each."""
+    """Give even stretches of ``size`` rows, with at most ``most`` in each."""
     count = -(-size // max(1, most))
     return [slice(size * i // count, size * (i + 1) // count) for i in range(count)]
 
 
 def chunks(data: Table, numbers: int = _AT_ONCE) -> Iterator[Tensor]:
-    """All the rows in their order, about so many ``numbers`` at once. They must not be written."""
+    """Give all the rows in their order, about so many ``numbers`` at once.
+
+    They must not be written.
+    """
     for span in spans(data.shape[0], numbers // (torch.Size(data.shape[1:]).numel() or 1)):
         yield data.view(span) if isinstance(data, RowSource) else take(data, span)
 
 
 def sample_of(data: Table) -> Tensor:
-    """Rows from all through the table, in the dtype that they are stored in."""
+    """Give rows from all through the table, in the dtype that they are stored in."""
     size, width = data.shape[0], torch.Size(data.shape[1:]).numel() or 1
     count = min(size, max(_FEWEST_SAMPLED, _SAMPLED // width))
     rows = torch.arange(count, device="cpu") * (size - 1) // max(1, count - 1)
@@ -215,13 +218,13 @@ def sample_of(data: Table) -> Tensor:
 
 
 def source_of(data: Any) -> RowSource:
-    """Of an array or a tensor that is mapped from a file."""
+    """Make a table of an array or a tensor that is mapped from a file."""
     read = partial(read_rows, data.detach() if isinstance(data, Tensor) else data)
     return RowSource(read, tuple(data.shape), read(slice(1)).dtype, torch.device("cpu"))
 
 
 def joint_hashes(tables: Sequence[Table]) -> Tensor:
-    """A number for each row. Sums of integers are exact, so equal rows get equal numbers."""
+    """Give a number for each row. Sums of integers are exact, so equal rows get equal numbers."""
     total = _hashes(tables[0])
     for table in tables[1:]:
         total = total * _MIXER + _hashes(table)

@@ -36,7 +36,7 @@ class Way(Enum):
 
     @property
     def has_autograd(self) -> bool:
-        """Otherwise the derivatives are by differences."""
+        """Say whether autograd gives the derivatives. Otherwise they are by differences."""
         return self in (Way.BY_POINT, Way.MAPPED, Way.LOOPED)
 
 
@@ -54,12 +54,12 @@ class Function(NamedTuple):
 
     @property
     def rounding(self) -> float:
-        """The share by which a value may be off."""
+        """Give the share by which a value may be off."""
         return _ROUNDINGS * torch.finfo(self.dtype).eps
 
     @property
     def precision(self) -> float:
-        """The share by which a derivative may be off."""
+        """Give the share by which a derivative may be off."""
         return torch.finfo(self.dtype).eps ** (1 if self.way.has_autograd else 2 / 3)
 
     def for_any_points(self) -> "Function":
@@ -112,7 +112,7 @@ class Function(NamedTuple):
     def repaired(
         self, x: Tensor, params: Tensor, box: Box | None = None
     ) -> tuple[Tensor, Sequence[Tensor]]:
-        """The same, with differences where autograd gives NaN, as for (x / k)ⁿ at x = 0."""
+        """Replace autograd's NaN derivatives by differences, as for (x / k)ⁿ at x = 0."""
         values, columns = self.linearised(x, params, box)
         if not self.way.has_autograd:
             return values, columns

@@ -98,12 +98,12 @@ Step = Callable[[Fits, Iterate], Iterate]
 
 
 def negligible(loss: Tensor, noise: Tensor, tolerance: float = _TOLERANCE) -> Tensor:
-    """The gain that is too small to want or to see. ``noise`` is the residuals' rounding."""
+    """Give the gain that is too small to want or to see. ``noise`` is the residuals' rounding."""
     return tolerance * loss + noise * (loss.sqrt() + noise)
 
 
 def barrier(low: Tensor, high: Tensor, params: Tensor, gradient: Tensor) -> Tensor:
-    """The gradient over the distance to the bound that it points to."""
+    """Give the gradient over the distance to the bound that it points to."""
     distances = (params - torch.where(gradient > 0, low, high)).abs()
     tiny = _TINY[params.dtype]
     return torch.where(

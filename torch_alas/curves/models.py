@@ -99,7 +99,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def triangle_of(rows: Tensor) -> Tensor:
-    """The R of each matrix's QR factorisation, by blocks of rows where a device needs that."""
+    """Give the R of each matrix's QR factorisation, by blocks of rows where a device needs that."""
     count, length, width = rows.shape
     if rows.is_cpu or count == 1 or length <= _BATCHED_ROWS or 2 * width > _BATCHED_ROWS:
         return torch.linalg.qr(rows, "r").R

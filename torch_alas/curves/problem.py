@@ -32,7 +32,10 @@ class Spread(NamedTuple):
     axes: int = 0
 
     def at(self, places: Tensor, batch: Shape) -> Tensor:
-        """For the fits at these flat ``places``. A shared one gets a first axis of size 1."""
+        """Give the values for the fits at these flat ``places``.
+
+        A shared one gets a first axis of size 1.
+        """
         if not self.axes:
             return self.values[None]
         whole = self.values.expand(*batch, *self.values.shape[self.axes :])
@@ -58,7 +61,7 @@ class CurveProblem(NamedTuple):
 
     @property
     def device(self) -> torch.device:
-        """That of the results: y's, unless only x is on an accelerator."""
+        """Give the results' device, which is y's unless only x is on an accelerator."""
         return _device(self.x.values, self.y.values)
 
     @property
@@ -67,7 +70,7 @@ class CurveProblem(NamedTuple):
 
     @property
     def dtype(self) -> torch.dtype:
-        """That of the results. A centre in Unix time needs float64, whatever y's dtype is."""
+        """Give the results' dtype. A centre in Unix time needs float64, whatever y's dtype is."""
         return torch.float64 if has_float64(self.device) else torch.float32
 
     def start(self, places: Tensor) -> Tensor:
@@ -346,7 +349,7 @@ def _first_curve(values: Tensor) -> Tensor:
 
 
 def _with_axis(values: Tensor) -> Tensor:
-    """As ``torch.atleast_1d``, whose overhead shows in one small fit."""
+    """Do as ``torch.atleast_1d`` does, without the overhead that shows in one small fit."""
     return values if values.dim() else values[None]
 
 

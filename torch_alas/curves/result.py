@@ -53,15 +53,15 @@ class CurveFit:
 
     @property
     def errors(self) -> Tensor:
-        """The standard errors: 0 on a bound, and infinite where the data determine nothing."""
+        """Give the standard errors: 0 on a bound, and infinite where the data determine nothing."""
         return self.covariance.diagonal(0, -2, -1).sqrt()
 
     def predict(self, x: Any) -> Tensor:
-        """Each fitted curve at ``x``."""
+        """Evaluate each fitted curve at ``x``."""
         return self._along(x, lambda f, x, params, *_: f.values(x, params).detach())
 
     def band(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """The low and high ends of each curve's confidence interval, at each ``x`` by itself."""
+        """Give the low and high ends of each curve's confidence interval, at each ``x`` by itself."""
         if not (is_number(level) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
@@ -88,7 +88,7 @@ class CurveFit:
         return centre - widths, centre + widths
 
     def one(self, index: Any = ()) -> "CurveFit":
-        """The fit at this ``index`` among many."""
+        """Give the fit at this ``index`` among many."""
         problem = self._problem
         place = torch.arange(problem.size, device="cpu").view(problem.batch)[index]
         if place.dim():
@@ -104,7 +104,7 @@ class CurveFit:
 
     @property
     def data(self) -> tuple[Tensor, Tensor]:
-        """x and y, as they were read."""
+        """Give x and y, as they were read."""
         return self._problem.x.values, self._problem.y.values
 
     def _roots_among(self, places: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,14 +10,16 @@ _TAIL = 12  # Standard deviations of a nearly normal distribution, beyond which 
 
 
 def half_widths(level: float, dof: Tensor) -> Tensor:
-    """For each number of degrees of freedom, the t within which that ``level`` of the mass lies."""
+    """For each number of degrees of freedom, give the t within which that ``level`` of the mass
+    lies.
+    """
     counts, places = dof.cpu().unique(return_inverse=True)
     widths = [_half_width(level, count) for count in counts.tolist()]
     return torch.tensor(widths, dtype=dof.dtype, device=dof.device)[places.to(dof.device)]
 
 
 def _half_width(level: float, dof: float) -> float:
-    """With t = √ν tan θ, the density of θ is cos^(ν − 1) θ."""
+    """Find one half width. With t = √ν tan θ, the density of θ is cos^(ν − 1) θ."""
     if dof < 1:
         return math.inf
     end = min(math.pi / 2, _TAIL / math.sqrt(dof))

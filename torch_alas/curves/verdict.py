@@ -99,7 +99,7 @@ def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Es
 
 
 def _held(fits: Fits, at: Iterate, gram: Tensor, rule: Rule) -> Tensor | None:
-    """The parameters that press on a bound, and have nothing more to gain on the way to it."""
+    """Mark the parameters that press on a bound, and have nothing more to gain on the way to it."""
     if (box := fits.box) is None:
         return None
     (low, high), gradient = (end.T for end in box), gram[:-1, -1]
@@ -120,7 +120,7 @@ def _points(fits: Fits, like: Tensor) -> Tensor:
 
 
 def _is_known(fits: Fits, absolute_sigma: bool) -> bool:
-    """Whether the noise's size is."""
+    """Say whether the noise's size is."""
     return fits.loss == POISSON or (absolute_sigma and fits.robust is None)
 
 
@@ -129,7 +129,7 @@ def _variance(fits: Fits, loss: Tensor, dof: Tensor, absolute_sigma: bool) -> Te
 
 
 def _is_on_plateau(fits: Fits, params: Tensor, is_idle: Tensor, noise: Tensor) -> Tensor:
-    """Whether a parameter has no effect here but has elsewhere, as in a far peak."""
+    """Say whether a parameter has no effect here but has elsewhere, as in a far peak."""
     found = torch.zeros_like(is_idle[:, 0])
     if is_idle.any():
         here, box = fits.function.values(fits.x, params).detach(), fits.box

@@ -59,15 +59,15 @@ class Balance(NamedTuple):
 
     @property
     def is_settling(self) -> bool:
-        """Whether a detour is under way, for whose end the run should wait."""
+        """Say whether a detour is under way, for whose end the run should wait."""
         return self.detour is not None and self.detour.pace.steps < _LONG_DETOUR
 
     def merit(self, losses: Sequence[float]) -> float:
-        """A total that no term's units or weight can change."""
+        """Give a total that no term's units or weight can change."""
         return sum(loss / gain for loss, gain in zip(losses, self.gains, strict=True))
 
     def after(self, losses: Sequence[float]) -> "Balance":
-        """With the held-out ``losses`` of a step on the whole domain."""
+        """Follow the held-out ``losses`` of a step on the whole domain."""
         if self.detour:
             pace = self.detour.pace.after(sum(losses), _SETTLED)
             return self._replace(detour=self.detour._replace(pace=pace))

@@ -57,7 +57,7 @@ class Problem(NamedTuple):
         return [self.sampler, *(each.sampler for each in self.boundaries)]
 
     def with_plain_layers(self, points: Tensor) -> "Problem":
-        """The same, with any layers rewritten that would take it off the fast path."""
+        """Rewrite any layers that would take the problem off the fast path."""
         mode = PlainLayers()
 
         def within(function: Any, *arguments: Tensor) -> Any:
@@ -75,7 +75,7 @@ class Problem(NamedTuple):
         return plain if mode.was_used else self
 
     def loose(self, points: Tensor, parameters: FlatParameters) -> list[Tensor]:
-        """The parameters whose Jacobian takes a backward pass for each of their entries."""
+        """Give the parameters whose Jacobian takes a backward pass for each of their entries."""
         with probing(self.like.device), torch.enable_grad():
             loss = self.loss(points, [], lambda _: None)
             return find_all_uses(Graph(loss, parameters, Trace([], []))).loose
@@ -124,13 +124,16 @@ class Problem(NamedTuple):
         return self.inside(points) + self.outside()
 
     def means(self, points: Tensor) -> list[Tensor]:
-        """Each term's mean square."""
+        """Give each term's mean square."""
         return [_squares(each).mean() for each in self.terms(points)]
 
     def loss(
         self, points: Tensor, weights: Sequence[float], note: Callable[[Tensor], None]
     ) -> Tensor:
-        """With the first terms times the ``weights``. ``note`` gets that and the plain sum."""
+        """Sum the terms, with the first ones times the ``weights``.
+
+        ``note`` gets that and the plain sum.
+        """
         losses = self.means(points)
         weighted = [*map(torch.mul, losses, weights), *losses[len(weights) :]]
         total = sum(weighted[1:], weighted[0])
@@ -139,7 +142,9 @@ class Problem(NamedTuple):
         return total
 
     def by_point(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """In float64: a row of each equation's losses at the ``points``, and each condition's."""
+        """Give a row of each equation's losses at the ``points``, and each condition's loss, in
+        float64.
+        """
         with probing(self.like.device):
             inside, outside = self.inside(points), self.outside()
         squares = (_squares(each.detach()).reshape(len(each), -1) for each in inside)
@@ -150,12 +155,12 @@ class Problem(NamedTuple):
         return table, means
 
     def losses(self, points: Tensor) -> tuple[float, ...]:
-        """Each term's, leaving no trace."""
+        """Give each term's loss, and leave no trace."""
         inside, outside = self.by_point(points)
         return tuple(torch.cat([mean_losses(inside), outside]).tolist())
 
     def regular(self, points: Tensor) -> Tensor:
-        """Those of the ``points`` at which the residuals are finite, or all if there is none."""
+        """Keep the ``points`` at which the residuals are finite, or all if there is none."""
         kept = points[self.by_point(points)[0].sum(0).isfinite().to(points.device)]
         return kept if len(kept) > 1 else points
 
@@ -240,7 +245,7 @@ def _by_point(given: object, count: int, name: str) -> list[Tensor]:
 
 
 def mean_losses(table: Tensor) -> Tensor:
-    """Each row's mean, without the few points at which it may be singular."""
+    """Give each row's mean, without the few points at which it may be singular."""
     is_finite = table.isfinite()
     count = is_finite.sum(1)
     means = table.where(is_finite, 0).sum(1) / count

@@ -56,7 +56,7 @@ class HeldOut(NamedTuple):
         return self.loss_pace.is_level(_PATIENCE) and self.merit_pace.is_level(_PATIENCE)
 
     def best(self, balance: Balance | None) -> Candidate:
-        """By the user's loss, unless that overlooks a term in small units which can be met."""
+        """Choose by the user's loss, unless that overlooks a term in small units which can be met."""
         if balance is None:
             return self.by_loss
         least, other = (balance.merit(each.losses) for each in (self.by_merit, self.by_loss))

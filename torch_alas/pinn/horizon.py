@@ -55,7 +55,7 @@ class Horizon(NamedTuple):
 
     @property
     def is_useless(self) -> bool:
-        """Whether even the first stretch is slow, so that the length of time is not at fault."""
+        """Say whether even the first stretch is slow, so that the length of time is not at fault."""
         return self.pace.steps >= _PATIENCE and not (self.is_trial or self.passed)
 
     def may_grow(self, error: float) -> bool:
@@ -71,7 +71,7 @@ class Horizon(NamedTuple):
         return self._replace(pace=self.pace.after(error, progress))
 
     def grown(self, error: float, weights: Weights, ahead: Sequence[float]) -> "Horizon":
-        """As far as the net is roughly right already.
+        """Move the horizon on, as far as the net is roughly right already.
 
         ``ahead`` has the squared errors at points from the whole domain, in the order of time.
         """

@@ -83,7 +83,8 @@ class Marcher(NamedTuple):
         return state._replace(horizon=None, trial=None, tilt=tilt)
 
     def keeps_stretch(self, state: SolveState, other: Weights) -> bool:
-        """Whether the last stretch's weights are likely to beat ``other`` ones on the whole domain.
+        """Say whether the last stretch's weights are likely to beat ``other`` ones on the whole
+        domain.
 
         The stretch's are right so far, so the two differ there by the others' error. That is taken
         to go on. Beyond the stretch, they differ by the stretch's own error too.
@@ -114,7 +115,7 @@ class Marcher(NamedTuple):
         return state._replace(tilt=tilt, held_out=held_out, balance=Balance(state.balance.gains))
 
     def time_at(self, share: float, state: SolveState) -> float:
-        """The time before which that ``share`` of the domain lies."""
+        """Give the time before which that ``share`` of the domain lies."""
         times = self._times(state).sort()[0]
         return times[min(round(share * len(times)), len(times) - 1)].item()
 

@@ -49,7 +49,7 @@ class Measurement(NamedTuple):
         )
 
     def excess(self, weights: Sequence[float], trained: float) -> float:
-        """The equations' loss on the pool over that on the points whose total is ``trained``."""
+        """Give the equations' loss on the pool over that on the points whose total is ``trained``."""
         pairs = zip(self.on_pool, [*weights, *[1.0] * len(self.on_pool)], strict=False)
         terms, count = [loss * weight for loss, weight in pairs], len(self.table)
         pooled, inside = sum(terms[:count]), trained - sum(terms[count:])

@@ -57,12 +57,12 @@ class Points(NamedTuple):
         return Points(values, float(len(values)), draws)
 
     def pool(self, problem: Problem) -> tuple[Tensor, "Points"]:
-        """Candidates for the next new points."""
+        """Draw candidates for the next new points."""
         count = _POOL * self._renewed + _LEAST_POOL
         return self._drawn(problem, count / (self.window.share if self.window else 1), self.window)
 
     def renewed(self, found: Measurement, excess: float, dimension: float) -> "Points":
-        """With the oldest replaced from the pool.
+        """Replace the oldest points from the pool.
 
         ``excess`` is its loss over theirs, and ``dimension`` the number of points that would just
         fix the directions that a step can fit.
@@ -74,7 +74,7 @@ class Points(NamedTuple):
         return self._replace(values=values[-round(min(wanted, MAX_POINTS)) :], least=least)
 
     def within(self, problem: Problem, window: Window) -> "Points":
-        """Moved to a window with the same start. A new stretch gets points as dense as the old."""
+        """Move to a window with the same start. A new stretch gets points as dense as the old."""
         old, kept = self.window, window.of(self.values)
         if old and window.share > old.share:
             new, points = self._drawn(
@@ -102,7 +102,7 @@ class Points(NamedTuple):
 
 
 def _chosen(found: Measurement, count: int) -> Tensor:
-    """With probability in proportion to r² / mean r² + 1, so half are where the net is wrong."""
+    """Draw with probability in proportion to r² / mean r² + 1, so half are where the net is wrong."""
     pool, losses = found.pool, found.by_point
     sizes = losses.nan_to_num(0, 0)
     weights = (sizes / sizes.mean()).nan_to_num(0) + losses.isfinite()

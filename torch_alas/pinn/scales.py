@@ -42,12 +42,12 @@ class _Sizes(NamedTuple):
 
     @property
     def has_own_scale(self) -> bool:
-        """Whether summands cancel in it, or it has a target that is not zero."""
+        """Say whether summands cancel in it, or it has a target that is not zero."""
         return self.summand > _CANCELS * self.residual or _CANCELS * self.offset > self.residual
 
 
 def gains(problem: Problem, points: Tensor, parameters: FlatParameters) -> tuple[float, ...]:
-    """For each term, the mean squared norm of its Jacobian's rows. It has the term's units.
+    """Give each term's mean squared norm of its Jacobian's rows. It has the term's units.
 
     A term that the net meets by construction has only rounding there, and gets the largest gain.
     """
@@ -76,7 +76,7 @@ def scales(
     gains: Sequence[float],
     is_strict: bool = False,
 ) -> list[float]:
-    """For each term, the size of the summands that cancel in it.
+    """Give each term's scale, which is the size of the summands that cancel in it.
 
     A term such as u = 0 has none. It gets the size that it would have for a function as large as
     the solution, which the other terms show, and which the ``gains`` convert to its units.
@@ -116,7 +116,7 @@ class _Operands(TorchFunctionMode):
 
 
 def _measure(term: Tensor, values: _Values, parameters: FlatParameters) -> Tensor:
-    """The `_Sizes`. A summand's adjoint holds the factors that the term gives it."""
+    """Give the `_Sizes`. A summand's adjoint holds the factors that the term gives it."""
     summands = _summands(term, parameters)
     places = [place for place in summands if place in values]
     edges = [GradientEdge(*place) for place in places]
@@ -133,7 +133,7 @@ def _measure(term: Tensor, values: _Values, parameters: FlatParameters) -> Tenso
 
 
 def _summands(term: Tensor, parameters: FlatParameters) -> dict[tuple[Any, int], bool]:
-    """The results that the term adds up, and whether each is added to a constant.
+    """Give the results that the term adds up, and whether each is added to a constant.
 
     It looks through a factor of the whole, but not through a summand's, as a difference quotient's
     parts are far larger than itself. Nor does it look into a layer of the net.

@@ -32,6 +32,6 @@ class SolveState(NamedTuple):
     noise: Noise | None = None
 
     def without_momentum(self) -> "SolveState":
-        """For a model that has been put back to earlier weights."""
+        """Forget the last step, for a model that has been put back to earlier weights."""
         memory = self.optimizer.memory._replace(step=None)
         return self._replace(optimizer=self.optimizer._replace(memory=memory))

@@ -139,7 +139,7 @@ class SolveStepper(Stepper[SolveState]):
         return best, None
 
     def _has_unknowns(self) -> bool:
-        """Whether the equations rest on a parameter that no condition does, as a coefficient."""
+        """Say whether the equations rest on a parameter that no condition does, as a coefficient."""
         with probing(self._first.device):
             terms, count = self._problem.terms(self._first), self._problem.counts[0]
         inside, outside = (
@@ -149,7 +149,7 @@ class SolveStepper(Stepper[SolveState]):
         return bool(outside) and not (inside - outside).isdisjoint(self._trained.tensors)
 
     def _stepped(self, state: SolveState) -> tuple[StepRecord, Measurement, SolveState]:
-        """One step, with its record in the user's own loss, and the next step's points."""
+        """Take one step, and give its record in the user's own loss, and the next step's points."""
         problem, totals, groups = self._posed(state), list[Tensor](), self._groups
         weights = state.balance.weights if self._request.is_balanced else []
         if noise := state.noise:
@@ -240,7 +240,7 @@ class SolveStepper(Stepper[SolveState]):
         return scales(self._posed(state), points, parameters, state.balance.gains, is_strict)
 
     def _has_changed(self, state: SolveState) -> bool:
-        """Whether the problem is no longer the one for which the best weights were chosen."""
+        """Say whether the problem is no longer the one for which the best weights were chosen."""
         present, best = self._trained.read(), self._best(state)
         try:
             self._trained.write(best.weights)
@@ -264,5 +264,5 @@ class SolveStepper(Stepper[SolveState]):
 
 
 def _some(points: Tensor) -> Tensor:
-    """Enough for a scale, from all through a draw that may be sorted."""
+    """Take enough points for a scale, from all through a draw that may be sorted."""
     return points[:: max(1, len(points) // FIRST_POINTS)]

@@ -38,7 +38,7 @@ class Tilt(NamedTuple):
 
     @property
     def wanted(self) -> float:
-        """The rate that the last steps call for, or 0."""
+        """Give the rate that the last steps call for, or 0."""
         mean = sum(self.logs) / _STEPS if len(self.logs) == _STEPS else 0.0
         return min(_WHOLE * mean, _STEEPEST) if mean > math.log(_UNSTABLE) else 0.0
 

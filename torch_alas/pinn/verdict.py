@@ -52,7 +52,7 @@ def relative(loss: float, scale: float) -> float:
 
 
 def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Term, ...]:
-    """The model's terms, on new points."""
+    """Judge the model's terms on new points."""
     draws = [problem.draw(HELD_OUT_POINTS) for _ in range(_CHECKS)]
     found = [problem.by_point(points) for points in draws]
     inside, outside = mean_losses(torch.cat([each for each, _ in found], 1)), found[0][1]
@@ -73,14 +73,14 @@ def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Te
 
 
 def is_only_noise(terms: Sequence[Term], run: Ending) -> bool:
-    """Whether noisy measurements are all that keeps the terms from being met."""
+    """Say whether noisy measurements are all that keeps the terms from being met."""
     exact = [term for term in terms if term.name not in run.noisy]
     is_near = all(term.met or relative(term.rms**2, term.scale) < _BESIDE_NOISE for term in exact)
     return is_near and any(not term.met for term in terms if term.name in run.noisy)
 
 
 def doubt(terms: Sequence[Term], run: Ending, has_time: bool, has_sine_net: bool) -> str | None:
-    """The warning for a run that has not solved its problem."""
+    """Give the warning for a run that has not solved its problem."""
     unmet = ", and ".join(_fault(term) for term in terms if not term.met)
     if not unmet:
         return None

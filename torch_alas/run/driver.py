@@ -41,7 +41,10 @@ class Budget(NamedTuple):
             raise ValueError(f"max_steps must be None or an integer, 0 or more, not {steps!r}.")
 
     def spent(self, steps: int, run: Run) -> str:
-        """The name of the budget that has run out, if any. There is always time for one step."""
+        """Give the name of the budget that has run out, if any.
+
+        There is always time for one step.
+        """
         if (self.steps is not None and steps >= self.steps) or run.effort >= self.effort:
             return "max_steps"
         return "max_seconds" if steps and run.seconds >= (self.seconds or math.inf) else ""
@@ -121,7 +124,7 @@ class Driver:
         return reason or ("validation" if self._monitor.has_ended(self.run.monitor) else "")
 
     def _spent(self, budget: Budget, steps: int, run: Run) -> str:
-        """A budget that has run out on any rank."""
+        """Name a budget that has run out on any rank."""
         own = budget.spent(steps, run)
         counts = self._ranks.sum(*(own == name for name in _BUDGETS))
         return next(compress(_BUDGETS, counts), "")
@@ -148,7 +151,7 @@ class Driver:
         return record, progress.note
 
     def _call_back(self, callback: Callback | None, record: FitRecord, start: float) -> bool:
-        """Whether it asks to stop. The step counts as done even if it raises."""
+        """Say whether it asks to stop. The step counts as done even if it raises."""
         try:
             return callback is not None and asks_to_stop(callback(record))
         finally:

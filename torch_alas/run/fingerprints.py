@@ -53,7 +53,7 @@ class Reading(NamedTuple):
         return Reading(values.flatten().tolist(), tolerances.flatten().tolist())
 
     def holds(self, losses: Losses, groups: Groups) -> bool:
-        """Whether the ``losses`` give the same at the present weights, as another machine may."""
+        """Say whether the ``losses`` give the same at the present weights, as another machine may."""
         found = _read(losses, FlatParameters(groups))[0].flatten().tolist()
         return len(found) == len(self.values) and all(
             abs(new - old) <= tolerance or not (math.isfinite(new) or math.isfinite(old))
@@ -114,7 +114,7 @@ def draws_of(batches: Callable[[], Iterable[Any]]) -> Tensor:
 
 
 def are_same_rows(draws: Tensor, others: Tensor) -> bool:
-    """Whether two `draws_of` may be of the same data, under random transforms or in any order."""
+    """Say whether two `draws_of` may be of the same data, under random transforms or in any order."""
     count = min(draws.shape[2], others.shape[2])
     draws, others = draws.cpu()[:, :, :count], others.cpu()[:, :, :count]
 
@@ -134,7 +134,7 @@ def are_same_rows(draws: Tensor, others: Tensor) -> bool:
 
 
 def are_same_domain(points: Tensor, others: Tensor | None) -> bool:
-    """Whether each column may have the same distribution in both. A draw need not be seeded."""
+    """Say whether each column may have the same distribution in both. A draw need not be seeded."""
     if others is None or points.shape != others.shape:
         return False
     return _gap(points, others) <= _OTHER_DISTRIBUTION

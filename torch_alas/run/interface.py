@@ -45,13 +45,13 @@ class Stepper(ABC, Generic[_State]):
 
     @abstractmethod
     def start(self) -> _State:
-        """The state before any step."""
+        """Give the state before any step."""
 
     @abstractmethod
     def step(self, state: _State) -> tuple[Progress, _State]: ...
 
     def verdict(self, state: _State) -> str:
-        """Why no step should follow, if none should. It is asked after the callback."""
+        """Say why no step should follow, if none should. It is asked after the callback."""
         return ""
 
     def resume(self, state: _State) -> None:  # noqa: B027
@@ -65,20 +65,23 @@ class Monitor:
     """Watches a loss on data that is not trained on. This one has none to watch."""
 
     def start(self) -> Any:
-        """The state before any step."""
+        """Give the state before any step."""
 
     def after_step(self, state: Any, progress: Progress) -> tuple[Any, Score | None]:
-        """With the score, if it is due after this step."""
+        """Follow a step, and give the score if it is due."""
         return state, None
 
     def last_look(self, state: Any) -> tuple[Any, Score | None]:
-        """The same as the run ends. This is not saved, so it cannot steer a run that goes on."""
+        """Measure once more as the run ends.
+
+        This is not saved, so it cannot steer a run that goes on.
+        """
         return state, None
 
     def has_ended(self, state: Any) -> bool:
-        """Whether the loss no longer improves."""
+        """Say whether the loss no longer improves."""
         return False
 
     def best(self, state: Any) -> Weights | None:
-        """What the model should end with, if not its last weights."""
+        """Give what the model should end with, if not its last weights."""
         return None

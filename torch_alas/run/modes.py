@@ -22,7 +22,7 @@ class Modes:
 
     @property
     def has_changed(self) -> bool:
-        """Whether any layer is in another mode than it came in."""
+        """Say whether any layer is in another mode than it came in."""
         return any(map(self._given.get, self._frozen))
 
     def apply(self) -> None:

@@ -7,7 +7,7 @@ from torch_alas.core.messages import warn
 
 
 def warn_of_patience(options: Mapping[str, Any]) -> None:
-    """For a run that stops by a held-out loss."""
+    """Warn that ``patience`` does nothing to a run that stops by a held-out loss."""
     if options.get("patience") is not None:
         warn(
             "ALAS's patience counts stationary steps, as in the paper, and does nothing to early "

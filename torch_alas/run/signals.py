@@ -40,7 +40,7 @@ class HeldSignals:
             signal.raise_signal(number)
 
     def is_waiting(self) -> bool:
-        """Whether any rank has had one. It then counts as having come to all."""
+        """Say whether any rank has had one. It then counts as having come to all."""
         counts = self._ranks.sum(*(number in self._caught for number in self._numbers))
         self._caught.update(n for n, count in zip(self._numbers, counts, strict=True) if count)
         return any(counts)

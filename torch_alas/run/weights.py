@@ -31,7 +31,10 @@ class Score(NamedTuple):
     metric: float | None = None
 
     def beats(self, other: "Score | None") -> bool:
-        """By any metric. One such as accuracy has many ties, which the loss decides."""
+        """Compare by the metric, if there is one.
+
+        One such as accuracy has many ties, which the loss decides.
+        """
         first = self.loss if self.metric is None else self.metric
         if not math.isfinite(first) or other is None:
             return math.isfinite(first)
@@ -95,7 +98,7 @@ class Trained:
                 tensor.data = values.to(tensor, copy=True)
 
     def better(self, best: Best, score: Score, step: int) -> Best:
-        """With the present weights, if their ``score`` is the best so far."""
+        """Keep the present weights, if their ``score`` is the best so far."""
         return Best(score, step, self.read()) if score.beats(best.score) else best
 
     def _copies(self, places: Collection[int]) -> dict[int, Tensor]:

@@ -177,7 +177,9 @@ class BatchStepper:
         return drawn[-1], state._replace(unseen=unseen[rows:])
 
     def _curvature_rows(self, state: BatchState, rows: int) -> int:
-        """Those of a separate sample for the exact Hessian, or 0 if the batch itself serves."""
+        """Count the rows of a separate sample for the exact Hessian, or give 0 if the batch itself
+        serves.
+        """
         is_linear, memory = self._hints.is_linear, state.optimizer.memory
         count = max(_LINEAR_HESSIAN_ROWS if is_linear else MIN_ROWS, round(_HESSIAN_SHARE * rows))
         if state.splitting.coupling is Coupling.TOTAL or (is_linear and count >= rows):
@@ -211,7 +213,7 @@ class BatchStepper:
     def _judged(
         self, state: BatchState, taken: Taken, patience: int | None
     ) -> tuple[str, BatchState]:
-        """After a step on all the rows: the reason to end there, if there is one."""
+        """After a step on all the rows, give the reason to end there, if there is one."""
         record, reason = taken.record, ""
         is_on_plateau = "plateau" in taken.notes or (state.is_on_plateau and taken.state.streak > 1)
         if record.status is not StepStatus.STATIONARY:
@@ -252,7 +254,10 @@ class BatchStepper:
         return state
 
     def _loss_at(self, state: BatchState, x: Tensor) -> float:
-        """On all the rows. It is NaN outside the bounds, and where the loss raises."""
+        """Give the loss on all the rows.
+
+        It is NaN outside the bounds, and where the loss raises.
+        """
         parameters, found = self._parameters, [math.nan]
         start, box, whole = (
             parameters.read(),

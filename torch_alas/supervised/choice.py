@@ -31,7 +31,7 @@ _AMPLE = 100  # With this many rows for each parameter, a small model has nothin
 
 
 def may_have_solver(groups: Groups) -> bool:
-    """Whether fixed rows could be fitted to their optimum, as far as the parameters show."""
+    """Say whether fixed rows could be fitted to their optimum, as far as the parameters show."""
     parameters = FlatParameters(groups)
     return needs_solver(groups, parameters) or is_one_layer(parameters.tensors)
 
@@ -56,7 +56,7 @@ def stepper_for(task: Task, setting: FitSetting) -> Stepper[Any]:
 
 
 def needs_solver(groups: Groups, parameters: FlatParameters) -> bool:
-    """Whether the model is small, or the call asks for steps from the curvature."""
+    """Say whether the model is small, or the call asks for steps from the curvature."""
     return _names_steps(groups) or is_small(parameters, "adaptive")
 
 
@@ -66,7 +66,9 @@ def _names_steps(groups: Groups) -> bool:
 
 
 def _outlasts(task: Task, setting: FitSetting, parameters: FlatParameters) -> bool:
-    """Whether a head's frozen layers need more than the whole budget for one pass over the rows."""
+    """Say whether a head's frozen layers need more than the whole budget for one pass over the
+    rows.
+    """
     if _names_steps(setting.groups) or not is_one_layer(parameters.tensors):
         return False
     if setting.max_seconds is None:

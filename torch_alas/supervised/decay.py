@@ -45,7 +45,7 @@ _UNJUDGED = 1e-3  # Of the search's first decay, where each class's one row leav
 
 
 def one_group_each(params: Iterable[Any]) -> list[dict[str, Any]]:
-    """So that each one's decay can be set alone."""
+    """Give each parameter a group of its own, so that its decay can be set alone."""
     groups = [each if isinstance(each, dict) else {"params": each} for each in params]
     return [
         {**group, "params": [p], "has_own_decay": "weight_decay" in group}
@@ -87,7 +87,7 @@ class DecayState(NamedTuple):
 
     @property
     def chosen(self) -> float:
-        """The decay that the model's weights belong to, if the run ends here."""
+        """Give the decay that the model's weights belong to, if the run ends here."""
         return self.decay if self.is_last or self.best is None else self.best[0]
 
 

@@ -56,7 +56,7 @@ class GuidedState(NamedTuple):
 
     @property
     def fallback(self) -> Weights | None:
-        """The best weights, if the held-out score has been worse since."""
+        """Give the best weights, if the held-out score has been worse since."""
         watch = self.watch
         is_falling = watch is None or (
             watch.best.step + watch.waited == watch.steps and not self.reason
@@ -71,7 +71,7 @@ class GuidedState(NamedTuple):
 
     @property
     def chosen(self) -> float:
-        """The decay that the model's weights belong to, if the run ends here."""
+        """Give the decay that the model's weights belong to, if the run ends here."""
         return self.decay if self.fallback is None else self.best[1]
 
 

@@ -99,7 +99,10 @@ class HeadStepper:
         return Progress(record, rows), after._replace(path=path[-KEPT_POINTS:])
 
     def _confirm(self, found: HeadStep, path: Sequence[Tensor]) -> bool:
-        """Whether a stationary step ends the run. With a patience, general steps do the count."""
+        """Say whether a stationary step ends the run.
+
+        With a patience, general steps do the count.
+        """
         if (self._problem.options.patience and not found.is_separated) or not self._holds():
             return False
         objective = objective_of(self._problem, found.state, found.state.decays)
@@ -121,7 +124,7 @@ class HeadStepper:
         return task.ranks.all(is_current and self._head.holds(self._parameters, places))
 
     def _joined(self, values: Sequence[Tensor]) -> Tensor:
-        """From one tensor for each parameter to the solver's matrix."""
+        """Join one tensor for each parameter into the solver's matrix."""
         found = dict(zip(self._parameters.tensors, values, strict=True))
         columns = [found[p].detach().reshape(len(self._tensors[0]), -1) for p in self._tensors]
         return widen(torch.cat(columns, 1))
@@ -142,7 +145,7 @@ class HeadStepper:
 
 
 def _brief(found: HeadStep) -> HeadStep:
-    """Without the preconditioner, which is large, and which only the solver's rank needs."""
+    """Drop the preconditioner, which is large, and which only the solver's rank needs."""
     directions = Directions(found.state.directions.method)
     return found._replace(state=found.state._replace(directions=directions, last_optimum=None))
 

@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
 
     @property
     def is_measured(self) -> bool:
-        """Whether the growth depends on other rows' loss."""
+        """Say whether the growth depends on other rows' loss."""
         return self.method not in _FIXED
 
     def first(self) -> float:

@@ -77,7 +77,7 @@ class Tasks(NamedTuple):
 
     @property
     def first(self) -> Task:
-        """The training rows, or their first batch."""
+        """Give the training rows, or their first batch."""
         return _first(self.training)
 
     def held_out_loss(
@@ -99,7 +99,7 @@ class Tasks(NamedTuple):
         return BatchedLoss(task, lambda: pieces, splitting, metric, warner)
 
     def call(self, name: str, groups: Groups, is_loader: bool) -> RunInputs:
-        """What a checkpoint must have been saved for."""
+        """Describe what a checkpoint must have been saved for."""
         task, data = self.first, [_facts(each) for each in self]
         if isinstance(self.training, Task):
             rows = _spread_rows(task)
@@ -164,7 +164,7 @@ def _facts(rows: Task | Loaded | None) -> Any:
 
 
 def _spread_rows(task: Task) -> Rows:
-    """Rows from all through the task, or all of them if the model needs that."""
+    """Give rows from all through the task, or all of them if the model needs that."""
     if task.probe is None:
         return task.all_rows
     count = min(SAMPLE_ROWS, task.size, task.chunk_rows)

@@ -168,7 +168,7 @@ def _scale(layers: dict[nn.Module, int], layer: Any, columns: Tensor, least: flo
 
 
 def _predicts(task: Task, last: Tensor, output: Any, y: Tensor) -> bool:
-    """Whether the last layer's output is the model's, and should equal the targets."""
+    """Say whether the last layer's output is the model's, and should equal the targets."""
     is_alike = isinstance(output, Tensor) and output.numel() == last.numel() == y.numel()
     if not (is_alike and torch.equal(output.flatten(), last.flatten())):
         return False

@@ -68,7 +68,7 @@ class _Neighbourhood:
         return widen(self._graph.multiply(self._whole(vector)))[self._free]
 
     def is_standard_error(self, step: Tensor) -> bool:
-        """Whether the likelihood itself rises by a half over ``step``, as the Hessian says."""
+        """Say whether the likelihood itself rises by a half over ``step``, as the Hessian says."""
         loss = self._graph.loss.item()
         length = max(1.0, math.sqrt(ROUNDINGS * self.precision * abs(loss) / _QUADRATIC))
         ends = (self._at(side * step, lambda graph: graph.loss) for side in (length, -length))
@@ -100,7 +100,10 @@ class _Neighbourhood:
         return narrow(vector.new_zeros(len(self.x)).index_copy(0, self._free, vector), self.x)
 
     def _at(self, step: Tensor, measure: Callable[[Graph], Tensor]) -> Tensor:
-        """NaN where the closure raises. The first graph is of no more use after this."""
+        """Evaluate the closure, or give NaN where it raises.
+
+        The first graph is of no more use after this.
+        """
         parameters, found = self._graph.parameters, [step.new_full((), math.nan)]
         try:
             parameters.write(self.x + self._whole(step))
@@ -111,7 +114,7 @@ class _Neighbourhood:
 
 
 def _refined(near: _Neighbourhood, hessian: Tensor, scales: Tensor) -> tuple[Tensor, Tensor]:
-    """The eigenpairs of the scaled ``hessian``, with the small ones measured again.
+    """Give the eigenpairs of the scaled ``hessian``, with the small ones measured again.
 
     An entry's rounding drowns an eigenvalue below ε. A product with its eigenvector cancels within
     each row, before the rows are added up, and so keeps one down to about ε².

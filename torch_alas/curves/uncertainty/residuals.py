@@ -79,7 +79,8 @@ def require_rows(rows: int, size: int, is_absolute: bool) -> None:
 
 
 def _checked(graph: Graph, tensors: Sequence[Tensor], precision: float) -> tuple[_Reduced, Tensor]:
-    """From the cheapest Jacobian that agrees with autograd's Jᵀu, and the noise in that product.
+    """Use the cheapest Jacobian that agrees with autograd's Jᵀu, and measure the noise in that
+    product.
 
     Each column is compared in its own units, or a large one would hide the others' errors.
     """

@@ -47,12 +47,12 @@ class Factored(NamedTuple):
 
     @property
     def is_unknown(self) -> Tensor:
-        """The parameters that have a part in a lost direction."""
+        """Mark the parameters that have a part in a lost direction."""
         return (self.vectors * self.is_lost[..., None, :]).norm(dim=-1) > math.sqrt(self.precision)
 
     @property
     def root(self) -> Tensor:
-        """The inverse's, without the lost directions."""
+        """Give a square root of the inverse, without the lost directions."""
         roots = self.values.rsqrt().masked_fill(self.is_lost, 0)
         return self.vectors * roots[..., None, :] / self.scales[..., None]
 
@@ -87,7 +87,7 @@ def with_unknown(covariance: Tensor, is_unknown: Tensor) -> Tensor:
 
 
 def confidence_region(size: int) -> float:
-    """The squared distance, in standard errors, that ``size`` true parameters hardly exceed."""
+    """Give the squared distance, in standard errors, that ``size`` true parameters hardly exceed."""
     return (math.sqrt(size) + _SURE) ** 2
 
 

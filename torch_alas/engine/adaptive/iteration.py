@@ -76,7 +76,7 @@ def adaptive_iteration(batch: Batch, options: Options, memory: Memory) -> tuple[
 
 
 def _began_badly(memory: Memory, is_stopped: bool) -> bool:
-    """Whether a sum of squares with a saturated first layer has stalled far from zero."""
+    """Say whether a sum of squares with a saturated first layer has stalled far from zero."""
     if not (memory.layers and memory.layers.is_saturated and memory.plan):
         return False
     is_fitting = memory.plan.structure.has_derivatives or memory.plan.method == GAUSS_NEWTON
@@ -150,7 +150,7 @@ def _plan(setting: Setting, hessian: str) -> Plan:
 
 
 def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:
-    """The plan's model, with an active set that its step respects.
+    """Build the plan's model, with an active set that its step respects.
 
     A coordinate on its bound that the step would push outside joins the active set, and the model
     is built again. Clipping the step instead would spoil it, as the others count on that move.
@@ -173,7 +173,7 @@ def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalMode
 
 
 def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Setting]:
-    """The plan's model, or the next that applies, and the setting that records which."""
+    """Build the plan's model, or the next that applies, and give the setting that records which."""
     while True:
         setting = setting._replace(memory=setting.memory._replace(plan=plan))
         # Only the exact model has a stand-in for curvature that is not finite.
@@ -192,7 +192,7 @@ def _build(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalModel, Sett
 
 
 def _meets_tolerance(batch: Batch, options: Options, hit_rounding: bool) -> bool:
-    """The published test, with √ε for ε if rounding has hidden the last decreases."""
+    """Apply the published test, with √ε for ε if rounding has hidden the last decreases."""
     if (eps := options.eps) is None:
         return False
     tolerance = max(eps, math.sqrt(eps)) if hit_rounding else eps
@@ -202,7 +202,7 @@ def _meets_tolerance(batch: Batch, options: Options, hit_rounding: bool) -> bool
 def _test_small_gradient(
     batch: Batch, options: Options, memory: Memory
 ) -> tuple[Outcome | None, Memory]:
-    """The published test, for a user who gave ``eps``. With no outcome, the step goes on."""
+    """Apply the published test, for a user who gave ``eps``. With no outcome, the step goes on."""
     norm, eps = batch.point.grad_norm, options.tolerance
     must_stop = norm == 0 or options.patience is not None
     if not (norm < eps and (must_stop or memory.steps >= memory.next_saddle_check)):

@@ -39,16 +39,16 @@ class Memory(NamedTuple):
     model: Any = None
 
     def state(self, kind: type[_State]) -> _State:
-        """A model's own state, which starts afresh if another model has run since."""
+        """Give a model's own state, which starts afresh if another model has run since."""
         return self.model if isinstance(self.model, kind) else kind()
 
     def seeing(self, loss: float) -> "Memory":
-        """With a step's first loss taken into account."""
+        """Take a step's first loss into account."""
         trend = self.trend.after(loss, self.steps)
         return self._replace(peak_loss=max(self.peak_loss, abs(loss)), trend=trend)
 
     def beside(self, x: Tensor) -> "Memory":
-        """With its tensors where ``x`` is, in case the model has been moved or loaded."""
+        """Move its tensors to where ``x`` is, in case the model has been moved or loaded."""
         if self.step is not None and (self.step.device, self.step.dtype) == (x.device, x.dtype):
             return self
         step, gradient = (v if v is None else v.to(x) for v in (self.step, self.gradient))

@@ -146,7 +146,7 @@ def _has_many_rows(plan: Plan, now: Situation) -> bool:
 
 
 def is_near_zero(plan: Plan, now: Situation) -> bool:
-    """Whether Gauss-Newton is due."""
+    """Say whether Gauss-Newton is due."""
     return _is_nets_squares(plan, now) and now.remaining < NEAR_ZERO
 
 
@@ -162,7 +162,7 @@ def _has_other(plan: Plan, now: Situation) -> bool:
 
 
 def may_saturate(plan: Plan, now: Situation) -> bool:
-    """Whether the `telling_rows` could change the plan."""
+    """Say whether the `telling_rows` could change the plan."""
     is_open = not (now.is_repeated or now.is_sampled or now.parameters.has_hooks)
     is_plain_net = now.parameters.is_net and not plan.structure.has_derivatives
     return is_open and is_plain_net and now.is_small and plan.method in (EXACT, GAUSS_NEWTON)
@@ -213,7 +213,7 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
 
 
 def first_plan(hessian: str, structure: Structure, now: Situation) -> Plan:
-    """``hessian`` is the user's option."""
+    """Choose the first method. ``hessian`` is the user's option."""
     if hessian != "auto":
         return Plan(
             hessian if hessian in (GAUSS_NEWTON, KRONECKER) else EXACT, Reason.NAMED, structure
@@ -222,7 +222,10 @@ def first_plan(hessian: str, structure: Structure, now: Situation) -> Plan:
 
 
 def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
-    """None if no rule applies, as none does to a method that the user has named."""
+    """Give the next plan, or None if no rule applies.
+
+    None does to a method that the user has named.
+    """
     for rule in () if plan.is_named else _TRANSITIONS:
         if rule.event is event and plan.method in rule.sources and rule.applies(plan, now):
             has_left = plan.has_left_gauss_newton or plan.method == GAUSS_NEWTON
@@ -233,12 +236,12 @@ def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
 
 
 def expected_method(hessian: str, parameters: FlatParameters) -> str:
-    """The likely first method, for a caller that must choose a batch before there is a graph."""
+    """Give the likely first method, for a caller that must choose a batch before there is a graph."""
     return first_plan(hessian, Structure(has_layers=True), Situation(parameters)).method
 
 
 def head_obstacle(options: Options, parameters: FlatParameters, is_curved: bool) -> str | None:
-    """Why `fit` would not give a linear model to `torch_alas.supervised.heads`, if it would not.
+    """Say why `fit` would not give a linear model to its solver for heads, if it would not.
 
     ``is_curved`` says that the loss has curvature in the logits, which Newton's method needs.
     """

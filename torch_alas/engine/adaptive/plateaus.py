@@ -24,7 +24,7 @@ _MOST_SETS = 16  # Of coordinates that may leave their bounds. Trying all would 
 
 
 def look_again(setting: Setting, outcome: Outcome) -> Outcome:
-    """For an ``outcome`` that has not moved: a step to a lower loss, or else the verdict."""
+    """After an ``outcome`` that has not moved, give a step to a lower loss, or else the verdict."""
     batch = setting.batch
     if batch.active_set is not None and (escape := _leave_bounds(setting)):
         return escape
@@ -57,7 +57,7 @@ def _shrink(setting: Setting, is_shrunk: Tensor) -> Outcome | None:
 
 
 def _leave_bounds(setting: Setting) -> Outcome | None:
-    """A step along negative curvature that points into the box.
+    """Give a step along negative curvature that points into the box.
 
     The lowest eigenvector may point out of it in some coordinates, whichever its sign. Those are
     then held, and the eigenvector of the others is tried.

@@ -53,7 +53,7 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
 
 
 def _up_to_a_bound(setting: Setting, step: Step) -> Step | None:
-    """The part of ``step`` that is inside the box, if clipping is what spoilt it.
+    """Give the part of ``step`` that is inside the box, if clipping is what spoilt it.
 
     Without this, the retreats would creep up on a bound and never reach it.
     """

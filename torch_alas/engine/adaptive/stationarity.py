@@ -37,29 +37,29 @@ class Stationarity:
 
     @property
     def is_at_rounding(self) -> bool:
-        """Whether rounding would hide all that is left to gain."""
+        """Say whether rounding would hide all that is left to gain."""
         return self._decrement <= self._setting.least_gain
 
     def escape(self) -> Outcome | None:
-        """A step away from a saddle or a plateau, if this point is one."""
+        """Give a step away from a saddle or a plateau, if this point is one."""
         return self.leave_saddle() or self._leave_plateau()
 
     def is_steep(self) -> Tensor:
-        """The coordinates whose own gradient and curvature promise a gain that counts."""
+        """Mark the coordinates whose own gradient and curvature promise a gain that counts."""
         point = self._batch.point
         gains = (widen(point.gradient) * self._scaled.scales).square()
         is_steep = gains > max(UNREACHABLE * abs(point.loss), self._setting.least_gain)
         return is_steep.to(point.x.device)
 
     def idle(self) -> Tensor:
-        """The coordinates that could change by their own size, with no effect to second order."""
+        """Mark the coordinates that could change by their own size, with no effect to second order."""
         point, x = self._batch.point, widen(self._batch.point.x)
         effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
         is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
         return self._batch.parameters.without_hooks(self._batch.confine(is_idle.to(point.x)) > 0)
 
     def down_the_saddle(self) -> Tensor | None:
-        """The direction of the most negative curvature, if that is clear of rounding."""
+        """Give the direction of the most negative curvature, if that is clear of rounding."""
         point, (curvature, scales, _) = self._batch.point, self._scaled
         lowest = curvature.min_eigenvalue()
         if not lowest < -(point.precision**0.75):
@@ -68,7 +68,7 @@ class Stationarity:
         return torch.where(step.dot(widen(point.gradient)) > 0, -step, step)
 
     def leave_saddle(self) -> Outcome | None:
-        """A step along negative curvature, if there is any and the loss confirms it."""
+        """Give a step along negative curvature, if there is any and the loss confirms it."""
         if (step := self.down_the_saddle()) is None:
             return None
         signs = (1,) if self._batch.active_set is None else (1, -1)  # A bound may block one way.
@@ -78,7 +78,7 @@ class Stationarity:
         return None
 
     def newton_step(self) -> Outcome | None:
-        """The undamped step. It gains where a model's damping was in the wrong units."""
+        """Give the undamped step. It gains where a model's damping was in the wrong units."""
         if self.is_at_rounding or not math.isfinite(self._decrement):
             return None
         length = min(1.0, self._reach / self._decrement)
@@ -116,7 +116,7 @@ class Stationarity:
         return None
 
     def has_settled(self) -> bool:
-        """Whether a point that no step improves on counts as an optimum.
+        """Say whether a point that no step improves on counts as an optimum.
 
         A redundant parameter has rounding noise for its gradient and its curvature, so this asks
         only what could be gained by changing each parameter by up to its own size.

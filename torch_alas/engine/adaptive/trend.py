@@ -38,19 +38,19 @@ class Trend(NamedTuple):
 
     @property
     def remaining(self) -> float:
-        """The share of the first loss that is left."""
+        """Give the share of the first loss that is left."""
         if not self.first or self.latest is None or self.latest < 0:
             return 1.0
         return min(1.0, abs(self.latest / self.first))
 
     @property
     def has_just_stalled(self) -> bool:
-        """Whether a window has ended with this step, and gained little."""
+        """Say whether a window has ended with this step, and gained little."""
         return not self.length and self.recent_gain < _STALLED
 
     @property
     def recent_gain(self) -> float:
-        """The share of the loss by which the last window improved on the one before."""
+        """Give the share of the loss by which the last window improved on the one before."""
         if self.previous is None or not self.latest:
             return 1.0
         return fall(self.previous, self.latest, scale=self.latest)

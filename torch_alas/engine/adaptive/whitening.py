@@ -30,7 +30,7 @@ def comes_first(parameters: FlatParameters) -> bool:
 
 
 def is_underdetermined(batch: Batch) -> bool:
-    """Whether a small model's first batch is so small that Newton's steps would overfit it.
+    """Say whether a small model's first batch is so small that Newton's steps would overfit it.
 
     A classifier can separate such rows, so those steps would leave its weights far too large.
     """
@@ -42,7 +42,7 @@ def is_underdetermined(batch: Batch) -> bool:
 
 
 def is_due(parameters: FlatParameters, memory: Memory, rows: int) -> bool:
-    """Whether a local model should give way, after its step on so many ``rows``."""
+    """Say whether a local model should give way, after its step on so many ``rows``."""
     plan = memory.plan
     if plan is None or memory.repeats or memory.changes < _FRESH or plan.method == GAUSS_NEWTON:
         return False
@@ -56,7 +56,7 @@ def is_due(parameters: FlatParameters, memory: Memory, rows: int) -> bool:
 
 
 def suits_fixed_batch(parameters: FlatParameters) -> bool:
-    """Whether whitened steps should give way if the batch turns out to be fixed."""
+    """Say whether whitened steps should give way if the batch turns out to be fixed."""
     if is_small(parameters, "adaptive"):
         return True
     if any(tensor.dim() > 2 for tensor in parameters.tensors):  # Kronecker has no convolutions.

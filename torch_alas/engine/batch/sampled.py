@@ -85,24 +85,24 @@ class Batch:
         self.point = self.point._replace(gradient=gradient, grad_norm=norm)
 
     def confine(self, vector: Tensor) -> Tensor:
-        """With zeros for the coordinates that are held."""
+        """Put zeros in the coordinates that are held."""
         return vector if self.active_set is None else self.active_set.confine(vector)
 
     def trial_point(self, x: Tensor) -> Tensor:
-        """``x`` within the bounds, and the same on every rank."""
+        """Give ``x`` within the bounds, and the same on every rank."""
         return self.agree(x if self.active_set is None else self.active_set.box.clip(x))
 
     def gradient_at(self, x: Tensor) -> Tensor:
         return self.confine(self._objective.gradient_at(x))
 
     def loss_at(self, x: Tensor, visit: Visit | None = None) -> float:
-        """The objective at a trial point, or NaN where the model is not defined."""
+        """Give the objective at a trial point, or NaN where the model is not defined."""
         if not self._objective.audited:
             audit.first_step(self._objective, self.point)
         return self._objective.loss_at(x, visit)
 
     def curvature(self, own: bool = False) -> DenseCurvature | KrylovCurvature:
-        """The curvature sample's Hessian, if there is one and ``own`` is not asked for."""
+        """Give the curvature sample's Hessian, if there is one and ``own`` is not asked for."""
         own = own or not self.is_subsampled or bool(self.fallback)
         if own not in self._built:
             objective, limits, seed = self._objective, self._limits, self._seed
@@ -116,7 +116,7 @@ class Batch:
         return whole if self.active_set is None else whole.confined(self.active_set.confine)
 
     def products(self) -> DenseCurvature | KrylovCurvature | None:
-        """`curvature` by products alone, or None unless it would otherwise be built whole."""
+        """Give `curvature` by products alone, or None unless it would otherwise be built whole."""
         if self.fallback or self._previous not in ("layered", "autograd"):
             return None
         own, limits = not self.is_subsampled, self._limits
@@ -134,7 +134,7 @@ class Batch:
         return rounding.rounding_error(self._objective, self.point)
 
     def has_unused_input(self) -> bool:
-        """Whether precision hides what an input would explain. If so, the user hears of it."""
+        """Say whether precision hides what an input would explain. If so, the user hears of it."""
         is_found = offsets.has_unused_input(self._objective)
         if is_found:
             self._objective.notes["offset"] = advice.OFFSET

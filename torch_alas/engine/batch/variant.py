@@ -11,13 +11,13 @@ ROWS_PER_PARAMETER = 2  # The paper's experiments have 2.8 or more.
 
 
 def may_be_published(options: Options, parameters: FlatParameters, is_bounded: bool) -> bool:
-    """Whether a dense Hessian is affordable, and nothing asks for the adaptive variant."""
+    """Say whether a dense Hessian is affordable, and nothing asks for the adaptive variant."""
     is_dense = options.hessian in ("autograd", "layered") or is_small(parameters, "practical")
     return is_dense and not is_bounded and options.hessian not in STRUCTURED
 
 
 def has_enough_rows(parameters: FlatParameters, rows: int) -> bool:
-    """Whether a batch fixes the parameters. A loss with one row and no layers has no batch."""
+    """Say whether a batch fixes the parameters. A loss with one row and no layers has no batch."""
     if rows <= 1 and all(tensor.dim() < 2 for tensor in parameters.tensors):
         return True
     return rows >= max(_LEAST_ROWS, ROWS_PER_PARAMETER * parameters.size)

@@ -48,7 +48,7 @@ def not_repeatable(first: float, again: float, draws: bool) -> str:
 
 
 def random_states() -> bytes:
-    """Those of Python's and NumPy's global generators, which ALAS does not replay."""
+    """Give the states of Python's and NumPy's global generators, which ALAS does not replay."""
     return pickle.dumps((random.getstate(), numpy.random.get_state()))
 
 
@@ -72,7 +72,7 @@ def wrong_curvature(
     multiply: Callable[[Tensor], Tensor],
     gradient_at: Callable[[Tensor], Tensor],
 ) -> str | None:
-    """What to tell the user if a custom function's second derivative is wrong.
+    """Tell the user what to do if a custom function's second derivative is wrong.
 
     A ``backward`` that uses NumPy or a detached value drops curvature without any error. Only
     differences of gradients can show that. Kinks can spoil those, so this is not an error.

@@ -101,51 +101,54 @@ class Graph:
             raise NoSecondDerivative(_REENTRANT)
 
     def gradient(self, second_order: bool) -> Tensor:
-        """The flat gradient. ``second_order`` says that curvature will follow, to save a pass."""
+        """Give the flat gradient.
+
+        ``second_order`` says that curvature will follow, to save a pass.
+        """
         if second_order:
             return self._adjoints.gradient.detach()
         return self.parameters.flatten(self._differentiate([], create_graph=False))
 
     def multiply(self, vector: Tensor) -> Tensor:
-        """The Hessian times ``vector``."""
+        """Give the Hessian times ``vector``."""
         gradient = self._adjoints.gradient
         if not gradient.requires_grad:  # The loss is linear.
             return torch.zeros_like(vector)
         return self.parameters.flatten(pull_back(gradient, self.parameters.tensors, vector))
 
     def layers(self) -> list[tuple[LinearCall, Tensor]]:
-        """The linear calls that feed the loss, each with the loss's derivative by its output."""
+        """Give the linear calls that feed the loss, each with the loss's derivative by its output."""
         return self._adjoints.layers
 
     def uses(self) -> dict[Tensor, int]:
-        """For each parameter that feeds the loss, how many operations read it."""
+        """For each parameter that feeds the loss, count the operations that read it."""
         counts = {internals.leaf_of(node): n for node, n in self.nodes.items()}
         tensors = zip(self.parameters.tensors, self._adjoints.used, strict=True)
         return {p: counts.get(p, 1) for p, used in tensors if used}
 
     def elements(self) -> int:
-        """How many numbers one Hessian-vector product passes through."""
+        """Count the numbers that one Hessian-vector product passes through."""
         return elements(self._adjoints.gradient)
 
     def rows(self) -> int:
         return rows_behind(self.loss, self.parameters)
 
     def custom_functions(self) -> list[Any]:
-        """The ``autograd.Function`` classes between the parameters and the loss."""
+        """Give the ``autograd.Function`` classes between the parameters and the loss."""
         return [internals.function_of(n) for n in self._custom_nodes if reaches(n, self.parameters)]
 
     def reaches_parameters(self, node: Any) -> bool:
         return node is self.loss.grad_fn or reaches(node, self.parameters)
 
     def is_parameter(self, node: Any) -> bool:
-        """Whether ``node`` stands for a trained parameter, or its transpose."""
+        """Say whether ``node`` stands for a trained parameter, or its transpose."""
         return is_parameter(node, self.parameters)
 
     def reads_parameter(self, node: Any) -> bool:
         return any(map(self.is_parameter, inputs_of(node)))
 
     def older_than(self, moment: int) -> list[Any]:
-        """The operations on the parameters that ran before ``moment``, by this thread's count."""
+        """Give the operations on the parameters that ran before ``moment``, by this thread's count."""
         old = (node for node in self.nodes if internals.moment_of(node) < moment)
         return [node for node in old if reaches(node, self.parameters)]
 
@@ -177,7 +180,7 @@ class Graph:
 def pull_back(
     output: Any, inputs: Sequence[Any], seed: Any, create_graph: bool = False
 ) -> Sequence[Tensor | None]:
-    """One backward pass that keeps the graph, and explains a missing derivative."""
+    """Run one backward pass that keeps the graph, and explain any missing derivative."""
     outputs = tuple(output) if isinstance(output, list) else (output,)
     seeds = tuple(seed) if isinstance(seed, list) else (seed,)
     if seed is None:
@@ -197,7 +200,7 @@ def pull_back(
 
 
 def way_out(functions: Iterable[Any]) -> str:
-    """What to do about ``autograd.Function`` classes that lack a second derivative."""
+    """Say what to do about ``autograd.Function`` classes that lack a second derivative."""
     libraries = {function.__module__.partition(".")[0] for function in functions}
     return next((advice for name, advice in _LIBRARIES.items() if name in libraries), _REWRITE)
 

@@ -46,7 +46,7 @@ class IndexGuard(TorchDispatchMode):
 
 
 def _indexed_axes(name: str, arguments: dict[str, Any]) -> Iterator[tuple[Tensor, int]]:
-    """Each tensor of indices that an operation takes, and the length of its axis."""
+    """Give each tensor of indices that an operation takes, and the length of its axis."""
     source, index = arguments.get("self"), arguments.get("index")
     if name.startswith("embedding") and "weight" in arguments:
         yield arguments["indices"], len(arguments["weight"])

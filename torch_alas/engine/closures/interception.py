@@ -121,7 +121,7 @@ _HANDLERS: dict[Any, Callable[..., Any]] = {
 
 
 def _as_product(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """A linear layer in the operations that the curvature methods can read."""
+    """Rewrite a linear layer in the operations that the curvature methods can read."""
     if bias is not None and input.dim() == 2:
         return torch.addmm(bias, input, weight.t())
     return input @ weight.t() if bias is None else input @ weight.t() + bias
@@ -150,7 +150,7 @@ def _exposing_backward(closure: Callable[[], Any]) -> Any:
 
 
 def is_traceable(result: object) -> bool:
-    """Whether it is part of the graph, and not inside vmap or ``torch.func.grad``."""
+    """Say whether it is part of the graph, and not inside vmap or ``torch.func.grad``."""
     return (
         isinstance(result, Tensor)
         and result.grad_fn is not None
@@ -165,7 +165,7 @@ def _listed(value: Any) -> list[Any]:
 
 
 def scalar(loss: Tensor) -> Tensor:
-    """``loss`` without dimensions, if it is one real number."""
+    """Give ``loss`` without dimensions, if it is one real number."""
     if loss.numel() != 1:
         raise ValueError(
             f"The loss must be a scalar, but has shape {tuple(loss.shape)}. Reduce it with "

@@ -45,7 +45,7 @@ def plain_flags() -> Iterator[None]:
 
 @contextmanager
 def plain_kernels(device: torch.device) -> Iterator[Callable[[Callable[[], Any]], Any]]:
-    """`plain_flags`, with autocast off too, for the length of a step.
+    """Apply `plain_flags`, with autocast off too, for the length of a step.
 
     Yields a function that calls a closure under the caller's own autocast setting.
     """

@@ -13,14 +13,14 @@ from torch_alas.core.parameters import FlatParameters
 
 
 def coarsest_precision(tensor: Tensor) -> float:
-    """The largest machine epsilon among the results that ``tensor`` was computed from."""
+    """Give the largest machine epsilon among the results that ``tensor`` was computed from."""
     dtypes = {each.dtype for node in count_edges(tensor) for each in results_of(node)}
     inexact = (each for each in dtypes if each.is_floating_point or each.is_complex)
     return max(torch.finfo(dtype).eps for dtype in (tensor.dtype, *inexact))
 
 
 def untransposed(node: Any) -> tuple[Any, bool]:
-    """The node under any transposes of a matrix, and whether they flip it."""
+    """Give the node under any transposes of a matrix, and whether they flip it."""
     is_flipped = False
     while is_a(node, internals.TRANSPOSES) and len(internals.shape_of(node)) == 2:
         node, is_flipped = node.next_functions[0][0], is_flipped ^ internals.flips(node)
@@ -28,12 +28,12 @@ def untransposed(node: Any) -> tuple[Any, bool]:
 
 
 def inputs_of(node: Any) -> list[Any]:
-    """With None for each that is a constant."""
+    """Give a node's inputs, with None for each that is a constant."""
     return [child for child, _ in node.next_functions]
 
 
 def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
-    """The first wanted node on each path back from ``loss``."""
+    """Give the first wanted node on each path back from ``loss``."""
     found, pending, seen = [], [loss.grad_fn], set()
     while pending:
         node = pending.pop()
@@ -47,7 +47,7 @@ def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
 
 
 def only_curved_node(value: Tensor, leaf: Tensor) -> Any:
-    """The one nonlinear operation in ``value``, if it alone reads ``leaf``, and through views."""
+    """Give the one nonlinear operation in ``value``, if it alone reads ``leaf``, and through views."""
     edges = count_edges(value)
     operations = (node for node in edges if leaf_of(node) is None)
     curved = [node for node in operations if is_curved_node(node)]
@@ -64,7 +64,7 @@ def is_curved_node(node: Any) -> bool:
 
 
 def is_linear(node: Any) -> bool:
-    """Whether the operation is linear in those of its inputs that are not constants."""
+    """Say whether the operation is linear in those of its inputs that are not constants."""
     inputs = inputs_of(node)
     if is_a(node, internals.PRODUCTS):
         return None in (*inputs, None)[:2]
@@ -72,7 +72,7 @@ def is_linear(node: Any) -> bool:
 
 
 def elements(tensor: Tensor) -> int:
-    """How many numbers the computation of ``tensor`` passed through, not counting parameters."""
+    """Count the numbers that the computation of ``tensor`` passed through, apart from parameters."""
     nodes = (node for node in count_edges(tensor) if leaf_of(node) is None)
     return sum(torch.Size(each.shape).numel() for node in nodes for each in results_of(node))
 
@@ -101,7 +101,7 @@ def count_edges(tensor: Tensor) -> Counter[Any]:
 
 
 def _below(root: Any) -> Counter[Any]:
-    """Every node from ``root`` down, with the number of edges that lead to it."""
+    """Give every node from ``root`` down, with the number of edges that lead to it."""
     edges, pending = {root: 1}, [root]
     while pending:
         for node, _ in pending.pop().next_functions:
@@ -114,7 +114,7 @@ def _below(root: Any) -> Counter[Any]:
 
 
 def is_parameter(node: Any, parameters: FlatParameters) -> bool:
-    """Whether ``node`` stands for a trained parameter, or its transpose."""
+    """Say whether ``node`` stands for a trained parameter, or its transpose."""
     return leaf_of(untransposed(node)[0]) in parameters.offsets
 
 

@@ -37,7 +37,7 @@ class Pairing(TorchFunctionMode):
         self._tables: dict[int, tuple[Tensor, int]] = {}  # Kept, so that no id is used again.
 
     def rows_in(self, *results: Tensor) -> int:
-        """The n of a slip behind any of the ``results``, or 0."""
+        """Give the n of any such broadcast behind the ``results``, or 0."""
         return max((self._tables.get(id(each), (None, 0))[1] for each in results), default=0)
 
     def __torch_function__(
@@ -76,7 +76,7 @@ def _may_be_table(tensor: Tensor, total: int) -> bool:
 
 
 def _paired_size(inputs: Sequence[Tensor], output: Tensor, total: int) -> int:
-    """The n, if broadcasting has set two inputs' first axes, both of that size, side by side."""
+    """Give n, if broadcasting has set two inputs' first axes, both of size n, side by side."""
     if not 1 < len(inputs) <= _MOST_OPERANDS or not _may_be_table(output, total):
         return 0
     rows = len(output)

@@ -80,7 +80,7 @@ class Parts:
             self.trace, self._graphs, self._built = Trace([], []), [], 0
 
     def graphs(self) -> list[Graph]:
-        """Those that are held."""
+        """Give the graphs that are held."""
         for part in self._held[self._built :]:
             self._built += 1
             if self._count == 1 or is_connected(part.loss, self._parameters):
@@ -88,7 +88,10 @@ class Parts:
         return self._graphs
 
     def gradient(self, second_order: bool = False) -> Tensor:
-        """Of the parts so far. ``second_order`` says that curvature will follow, to save a pass."""
+        """Give the gradient of the parts so far.
+
+        ``second_order`` says that curvature will follow.
+        """
         pieces = [graph.gradient(second_order) for graph in self.graphs()]
         if self._streamed_gradient is not None:
             pieces.append(self._streamed_gradient)

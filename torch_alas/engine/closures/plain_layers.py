@@ -51,7 +51,7 @@ def _rms_norm(
 
 
 def _einsum(equation: Any, *operands: Any) -> Tensor | None:
-    """For rows times a matrix, which torch computes as a batch of one product."""
+    """Rewrite rows times a matrix, which torch computes as a batch of one product."""
     pattern = r"([\w.]+),([\w.]+)->([\w.]+)"
     parts = isinstance(equation, str) and re.fullmatch(pattern, equation.replace(" ", ""))
     if not parts:

@@ -58,7 +58,7 @@ def _switch(undo: ExitStack, read: Callable[[], Any], write: Any, wanted: Any) -
 
 
 def _agreeing(undo: ExitStack, had_tf32: bool) -> bool:
-    """Stands in for cuDNN's older switch, which a closure's ``cudnn.flags()`` reads and sets."""
+    """Stand in for cuDNN's older switch, which a closure's ``cudnn.flags()`` reads and sets."""
     undo.callback(_C._set_cudnn_allow_tf32, had_tf32)
     return False
 

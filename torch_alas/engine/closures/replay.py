@@ -54,7 +54,7 @@ class _Buffer(NamedTuple):
             self.tensor.data = self.values.clone()
 
     def differs(self) -> Tensor | bool:
-        """By value, since batch norm updates its statistics without a version bump."""
+        """Compare by value, since batch norm updates its statistics without a version bump."""
         if self.module._buffers[self.name] is not self.tensor:
             return True
         if self.tensor is None or self.values is None:
@@ -63,7 +63,7 @@ class _Buffer(NamedTuple):
 
 
 def _changed(buffers: list[_Buffer]) -> list[_Buffer]:
-    """With one host synchronisation for all the buffers."""
+    """Find the buffers that have changed, with one wait for the device."""
     flags = [buffer.differs() for buffer in buffers]
     pending = [flag for flag in flags if isinstance(flag, Tensor)]
     answers = torch.stack([f.to(pending[0].device) for f in pending]).tolist() if pending else []
@@ -144,7 +144,7 @@ class Replay:
 
     @property
     def changed(self) -> list[tuple[nn.Module, str]]:
-        """The modules and names of the buffers that the first call changed."""
+        """Give the modules and names of the buffers that the first call changed."""
         return [(buffer.module, buffer.name) for buffer in self._before]
 
     def had_effects(self) -> bool:

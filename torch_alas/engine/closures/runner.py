@@ -58,7 +58,7 @@ class Runner:
         keeps_values: bool = False,
         audit: bool = False,
     ) -> Parts:
-        """One call. ``visit`` sees only the graphs that are too large to be held.
+        """Call the closure once. ``visit`` sees only the graphs that are too large to be held.
 
         ``keeps_values`` traces every intermediate result, and ``audit`` adds checks that cost a
         host synchronisation.
@@ -89,7 +89,7 @@ class Runner:
         return parts
 
     def value(self) -> Tensor | None:
-        """The loss alone, from a closure that has run before."""
+        """Give the loss alone, from a closure that has run before."""
         if self._uses_autograd:
             return self.run().loss
         self._replay.rewind()

@@ -148,7 +148,7 @@ class _Graphs:
 
     @property
     def moments(self) -> dict[Tensor, int]:
-        """When each parameter is first read, or last read as a layer, like a tied embedding."""
+        """Say when each parameter is first read, or last read as a layer, like a tied embedding."""
         return self._first | self._as_layer
 
 

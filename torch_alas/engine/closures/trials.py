@@ -34,7 +34,7 @@ class TrialErrors:
     def attempt(
         self, at_trial: Callable[[], _Value], at_start: Callable[[], object]
     ) -> _Value | None:
-        """``at_trial()``, or None if its error recurs there and does not come ``at_start``."""
+        """Give ``at_trial()``, or None if its error recurs there and does not come ``at_start``."""
         try:
             return at_trial()
         except Exception as error:
@@ -48,14 +48,14 @@ class TrialErrors:
 
     @property
     def notes(self) -> dict[str, str]:
-        """The warning for the user, by its cause."""
+        """Give the warning for the user, by its cause."""
         if self.first is None:
             return {}
         return {"trial error": _RETREATED.format(name=type(self.first).__name__, text=self.first)}
 
 
 def error_of(run: Callable[[], object], refused: str = "") -> Exception | None:
-    """What ``run`` raises, if anything. Ctrl-C and running out of memory propagate.
+    """Give what ``run`` raises, if anything. Ctrl-C and running out of memory propagate.
 
     The log then says what is ``refused`` because of it.
     """
@@ -75,6 +75,6 @@ def is_out_of_memory(error: Exception) -> bool:
 
 
 def _is_one_of(error: Exception, names: set[str], messages: tuple[str, ...]) -> bool:
-    """By name, so that NumPy and GPyTorch need not be imported."""
+    """Match an error by name, so that GPyTorch need not be imported."""
     is_named = any(kind.__name__ in names for kind in type(error).__mro__)
     return is_named or any(text in str(error) for text in messages)

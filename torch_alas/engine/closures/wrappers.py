@@ -74,7 +74,7 @@ def _refuse_join(wrapper: DistributedDataParallel) -> None:
 
 
 def share_buffers(wrapper: DistributedDataParallel) -> None:
-    """The broadcast from rank 0 that the wrapper would have made, unless it was told not to."""
+    """Broadcast the buffers from rank 0 as the wrapper would have, unless it was told not to."""
     flag, wrapper.require_forward_param_sync = wrapper.require_forward_param_sync, True
     try:
         if wrapper.will_sync_module_buffers():

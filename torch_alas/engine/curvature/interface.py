@@ -27,13 +27,13 @@ class Curvature(Protocol):
     agree: Agree
 
     def multiply(self, vector: Tensor) -> Tensor:
-        """H times ``vector``."""
+        """Give H times ``vector``."""
 
     def min_eigenvalue(self) -> float:
-        """The smallest eigenvalue."""
+        """Give the smallest eigenvalue."""
 
     def min_eigenvector(self) -> Tensor:
-        """A unit eigenvector for `min_eigenvalue`."""
+        """Give a unit eigenvector for `min_eigenvalue`."""
 
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
-        """(H + shift·I)⁻¹ ``right_side``, for a shift that makes the matrix positive definite."""
+        """Give (H + shift·I)⁻¹ ``right_side``, for a shift that makes the matrix positive definite."""

@@ -71,7 +71,7 @@ def _squares(use: Use) -> Tensor:
 
 
 def _by_parameter(graph: Graph, uses: list[Use], value: Callable[[Use], Tensor | float]) -> Tensor:
-    """The sum of each parameter's uses' values, as a flat vector."""
+    """Give the sum of each parameter's uses' values, as a flat vector."""
     flat, sums = graph.parameters, dict[Tensor, Tensor]()
     for use in uses:
         sums[use.parameter] = sums.get(use.parameter, flat.zeros(*use.parameter.shape)) + value(use)
@@ -79,7 +79,7 @@ def _by_parameter(graph: Graph, uses: list[Use], value: Callable[[Use], Tensor |
 
 
 def _saturation(graph: Graph, firsts: list[Use]) -> Tensor:
-    """How many more of the first layers' outputs are saturated than are not."""
+    """Count how many more of the first layers' outputs are saturated than are not."""
     can_saturate = any(internals.is_a(node, internals.SQUASHING) for node in graph.nodes)
     outputs = (use.change(use.parameter.detach(), _data(use)) for use in firsts if can_saturate)
     return sum(((each.abs() - _FLAT).sign().sum() for each in outputs), graph.parameters.zeros())
@@ -95,7 +95,8 @@ def _unit(use: Use, is_first: bool) -> float:
 
 
 def _forward_uses(graph: Graph, uses: list[Use]) -> list[tuple[Use, bool]]:
-    """The forward pass's products with a weight matrix, and whether each is with the data itself.
+    """Give the forward pass's products with a weight matrix, and whether each is with the data
+    itself.
 
     A derivative of the net uses the weights too, but later, and from their other side. Its seed
     is constant as the data is, but the same in every row.

@@ -9,7 +9,7 @@ _LARGE = 2**24  # Multiplications, from which oneDNN's set-up is worth its cost.
 
 
 def times_transpose(matrix: Tensor, x: Tensor) -> Tensor:
-    """``matrix`` ``x``ᵀ. ``x`` may be sparse."""
+    """Give ``matrix`` ``x``ᵀ. ``x`` may be sparse."""
     if x.is_sparse:
         return (x @ matrix.T).T.contiguous()
     # On AMD's CPUs, oneDNN does these shapes about half as fast again as the default BLAS.

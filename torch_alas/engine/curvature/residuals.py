@@ -29,20 +29,20 @@ class SquaredTerm(NamedTuple):
 
 
 def summands(graph: Graph) -> list[Any]:
-    """The first operations on the parameters, going back from the loss, that are not linear."""
+    """Give the first operations on the parameters, going back from the loss, that are not linear."""
     nodes = first_nodes(graph.loss, lambda node: not is_linear(node))
     return [node for node in nodes if graph.reaches_parameters(node)]
 
 
 def find_squares(graph: Graph) -> list[Square]:
-    """The `summands`, or `NotApplicable` if any is not a square."""
+    """Give the `summands`, or raise `NotApplicable` if any is not a square."""
     with torch.enable_grad():
         squares = [_square(node) for node in summands(graph)]
     return [square for square in squares if square.values.numel()]
 
 
 def find_terms(graph: Graph) -> list[SquaredTerm]:
-    """The squares with their weights, which are the loss's adjoints at them."""
+    """Give the squares with their weights, which are the loss's adjoints at them."""
     squares = find_squares(graph)
     edges = [GradientEdge(square.node, 0) for square in squares]
     if not edges:
@@ -58,7 +58,7 @@ def find_terms(graph: Graph) -> list[SquaredTerm]:
 
 
 def terms_if_any(graph: Graph) -> list[SquaredTerm]:
-    """`find_terms`, or none for a loss that is not a sum of squares."""
+    """Give what `find_terms` does, or no terms for a loss that is not a sum of squares."""
     try:
         return find_terms(graph)
     except NotApplicable:
@@ -99,7 +99,7 @@ def _read(node: Any) -> Square | None:
 
 
 def _beneath(values: Tensor) -> Tensor:
-    """The smooth residual under |r|² or ‖r‖²."""
+    """Give the smooth residual under |r|² or ‖r‖²."""
     node = values.grad_fn
     is_norm = is_a(node, internals.NORM) and internals.is_euclidean(node)
     inner = internals.saved_input(node) if is_norm or is_a(node, internals.ABS) else None

@@ -39,7 +39,9 @@ class Saturation(NamedTuple):
 
 
 def telling_rows(objective: Objective, point: Point) -> float:
-    """Behind a saturating output, how many rows in effect carry the gradient; otherwise inf.
+    """Count the rows that in effect carry the gradient behind a saturating output.
+
+    Without one, give inf.
 
     It is (Σ‖δ‖)² / Σ‖δ‖² over the rows' adjoints δ at the last layer, which counts equal ones.
     """
@@ -84,7 +86,7 @@ def find_saturation(objective: Objective, point: Point) -> Saturation:
 
 @torch.no_grad()
 def _examine(node: Any, adjoint: Tensor, loss: Tensor) -> list[bool]:
-    """Whether the loss presses some flat entry inwards, and whether all the entries are flat."""
+    """Say whether the loss presses some flat entry inwards, and whether all the entries are flat."""
     passed = node(adjoint)
     passed = passed[0] if isinstance(passed, tuple) else passed
     side: Any = -1 if is_a(node, internals.FLOORED) else 1

@@ -71,7 +71,9 @@ def _is_flat(graph: Graph) -> bool:
 
 
 def is_curved(value: Tensor, inputs: Sequence[Any], seed: Tensor | None = None) -> bool:
-    """Whether the derivatives of ``value`` vary with ``inputs``, here and in a random direction."""
+    """Say whether the derivatives of ``value`` vary with ``inputs``, here and in a random
+    direction.
+    """
     first = pull_back(value, inputs, seed, create_graph=True)
     varying = [each for each in first if each is not None and each.requires_grad]
     seeds = [random_vector(each, seed=0) for each in varying]

@@ -34,13 +34,15 @@ class Use(NamedTuple):
     factor: Tensor | None = None
 
     def by_row(self, adjoint: Tensor) -> Tensor:
-        """The ``adjoint`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
+        """Give the ``adjoint`` at the output as δ, whose row i adds δᵢ ⊗ dataᵢ to the gradient."""
         if self.data is None:
             return adjoint.reshape(-1, self.parameter.numel())
         return adjoint.T if self.is_by_column else adjoint.reshape(len(self.data), -1)
 
     def change(self, step: Tensor, like: Tensor) -> Tensor:
-        """How the output, which is shaped as ``like``, moves if the parameter moves by ``step``."""
+        """Say how the output, which is shaped as ``like``, moves if the parameter moves by
+        ``step``.
+        """
         if self.data is None:
             return step.to(like.dtype).expand_as(like)
         step = step.to(like.dtype)
@@ -52,7 +54,8 @@ class Use(NamedTuple):
 
 
 def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list[Tensor]]:
-    """The uses of the parameters that have no other kind, and the remaining, loose, parameters.
+    """Give the uses of the parameters that have no other kind, and the remaining, loose,
+    parameters.
 
     ``keeps_shared`` also gives the uses of a parameter that is loose, as a penalised weight is.
     """

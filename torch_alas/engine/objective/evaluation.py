@@ -44,7 +44,7 @@ class Point(NamedTuple):
 
     @property
     def doubt(self) -> float:
-        """A change of the loss that is small enough for a long computation's rounding."""
+        """Give a change of the loss that is small enough for a long computation's rounding."""
         return self.precision**0.6 * abs(self.loss)
 
 
@@ -114,12 +114,12 @@ class Objective:
 
     @property
     def is_subsampled(self) -> bool:
-        """Whether curvature has a closure of its own."""
+        """Say whether curvature has a closure of its own."""
         return len(self._runners) > 1
 
     @property
     def is_streamed(self) -> bool:
-        """Whether this rank's graphs are too large to hold, so that each use runs the closure."""
+        """Say whether this rank's graphs are too large to hold, so that each use runs the closure."""
         return bool(self._runners[0].is_streamed)
 
     @property
@@ -184,7 +184,7 @@ class Objective:
     def total(
         self, own: bool, measure: Measure, *shapes: Shape, keeps_values: bool = False
     ) -> Sequence[Tensor]:
-        """What ``measure`` would give for the whole batch's graph at the start.
+        """Give what ``measure`` would give for the whole batch's graph at the start.
 
         It must be linear in the loss, as a gradient or a Hessian is, since it sees one chunk of
         one rank at a time. ``own`` asks for the batch itself and not the curvature sample.
@@ -224,7 +224,7 @@ class Objective:
             visit(graph)
 
     def loss_at(self, x: Tensor, visit: Visit | None = None) -> float:
-        """The objective at a trial point, or NaN where the model is not defined.
+        """Give the objective at a trial point, or NaN where the model is not defined.
 
         ``visit`` is shown this rank's graphs there.
         """
@@ -249,7 +249,7 @@ class Objective:
         return x * math.nan if mean is None else self.parameters.decay.added(mean[0], x)
 
     def local_gradient(self, x: Tensor) -> Tensor:
-        """This rank's alone, without weight decay."""
+        """Give this rank's own gradient, without weight decay."""
         return (self._trial(x, self._gradient, (len(x),)) or [x * math.nan])[0]
 
     def raise_persistent_error(self) -> None:

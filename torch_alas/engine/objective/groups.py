@@ -12,7 +12,7 @@ from torch_alas.core.ranks import world
 def wrapper_of(
     seen: Collection[DistributedDataParallel], parameters: FlatParameters, closure_ran: bool
 ) -> DistributedDataParallel | None:
-    """The first wrapper that holds any of ``parameters``, or None."""
+    """Give the first wrapper that holds any of ``parameters``, or None."""
     wrappers = seen if seen or closure_ran else _live_wrappers()
     for wrapper in wrappers:
         if any(p in parameters.offsets for p in wrapper.parameters()):
@@ -21,7 +21,10 @@ def wrapper_of(
 
 
 def _live_wrappers() -> list[DistributedDataParallel]:
-    """Every wrapper in this process: the slow way, for a closure that never reached its own."""
+    """Find every wrapper in this process.
+
+    It is slow, and serves a closure that never reached its own.
+    """
     if world() is None:
         return []
     found = (item for item in gc.get_objects() if issubclass(type(item), DistributedDataParallel))

@@ -20,7 +20,7 @@ _CHANCE = 4  # A correlation of this over √rows does not arise by chance.
 
 
 def has_unused_input(objective: Objective) -> bool:
-    """Whether a column with such an offset would still explain part of the loss."""
+    """Say whether a column with such an offset would still explain part of the loss."""
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         found = any(_is_unused(data, graph, n) for n in graph.nodes for data in _data_operands(n))
@@ -30,7 +30,7 @@ def has_unused_input(objective: Objective) -> bool:
 
 
 def _data_operands(node: torch.autograd.graph.Node) -> list[Tensor | None]:
-    """What may be data, in an operation that multiplies data by parameters."""
+    """Give what may be data, in an operation that multiplies data by parameters."""
     if internals.is_a(node, internals.MUL):
         return [internals.saved_input(node, 0), internals.saved_input(node, 1)]
     return [internals.saved_input(node, -2)] if internals.is_a(node, internals.LAYERS) else []

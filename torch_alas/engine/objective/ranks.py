@@ -59,7 +59,7 @@ class BatchRanks(Ranks):
     def mean(
         self, compute: Callable[[], Sequence[Tensor] | None], *shapes: Shape
     ) -> Sequence[Tensor] | None:
-        """The weighted mean of ``compute()`` over the ranks, in one all-reduce.
+        """Give the weighted mean of ``compute()`` over the ranks, in one all-reduce.
 
         A rank whose ``compute`` returns None counts for nothing; if all do, the mean is None.
         A rank whose ``compute`` raises still joins the all-reduce, which is why the shapes are
@@ -77,7 +77,7 @@ class BatchRanks(Ranks):
         return [narrow(value / weight, like) if value.dim() else value / weight for value in values]
 
     def summed(self, compute: Callable[[], Sequence[Tensor]], *shapes: Shape) -> Sequence[Tensor]:
-        """Like `mean`, but a plain sum in float64, in which every rank counts."""
+        """Exchange as `mean` does, but give a plain sum in float64, in which every rank counts."""
         return self._reduce(compute, shapes, is_weighted=False)[0] or []
 
     def _reduce(

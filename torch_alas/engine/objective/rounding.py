@@ -15,7 +15,7 @@ MARGIN = 16  # Times the typical error, which leaves out the steps inside each k
 
 
 def rounding_error(objective: Objective, point: Point) -> float:
-    """A generous estimate, for the cost of one more call.
+    """Estimate the loss's rounding error generously, for the cost of one more call.
 
     Each intermediate result v is off by about ε·v, which moves the loss by ε·v·∂loss/∂v. These
     errors are independent, so their squares add. At a perfect fit they all vanish, and what is

@@ -19,12 +19,12 @@ class Direction(NamedTuple):
 
 
 def theory_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: float) -> Direction:
-    """Algorithm 1, Steps 2 to 5. ``norm`` is the gradient's."""
+    """Take Steps 2 to 5 of Algorithm 1. ``norm`` is the gradient's."""
     return _eigenvalue_direction(gradient, norm, hessian, eps, negative=-sqrt(eps))
 
 
 def practical_direction(gradient: Tensor, norm: float, hessian: Curvature, eps: float) -> Direction:
-    """Algorithm 2, Steps 2 to 8. ``norm`` is the gradient's."""
+    """Take Steps 2 to 8 of Algorithm 2. ``norm`` is the gradient's."""
     if norm > 0:  # R is undefined at a zero gradient.
         unit = gradient / norm
         rayleigh = _rayleigh(hessian, unit)  # Step 2
@@ -54,7 +54,7 @@ def _rayleigh(hessian: Curvature, unit: Tensor) -> float:
 def _eigenvalue_direction(
     gradient: Tensor, norm: float, hessian: Curvature, eps: float, negative: float
 ) -> Direction:
-    """Steps 2 to 5 of Algorithm 1, which are 5 to 8 of Algorithm 2 but for the threshold."""
+    """Take Steps 2 to 5 of Algorithm 1, which are 5 to 8 of Algorithm 2 but for the threshold."""
     lowest = hessian.min_eigenvalue()
     if lowest >= -sqrt(eps) and norm == 0:
         return Direction(StepKind.ZERO, torch.zeros_like(gradient), lowest)
@@ -67,7 +67,7 @@ def _eigenvalue_direction(
 
 
 def negative_curvature_direction(gradient: Tensor, hessian: Curvature) -> Direction:
-    """The v with Hv = λv, ‖v‖ = −λ and vᵀg ≤ 0, for the smallest eigenvalue λ."""
+    """Give the v with Hv = λv, ‖v‖ = −λ and vᵀg ≤ 0, for the smallest eigenvalue λ."""
     lowest, unit = hessian.min_eigenvalue(), hessian.min_eigenvector()
     # Where vᵀg = 0 both signs qualify. Fix one, so that all Hessian methods take the same step.
     unit = torch.where(unit.max() + unit.min() < 0, -unit, unit)

@@ -16,7 +16,7 @@ from torch_alas.report import StepKind, StepStatus
 def published_iteration(
     batch: Batch, options: Options, streak: int, last: StepKind | None
 ) -> Outcome:
-    """One pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
+    """Make one pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
     point, eps = batch.point, options.tolerance
     choose = theory_direction if options.variant == "theory" else practical_direction
     direction = None

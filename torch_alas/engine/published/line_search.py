@@ -15,7 +15,7 @@ _HIDDEN_AT_ZERO = 1e-32  # A loss of 0 hides nothing, so give up at this share o
 
 
 def required_decrease(length: float, options: Options) -> float:
-    """Cubic in the step's length for Algorithm 1, and quadratic for Algorithm 2."""
+    """Give the decrease, which is cubic in the step's length for Algorithm 1, and quadratic for 2."""
     square = length * length  # Unlike **, a product overflows to inf without raising.
     if options.variant == "theory":
         return options.eta / 6 * square * length

@@ -9,7 +9,7 @@ from torch_alas.report import StepStatus
 
 
 def has_no_negative_curvature(batch: Batch, eps: float) -> bool:
-    """Whether λ > −√ε, for the batch's own Hessian: never a sample's, an average or an old one."""
+    """Say whether λ > −√ε, for the batch's own Hessian: never a sample's, an average or an old one."""
     return batch.curvature(own=True).min_eigenvalue() > -sqrt(eps)
 
 
@@ -18,7 +18,7 @@ def is_stationary(batch: Batch, grad_norm: float, eps: float) -> bool:
 
 
 def hold(batch: Batch, outcome: Outcome) -> Outcome:
-    """``outcome`` as a stationary iteration, which does not move."""
+    """Give ``outcome`` as a stationary iteration, which does not move."""
     lowest = batch.curvature(own=True).min_eigenvalue()
     return outcome._replace(status=StepStatus.STATIONARY, min_eigenvalue=lowest, trial=None)
 

@@ -27,7 +27,7 @@ _INSTEAD = {
 
 
 def refuse_keywords(keywords: Mapping[str, Any]) -> None:
-    """Those of other optimizers, above all ``torch.optim.LBFGS``."""
+    """Refuse the keywords of other optimizers, above all of ``torch.optim.LBFGS``."""
     if keywords:
         advice = [f"{name!r}. {_INSTEAD.get(name, 'Leave it out.')}" for name in keywords]
         raise TypeError("ALAS got an unexpected keyword argument " + " Likewise ".join(advice))
@@ -43,7 +43,7 @@ def _is_called_from(module: str) -> bool:
 
 
 def is_checkpointing() -> bool:
-    """Whether the caller is one of ``torch.distributed.checkpoint``'s helpers."""
+    """Say whether the caller is one of ``torch.distributed.checkpoint``'s helpers."""
     return _is_called_from("torch.distributed.checkpoint")
 
 

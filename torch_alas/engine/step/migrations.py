@@ -17,7 +17,7 @@ _SHARED = (
 
 
 def migrated(memory: _Fields, version: int, hessian: str | None) -> _Fields:
-    """``memory`` in the present format. ``hessian`` is the method of the latest step."""
+    """Give ``memory`` in the present format. ``hessian`` is the method of the latest step."""
     if version < 2:
         memory = _from_version_1(memory)
     return _from_version_2(memory, hessian) if version < 3 else memory

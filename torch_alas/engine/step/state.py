@@ -73,7 +73,7 @@ class State(NamedTuple):
         return self if layout == self.layout else State(self.steps, self.last_step, layout)
 
     def restarted(self) -> "State":
-        """With the problem so far forgotten."""
+        """Forget the problem so far."""
         return State(self.steps, self.last_step)
 
     def after(self, record: StepRecord, patience: int | None, audited: bool) -> "State":
@@ -94,7 +94,7 @@ class State(NamedTuple):
 
 
 def pack(state: State) -> dict[str, Any]:
-    """A copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
+    """Give a copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
     packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": _plain(state.memory)}
     del packed["clamping"]
     packed |= {name: plain(packed[name]) for name in _RECORDS}
@@ -107,13 +107,13 @@ def pack(state: State) -> dict[str, Any]:
 
 
 def under_parameters(state: State, indices: Sequence[int]) -> dict[int, dict[str, bytes]]:
-    """For ``torch.distributed.checkpoint``, which wants an entry of fixed shape per parameter."""
+    """Give each parameter an entry of fixed shape, as ``torch.distributed.checkpoint`` wants."""
     torch.save(pack(state), stream := io.BytesIO())
     return {i: {KEY: stream.getvalue() if i == indices[0] else b""} for i in indices}
 
 
 def find(entries: Mapping[Any, Any]) -> Mapping[str, Any] | None:
-    """The packed state among a ``state_dict``'s entries, in either form."""
+    """Give the packed state among a ``state_dict``'s entries, in either form."""
     for entry in () if KEY in entries else entries.values():
         if isinstance(entry, Mapping) and entry.get(KEY):
             return torch.load(io.BytesIO(entry[KEY]), map_location="cpu", weights_only=True)
@@ -150,7 +150,7 @@ saved_as(State, pack, unpack)
 
 
 def _plain(value: Any) -> Any:
-    """A record as a dictionary, with the records inside it too."""
+    """Give a record as a dictionary, with the records inside it too."""
     if not hasattr(value, "_asdict"):
         return value.value if isinstance(value, Reason) else value
     return {name: _plain(each) for name, each in value._asdict().items()}

@@ -94,28 +94,31 @@ class Lengths(NamedTuple):
 
     @property
     def reach(self) -> float:
-        """How far from the average to the fast weights the gradient is taken."""
+        """Say how far from the average to the fast weights the gradient is taken."""
         return _clamped(_REACH / math.sqrt(self.steps + 1), _LEAST_REACH, _MOST_REACH)
 
     @property
     def share(self) -> float:
-        """How far the average moves to the fast weights after this step."""
+        """Say how far the average moves to the fast weights after this step."""
         power = _POWER + _EARLY_POWER * _EARLY_STEPS / (_EARLY_STEPS + self.steps)
         return power / (self.steps + power)
 
     @property
     def shrinkage(self) -> float:
-        """The share by which the fast weights shrink for each batch, against overfitting."""
+        """Give the share by which the fast weights shrink for each batch, against overfitting."""
         square = self.body * (self.body if self.is_pretrained else _SHRUNK_LENGTH)
         phase = min(1, self.steps * self.bulk * self.recall / _SHRINKAGE_STEPS)
         return square * self.recall**2 * self.bulk * phase
 
     def tries(self, is_head: bool) -> bool:
-        """Whether the next search tries the head, or the body."""
+        """Say whether the next search tries the head, or the body."""
         return self.steps < _TRY_BOTH or (self.searches % 3 == 0) == is_head
 
     def batches(self, heaviness: float) -> int:
-        """The batches in an update. Where it costs as much as a gradient, several share one."""
+        """Count the batches in an update.
+
+        Where it costs as much as a gradient, several share one.
+        """
         most = _MOST_BATCHES * min(1, heaviness)
         return int(max(1, min(most, 1 + self.steps / _STEPS_PER_BATCH)))
 

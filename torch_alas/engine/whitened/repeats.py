@@ -39,6 +39,6 @@ class Repeats(NamedTuple):
         return Repeats(self.wanted - 1 if is_same else CONFIRMATIONS, None, loss, falls)
 
     def looks(self, before: "Repeats") -> bool:
-        """Whether the step that led here from ``before`` should measure what to expect."""
+        """Say whether the step that led here from ``before`` should measure what to expect."""
         is_news = before.expected is None or self.wanted < before.wanted
         return before.may_look and is_news

@@ -131,7 +131,7 @@ class Sample:
         self.is_normalised = normalised > 0
 
     def _is_covered(self) -> bool:
-        """Whether the wrapper averages every trained parameter, and not only its first ones."""
+        """Say whether the wrapper averages every trained parameter, and not only its first ones."""
         return set(self._tensors) <= wrappers.reduced_parameters(self._wrapper)
 
     def _averaged(self, loss: Tensor | None, failure: BaseException | None) -> Tensor | None:

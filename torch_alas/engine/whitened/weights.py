@@ -92,5 +92,5 @@ class NetParameters:
         return torch.where(gradient > 0, point > low, point < high)
 
     def is_masked(self, block: Block) -> bool:
-        """Whether a gradient hook may be holding some of a block's entries fixed."""
+        """Say whether a gradient hook may be holding some of a block's entries fixed."""
         return any(has_hooks(self.flat.tensors[place]) for place in block.places)

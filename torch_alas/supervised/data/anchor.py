@@ -44,7 +44,7 @@ class Anchor(NamedTuple):
 
     @staticmethod
     def of(task: Task, output: Any = None) -> "Anchor":
-        """On the task's probe, with the model's ``output`` unless one is given."""
+        """Measure on the task's probe, with the model's ``output`` unless one is given."""
         assert task.probe is not None
         own, found = Scored.of(task, task.probe, output), [Anchor(task.is_summed)]
 
@@ -57,7 +57,7 @@ class Anchor(NamedTuple):
         return found[-1]
 
     def denominator(self, task: Task, rows: Rows, output: Any = None) -> float:
-        """In units of its own. It is the count of the rows if the anchor shows nothing.
+        """Give the mean's denominator, in units of its own. By default it is the count of the rows.
 
         It is NaN where the loss is.
         """

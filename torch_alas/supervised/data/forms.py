@@ -37,7 +37,7 @@ _Form = tuple[torch.dtype, bool]  # A table's dtype, and whether a vector is mad
 
 
 def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tuple[Inputs, Any]:
-    """``x`` in the first form that the model takes, and the output for ``rows``."""
+    """Give ``x`` in the first form that the model takes, and the output for ``rows``."""
     options, errors = [list(_forms(table, dtype)) for table in x.tables], []
     pending = _combinations(options)
     while pending:
@@ -61,7 +61,9 @@ def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tu
 
 
 def _combinations(options: Sequence[Sequence[_Form]]) -> list[tuple[_Form, ...]]:
-    """The likeliest, and then with all the vectors as columns, or all but those of indices."""
+    """List the likeliest forms, and then those with vectors as columns, with or without the
+    indices.
+    """
     columns = [next((form for form in forms if form[1]), forms[0]) for forms in options]
     pairs = zip(options, columns, strict=True)
     measured = [forms[0] if column[0] == torch.long else column for forms, column in pairs]
@@ -70,13 +72,13 @@ def _combinations(options: Sequence[Sequence[_Form]]) -> list[tuple[_Form, ...]]
 
 
 def _as_indices(options: Sequence[list[_Form]], places: set[int]) -> list[list[_Form]]:
-    """The tables at ``places`` keep only their integer forms, if they have any."""
+    """Keep only the integer forms of the tables at ``places``, if they have any."""
     integers = [[form for form in forms if form[0] == torch.long] for forms in options]
     return [integers[i] or forms if i in places else forms for i, forms in enumerate(options)]
 
 
 def _forms(table: Table, real: torch.dtype) -> Iterator[_Form]:
-    """The likeliest first.
+    """Give the forms that a table may take, the likeliest first.
 
     A mask stays boolean if the model takes it so. Whole numbers are measurements, unless the model
     takes them only as indices, or they have more digits than ``real`` holds. A vector is one

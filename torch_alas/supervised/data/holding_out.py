@@ -83,7 +83,7 @@ def _dealt(places: Tensor, size: int, labels: Tensor | None, count: int) -> Tens
 
 
 def _recur_by_chance(tables: Sequence[Table]) -> bool:
-    """Whether columns with so few values would give a row a twin, were they independent."""
+    """Say whether columns with so few values would give a row a twin, were they independent."""
     order = _order(tables[0].shape[0])
     twins = float(len(order))
     for table in tables:

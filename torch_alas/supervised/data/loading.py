@@ -27,7 +27,7 @@ READ_ONCE = (
 
 
 def is_dataset(data: object) -> bool:
-    """Whether it is a loader, or something that a loader takes and that is no array."""
+    """Say whether it is a loader, or something that a loader takes and that is no array."""
     is_array = hasattr(data, "__array__") or hasattr(data, "tocsr") or isinstance(data, str)
     is_indexed = hasattr(data, "__getitem__") and not (is_array or isinstance(data, Mapping))
     return is_indexed or isinstance(data, DataLoader | IterableDataset)

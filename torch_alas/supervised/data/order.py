@@ -28,7 +28,7 @@ class Order:
 
     @property
     def is_sorted(self) -> bool:
-        """Whether most of the targets' variance is a slow drift from batch to batch."""
+        """Say whether most of the targets' variance is a slow drift from batch to batch."""
         is_drift = self._steps < _SMOOTH * 2 * self._between
         return self._count >= _FEWEST_BATCHES and is_drift and self._between > self._within
 

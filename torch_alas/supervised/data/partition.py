@@ -84,7 +84,7 @@ class Splitter(NamedTuple):
     parameters: FlatParameters | None
 
     def first_look(self, fewest: int = MIN_ROWS) -> Splitting:
-        """From a sample of the rows, if there are more than the ``fewest`` that a batch has."""
+        """Judge by a sample of the rows, if there are more than the ``fewest`` that a batch has."""
         task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
         is_shared = task.ranks.size > 1
         if is_shared and task.size < _FEWEST_ROWS:  # The other ranks decide.
@@ -104,17 +104,17 @@ class Splitter(NamedTuple):
         return self._agreed(found[-1])
 
     def value(self, known: Splitting, own: float) -> float:
-        """The objective on all the ranks, from this one's ``own`` loss."""
+        """Give the objective on all the ranks, from this one's ``own`` loss."""
         return self.task.ranks.sum(known.share and known.share * own)[0]
 
     def batch(self, known: Splitting, rows: Tensor) -> Partition:
-        """An estimate of the whole set's loss from ``rows``."""
+        """Give an estimate of the whole set's loss from ``rows``."""
         pieces = self.task.pieces(rows) if known.coupling is Coupling.NONE else [rows]
         sizes = (self.task.size if known.is_summed else len(each) for each in pieces)  # type: ignore[arg-type]
         return [Chunk(each, size / len(rows)) for each, size in zip(pieces, sizes, strict=True)]
 
     def with_whole(self, known: Splitting) -> Splitting:
-        """With its ``whole`` found."""
+        """Find the chunks for the ``whole`` set, if that has not been done."""
         if known.whole is not None:
             return known
         if known.coupling is Coupling.NONE and self.task.size > self.task.chunk_rows:
@@ -122,7 +122,7 @@ class Splitter(NamedTuple):
         return self._agreed(self.given_up(known, known.coupling))
 
     def confirmed(self, known: Splitting) -> Splitting:
-        """After a check of any chunks at the present weights. If it fails, the coupling changes."""
+        """Check any chunks at the present weights. If that fails, the coupling changes."""
         has_chunks = known.checks and known.coupling is Coupling.NONE
         return self._agreed(self._compared(known) if has_chunks else known)
 
@@ -130,7 +130,7 @@ class Splitter(NamedTuple):
         return known._replace(coupling=coupling, whole=[Chunk(self.task.all_rows)])
 
     def _agreed(self, known: Splitting) -> Splitting:
-        """With the tightest coupling that any rank has found."""
+        """Adopt the tightest coupling that any rank has found."""
         tightest = max(self.task.ranks.gather(known.coupling), key=list(Coupling).index)
         if tightest is known.coupling:
             return known
@@ -243,7 +243,7 @@ class Splitter(NamedTuple):
 
 
 def adds_rows_up(task: Task) -> bool:
-    """Whether the loss is a sum over the rows and not a mean, however it is written."""
+    """Say whether the loss is a sum over the rows and not a mean, however it is written."""
     return task.quietly(lambda: Anchor.of(task).is_summed)
 
 

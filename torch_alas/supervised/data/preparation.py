@@ -116,7 +116,7 @@ def _parts_of(name: str, data: Any) -> dict[str, Any]:
 
 
 def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
-    """With the data in its form, and whether the model or the loss still pairs the rows."""
+    """Put the data in its form, and say whether the model or the loss still pairs the rows."""
     rows = slice(None) if task.probe is None else task.probe
     with Pairing(task.size) as pairing:
         x, output = run_model(task.model, task.x, rows, dtype)
@@ -151,7 +151,9 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
 
 
 def _probe_rows(x: Inputs, targets: Inputs, weights: Tensor | None, count: int) -> Tensor:
-    """With the extreme targets and indices, so that one out of range fails before any step."""
+    """Choose rows with the extreme targets and indices, so that one out of range fails before any
+    step.
+    """
     rows = [] if weights is None else [int(weights.argmax())]
     indices = [t for t in x.tables if not is_inexact(t)]
     y, *_ = tables = [*targets.tables, *indices]

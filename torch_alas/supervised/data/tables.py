@@ -165,7 +165,7 @@ def read_table(name: str, data: Any, like: Tensor) -> Table:
 
 
 def _scanned(name: str, source: RowSource, like: Tensor) -> RowSource:
-    """Checked in one pass, and set to give its rows as a table in memory would have them."""
+    """Check a table in one pass, and set it to give its rows as one in memory would have them."""
     whole = source.dtype if source.dtype == torch.bool else torch.long
     dtype = _precision(source.dtype, like) if is_inexact(source) else whole
     if is_inexact(source) and source.dtype != dtype:

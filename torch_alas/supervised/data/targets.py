@@ -46,14 +46,14 @@ class _Mismatch(Refusal):
 
 
 def fresh(output: Any) -> Any:
-    """A copy for a loss that may work in place."""
+    """Give a copy for a loss that may work in place."""
     return tree_map_only(Tensor, Tensor.clone, output)
 
 
 def adapt_target(
     loss_fn: LossFunction, output: Any, y: Tensor, rows: Rows, weights: Tensor | None
 ) -> tuple[Tensor, bool]:
-    """y as the loss needs it, and whether the loss is known to be convex in ``output``.
+    """Give y as the loss needs it, and whether the loss is known to be convex in ``output``.
 
     ``output`` is the model's for ``rows``. A y of shape (n,) or (n, 1) takes the other shape only
     if the loss fails with the one given, or pairs every row with every other, and the other
@@ -118,7 +118,10 @@ def _converted(
 
 
 def _is_torchs(loss_fn: Any) -> bool:
-    """Whether it is one of torch's own losses, passed as it is. Only then is its meaning known."""
+    """Say whether it is one of torch's own losses, passed as it is.
+
+    Only then is its meaning known.
+    """
     if isinstance(loss_fn, partial):
         return _is_torchs(loss_fn.func)
     if isinstance(loss_fn, nn.Module):

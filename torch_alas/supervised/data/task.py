@@ -78,13 +78,16 @@ class Task(NamedTuple):
 
     @property
     def few_rows(self) -> Tensor:
-        """Some of the probe's rows, for a check that a large net should hardly wait for."""
+        """Give some of the probe's rows, for a check that a large net should hardly wait for."""
         assert self.probe is not None
         is_heavy = self.activations > _HEAVY
         return self.probe[:: -(-len(self.probe) // _FEW_ROWS)] if is_heavy else self.probe
 
     def subset(self, rows: Tensor | None) -> "Task":
-        """On ``rows`` of the tables alone. For a mean, all the ranks' weights then average 1."""
+        """Keep only those ``rows`` of the tables.
+
+        For a mean, all the ranks' weights then average 1.
+        """
         weights, size = self.weights, len(self.y if rows is None else rows)
         total = round(self.ranks.sum(size)[0])
         if weights is not None and not self.is_summed:
@@ -96,11 +99,11 @@ class Task(NamedTuple):
         return self._replace(weights=weights, rows=rows, total=total)
 
     def own(self, count: int) -> int:
-        """This rank's part of a batch of ``count`` rows."""
+        """Give this rank's part of a batch of ``count`` rows."""
         return min(self.size, -(-count * self.size // self.total))
 
     def rows_at(self, places: Tensor) -> Tensor:
-        """The tables' rows at ``places`` among this task's."""
+        """Give the tables' rows at ``places`` among this task's."""
         places = places.to(self.y.device)
         return places if self.rows is None else self.rows[places]
 
@@ -108,7 +111,9 @@ class Task(NamedTuple):
         return self.rows_at(torch.randperm(self.size, generator=generator, device="cpu"))
 
     def pieces(self, rows: Tensor | None = None, spare: int = 0) -> Sequence[Rows]:
-        """``rows``, or all of this task's, in ``spare`` more pieces than the memory bound needs."""
+        """Split ``rows``, or all of this task's, in ``spare`` more pieces than the memory bound
+        needs.
+        """
         rows = self.rows if rows is None else rows
         size = self.size if rows is None else len(rows)
         count = -(-size // self.chunk_rows) + spare
@@ -129,7 +134,10 @@ class Task(NamedTuple):
             return x.feed(self.model)
 
     def loss(self, output: Any, rows: Rows) -> Tensor:
-        """The user's loss of the ``output`` for ``rows``. It may change its arguments in place."""
+        """Give the user's loss of the ``output`` for ``rows``.
+
+        It may change its arguments in place.
+        """
         target = take(self.y, rows, copy=True)
         with self._guarded():
             if self.weights is None:
@@ -137,12 +145,15 @@ class Task(NamedTuple):
             return weighted_loss(self.loss_fn, output, target, take(self.weights, rows))
 
     def probe_loss(self) -> Tensor:
-        """The loss on a few rows, or on all if it needs them."""
+        """Give the loss on a few rows, or on all if it needs them."""
         rows = self.all_rows if self.probe is None else self.few_rows
         return self.loss(self.output(rows), rows)
 
     def closure(self, chunks: Partition, with_output: bool = False) -> Closure:
-        """``with_output`` asks for the Gauss-Newton matrix in place of the Hessian."""
+        """Make a step's closure.
+
+        ``with_output`` asks for the Gauss-Newton matrix in place of the Hessian.
+        """
 
         def part(chunk: Chunk, x: Inputs | None = None) -> Part:
             output = self.feed(x or self.x.take(chunk.rows))
@@ -155,7 +166,7 @@ class Task(NamedTuple):
         return partial(part, chunks[0], self.x.take(chunks[0].rows))
 
     def value(self, chunks: Partition) -> float:
-        """The loss, leaving no trace."""
+        """Give the loss, and leave no trace."""
         losses = (self.loss(self.output(rows), rows).detach().reshape(()) for rows, _ in chunks)
         numbers = self.quietly(lambda: torch.stack(list(losses)).tolist())
         return sum(chunk.share * loss for chunk, loss in zip(chunks, numbers, strict=True))

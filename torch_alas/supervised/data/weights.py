@@ -61,7 +61,7 @@ def matching_reductions(
 
 
 def as_leaves(output: Any) -> tuple[Any, list[Tensor]]:
-    """A model's output, cut off from its graph, and the tensors in it that take a gradient."""
+    """Give a model's output, cut off from its graph, and the tensors in it that take a gradient."""
     own = tree_map_only(Tensor, lambda t: t.detach().requires_grad_(t.is_floating_point()), output)
     return own, [each for each in tree_leaves(own) if getattr(each, "requires_grad", False)]
 
@@ -97,7 +97,7 @@ class _Weighing(TorchFunctionMode):
         return result
 
     def _fits(self, values: Tensor) -> bool:
-        """Whether each row has the same number of entries on the first axis, as its tokens do."""
+        """Say whether each row has the same number of entries on the first axis, as its tokens do."""
         return values.dim() > 0 and len(values) > 0 and len(values) % len(self._weights) == 0
 
     def _weighed(self, values: Tensor) -> Tensor:

@@ -74,7 +74,7 @@ class DecayRange(NamedTuple):
         return self.design.columns.variance.sum().item() * self.curvature / self.head.task.total
 
     def slope(self, solver: HeadState | None) -> Slope:
-        """At the model's weights, which are the ``solver``'s if it has taken the last step."""
+        """Measure at the model's weights, which are the ``solver``'s if it has taken the last step."""
         if solver and solver.softmax and solver.point:  # Bare cross-entropy holds no constant.
             return Slope(solver.point.adjoint, self.curvature, abs(solver.point.loss))
         tensors = [self.head.layer.weight, self.head.layer.bias][: 1 + self.head.has_bias]
@@ -84,7 +84,10 @@ class DecayRange(NamedTuple):
     def after(
         self, decay: float, losses: Mapping[float, float], slope: Slope, level: float
     ) -> float | None:
-        """The decay to try next, if any. Held-out ``losses`` within ``level`` count as equal."""
+        """Give the decay to try next, if any.
+
+        Held-out ``losses`` within ``level`` count as equal.
+        """
         first, variances, lowest = (
             next(iter(losses)),
             self.design.columns.variance,
@@ -103,7 +106,7 @@ class DecayRange(NamedTuple):
         return first * RATIO if is_too_low or losses[first] - lowest <= level else None
 
     def _suppresses_signal(self, decay: float, slope: Slope) -> bool:
-        """Whether features that the decay holds near zero would explain the residuals.
+        """Say whether features that the decay holds near zero would explain the residuals.
 
         The held-out loss rises once the features in large units are overfitted, and falls again
         only when the decay lets those in small units in. A score test sees that coming.
@@ -132,7 +135,9 @@ class DecayRange(NamedTuple):
 
 
 def vertex(losses: Mapping[float, float], best: float) -> float:
-    """Of the parabola in the decay's logarithm, through the ``best`` and its two neighbours."""
+    """Give the vertex of the parabola in the decay's logarithm, through the ``best`` and its
+    neighbours.
+    """
     decays = sorted(losses)
     place = decays.index(best) if best in decays else 0
     if not 0 < place < len(decays) - 1:

@@ -50,7 +50,7 @@ def _terms(count: int, is_softmax: bool, device: torch.device, wide: torch.devic
 
 
 def is_affordable(design: Design, form: Odds | Hessian) -> bool:
-    """Whether `direction` applies, and costs less than conjugate gradients would."""
+    """Say whether `direction` applies, and costs less than conjugate gradients would."""
     if design.matrix.layout != torch.strided or not isinstance(form, Odds | EntryHessian):
         return False
     (rows, width), (size, count) = design.matrix.shape, _sizes(design, form)
@@ -63,7 +63,7 @@ def is_affordable(design: Design, form: Odds | Hessian) -> bool:
 def direction(
     design: Design, form: Odds | Hessian, gradient: Tensor, shifts: Tensor, seed: int
 ) -> tuple[Tensor, Tensor] | None:
-    """−(H + ``shifts``)⁻¹ ``gradient`` and its logits, or None if that is in doubt."""
+    """Give −(H + ``shifts``)⁻¹ ``gradient`` and its logits, or None if that is in doubt."""
     rows = design.features
     assert isinstance(rows, Tensor) and isinstance(form, Odds | EntryHessian)
     terms = _terms(len(gradient), isinstance(form, Odds), rows.device, gradient.device)
@@ -92,7 +92,7 @@ def direction(
 
 
 def _sizes(design: Design, form: Odds | EntryHessian) -> tuple[int, int]:
-    """The vectors in the basis, and about how many rows the Hessian is taken from."""
+    """Give the vectors in the basis, and about how many rows the Hessian is taken from."""
     rows, width = design.matrix.shape
     if not isinstance(form, Odds):  # Such a loss is often nearly quadratic: a sample costs steps.
         return len(form.curvatures), rows
@@ -112,7 +112,7 @@ def _hessian(rows: Tensor, curvatures: Tensor, sides: Tensor, shifts: Tensor) ->
 
 
 def _inverse(hessian: Tensor, dtype: torch.dtype) -> Tensor | None:
-    """None unless it is positive definite, well clear of the rounding in ``dtype``."""
+    """Give the inverse, if the matrix is positive definite well clear of the rounding in ``dtype``."""
     factor, failure = torch.linalg.cholesky_ex(hessian)
     has_failed = failure != 0
     factor.diagonal().masked_fill_(has_failed, 1.0)  # A zero there would raise.

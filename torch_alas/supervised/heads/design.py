@@ -48,7 +48,7 @@ class Design(NamedTuple):
         )
 
     def on(self, features: Table) -> "Design":
-        """For other rows of the same columns."""
+        """Give the design for other rows of the same columns."""
         if is_sparse(features) and self.centre is None:
             matrix = as_matrix(features)
             return self._replace(features=features, matrix=matrix, transposed=matrix.t().coalesce())
@@ -57,7 +57,7 @@ class Design(NamedTuple):
         return self._replace(features=features, matrix=matrix, transposed=matrix.T)
 
     def is_current(self, rows: Tensor | None = None) -> bool:
-        """Whether any centred copy still matches the features, in ``rows`` or else in all."""
+        """Say whether any centred copy still matches the features, in ``rows`` or else in all."""
         if self.centre is None or is_sparse(self.features):
             return True
         centre, every = narrow(self.centre, self.matrix), slice(None) if rows is None else rows
@@ -67,7 +67,7 @@ class Design(NamedTuple):
         return all(torch.equal(raw - centre, kept) for raw, kept in pairs)
 
     def split(self, weights: Tensor) -> Sequence[Tensor]:
-        """The weight and any bias that go with ``matrix``."""
+        """Give the weight and any bias that go with ``matrix``."""
         if self.centre is not None:
             weight, bias = weights[:, :-1], weights[:, -1]
             weights = torch.column_stack([weight, bias + weight @ self.centre])
@@ -75,19 +75,19 @@ class Design(NamedTuple):
         return (weights[:, :-1], weights[:, -1:]) if self.has_bias else (weights,)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
-        """The gradient by the weights, from those by the parts of `split`."""
+        """Give the gradient by the weights, from those by the parts of `split`."""
         gradient = widen(torch.cat(list(parts), 1))
         if self.centre is not None:
             gradient[:, :-1] += gradient[:, -1:] * self.centre
         return gradient
 
     def by_column(self, values: Sequence[float]) -> Tensor:
-        """From one number for the weight and one for any bias, one for each of their columns."""
+        """Spread one number for the weight, and one for any bias, over each of their columns."""
         pairs = zip(values, (self.matrix.shape[1], 1), strict=False)
         return torch.cat([self.columns.mean.new_full((width,), value) for value, width in pairs])
 
     def zeros(self, outputs: int) -> Tensor:
-        """The logits at zero weights."""
+        """Give the logits at zero weights."""
         matrix = self.matrix
         return torch.zeros(outputs, len(matrix), dtype=matrix.dtype, device=matrix.device)
 
@@ -97,13 +97,13 @@ class Design(NamedTuple):
         return product.add_(bias[0]) if bias else product
 
     def pulled(self, adjoint: Tensor) -> Tensor:
-        """The gradient by the weights, from that by the logits."""
+        """Give the gradient by the weights, from that by the logits."""
         # A confident row's adjoints underflow, and subnormal numbers slow a CPU's products.
         adjoint = torch.nn.functional.hardshrink(adjoint, torch.finfo(adjoint.dtype).tiny ** 0.7)
         parts = [times_transpose(adjoint, self.transposed)]
         return self.join(parts + [adjoint.sum(1, keepdim=True)] * self.has_bias)
 
     def pulled_apart(self, adjoint: Tensor) -> Tensor:
-        """The same for two logits, whose adjoints are ``adjoint`` and its negative."""
+        """Do as `pulled` does for two logits, whose adjoints are ``adjoint`` and its negative."""
         first = self.pulled(adjoint)
         return torch.cat([first, -first])

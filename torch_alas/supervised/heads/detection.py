@@ -75,7 +75,7 @@ class Head(NamedTuple):
 
     @property
     def is_convex(self) -> bool:
-        """Whether the loss is known to be convex in the logits."""
+        """Say whether the loss is known to be convex in the logits."""
         # Only a loss of class labels stays convex after a log-softmax. A square of it does not.
         logs = () if self.task.y.is_floating_point() else (nn.LogSoftmax,)
         keeps = (isinstance(each, (nn.Flatten, nn.Identity, *logs)) for each in self.links)
@@ -83,24 +83,27 @@ class Head(NamedTuple):
 
     @property
     def width(self) -> int:
-        """The numbers that a row takes: its features, and the copies of its logits."""
+        """Count the numbers that a row takes: its features, and the copies of its logits."""
         return self.layer.in_features + _LOGIT_COPIES * self.layer.out_features
 
     @property
     def most_rows(self) -> int:
-        """That may be read into memory at once."""
+        """Give the most rows that may be read into memory at once."""
         return max(MIN_ROWS, work_size(_HELD, self.task.y.device) // self.width)
 
     @property
     def _is_bare(self) -> bool:
-        """Whether the model is torch's own code throughout, which treats all rows alike."""
+        """Say whether the model is torch's own code throughout, which treats all rows alike."""
         model = self.task.model
         is_chain = type(model) is nn.Sequential and list(model) == [self.layer, *self.links]
         return (model is self.layer or is_chain) and not has_hooks(model)
 
     @torch.enable_grad()
     def loss(self, logits: Tensor, rows: Rows | None = None) -> Tensor:
-        """On the tables' ``rows``, or else on all. A frozen bias is not among the ``logits``."""
+        """Give the loss on the tables' ``rows``, or else on all.
+
+        A frozen bias is not among the ``logits``.
+        """
         bias, is_safe = self.layer.bias, self.task.is_convex
         if bias is not None and not self.has_bias:
             logits = logits + bias.detach()[:, None]
@@ -111,15 +114,15 @@ class Head(NamedTuple):
         return loss if self.scale == 1 else self.scale * loss
 
     def alone(self) -> nn.Module:
-        """The model from the features on."""
+        """Give the model from the features on."""
         return _Alone(self)
 
     def features_of(self, x: Inputs, parameters: FlatParameters) -> Tensor:
-        """Of other rows. The proof is repeated on them."""
+        """Compute the features of other rows. The proof is repeated on them."""
         return _run(self._replace(task=self.task._replace(x=x)), slice(None), parameters).features
 
     def gathered(self, places: Tensor, for_all: bool = True) -> "Head":
-        """In memory, on the rows at ``places`` of each rank. Its `Task.total` stays the whole's."""
+        """Read each rank's rows at ``places`` into memory. The `Task.total` stays the whole's."""
         task, rows = self.task, self.task.rows_at(places)
         x = task.ranks.joined(take(self.features, places), for_all)
         y = task.ranks.joined(task.y[rows])
@@ -135,12 +138,14 @@ class Head(NamedTuple):
         return Design.of(self.features, self.has_bias)
 
     def on(self, places: Tensor) -> "Head":
-        """On those of its rows alone."""
+        """Give the head on those of its rows alone."""
         task = self.task.subset(self.task.rows_at(places))
         return self._replace(task=task, features=subset(self.features, places))
 
     def output_of(self, logits: Tensor) -> Tensor:
-        """For ``logits`` as the layer gives them, with a row for each sample."""
+        """Give the model's output for ``logits`` as the layer gives them, with a row for each
+        sample.
+        """
         output = self.links(logits)
         return output if output.shape[1:] == self.shape else output.reshape(-1, *self.shape)
 
@@ -149,7 +154,7 @@ class Head(NamedTuple):
         return self.task.loss(self.output_of(logits), rows).reshape(())
 
     def holds(self, parameters: FlatParameters, places: Tensor | None = None) -> bool:
-        """Whether the user's own model is this head, at the present weights.
+        """Say whether the user's own model is this head, at the present weights.
 
         It is run on the rows at ``places``, or else on all, in other chunks than at first.
         """
@@ -196,7 +201,7 @@ class _ByColumn(TorchFunctionMode):
 
 
 def find_head(task: Task, parameters: FlatParameters) -> Head | None:
-    """None unless the loss is repeatable, and sees the parameters only in the logits."""
+    """Give the head, if the loss is repeatable and sees the parameters only in the logits."""
     modules, found = task.model.modules(), list[Head]()
     layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
     if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
@@ -270,7 +275,7 @@ def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
 
 
 def _path(node: Any, end: Any) -> list[str]:
-    """The operations from ``node`` down to ``end`` or a leaf, without the views."""
+    """Give the operations from ``node`` down to ``end`` or a leaf, without the views."""
     kinds = []
     while node is not end and inputs_of(node):
         kinds += [] if is_a(node, internals.VIEWS) else [internals.name_of(node)]
@@ -312,7 +317,10 @@ def _joined_sparse(pieces: Iterable[Tensor]) -> SparseRows:
 
 
 def _require_close(found: Tensor, stored: Tensor) -> None:
-    """Column by column, since each has units of its own. Kernels round by the batch's size."""
+    """Compare column by column, since each has units of its own.
+
+    Kernels round by the batch's size.
+    """
     tolerance = torch.finfo(found.dtype).eps ** (2 / 3) * stored.abs().amax(0)
     floor = 100 * torch.finfo(found.dtype).eps * stored.abs().amax()
     is_close = ((found - stored).abs().amax(0) <= tolerance + floor).all()
@@ -325,5 +333,5 @@ def _require(condition: bool, otherwise: str) -> None:
 
 
 def links_in(model: nn.Module) -> bool:
-    """Whether it ends in one of the links that a head may have."""
+    """Say whether it ends in one of the links that a head may have."""
     return type(model) is nn.Sequential and len(model) > 1 and type(model[-1]) in _LINKS

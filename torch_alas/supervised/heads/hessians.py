@@ -28,7 +28,7 @@ class Hessian(Protocol):
     outputs: Tensor
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The product, and the logits of ``weights`` if they were found on the way."""
+        """Give the product, and the logits of ``weights`` if they were found on the way."""
 
 
 def by_autograd(design: Design, loss: Loss, logits: Tensor, seed: int) -> Hessian:

@@ -27,7 +27,10 @@ class Held(NamedTuple):
 
 
 def hold(head: Head, parameters: FlatParameters) -> Held | None:
-    """None if the rows are on several ranks, and the loss does not add up over them."""
+    """Hold the rows or a sample.
+
+    Give None if they are on several ranks, and the loss does not add up.
+    """
     task, is_alone = head.task, head.task.ranks.size == 1
     if is_alone and (task.total <= head.most_rows or is_held(head.features)):
         return _whole(head)
@@ -49,7 +52,7 @@ def _whole(head: Head) -> Held:
 
 
 def _spread(count: int, size: int) -> torch.Tensor:
-    """A random place in each of ``count`` stretches, which covers sorted rows evenly."""
+    """Give a random place in each of ``count`` stretches, which covers sorted rows evenly."""
     starts = torch.arange(count + 1, device="cpu") * size // count
     draws = torch.randint(size, (count,), generator=torch.Generator().manual_seed(0), device="cpu")
     return starts[:-1] + draws % starts.diff()
@@ -73,7 +76,7 @@ def _anchor(sample: Head, parameters: FlatParameters) -> Anchor | None:
 
 
 def _columns(head: Head) -> Columns:
-    """From all the rows of all the ranks."""
+    """Measure the columns on all the rows of all the ranks."""
     task = head.task
     parts = task.ranks.gather((task.size / task.total, *moments(head.features)))
     mean = torch.stack([share * own for share, own, _ in parts]).sum(0)

@@ -77,7 +77,7 @@ class Directions(NamedTuple):
     path: tuple[secant.Visited, ...] = ()
 
     def after(self, before: float, after: float, length: float) -> "Directions":
-        """After a search between these losses, which took ``length`` times the direction."""
+        """Follow a search between these losses, which took ``length`` times the direction."""
         gain = fall(before, after) if before > 0 else 0.0
         misfits = self.misfits + (self.method == SAMPLED and gain > _TELLING and length < _MISFIT)
         # The share falls with the gain, or an outlier that stays wrong would slow the end.
@@ -92,7 +92,9 @@ def find_direction(
     shifts: Tensor,
     active: ActiveSet | None,
 ) -> tuple[Tensor, Tensor | None, Directions]:
-    """About −(H + ``shifts``)⁻¹ ``gradient``, and its logits if they were found on the way."""
+    """Approximate −(H + ``shifts``)⁻¹ ``gradient``, and give its logits if they were found on the
+    way.
+    """
     design = objective.problem.design
     form: Odds | Hessian
     if objective.softmax is not None:
@@ -121,7 +123,7 @@ def system_of(
     shifts: Tensor,
     active: ActiveSet | None,
 ) -> tuple[Hessian, _Map, Directions]:
-    """The Hessian's products, and their preconditioner."""
+    """Give the Hessian's products, and their preconditioner."""
     steps = last.steps
     if last.is_diagonal is None:
         last = last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
@@ -169,7 +171,7 @@ def _hessian(
 def conjugate_gradients(
     hessian: Hessian, shifts: Tensor, precondition: _Map, gradient: Tensor, sure_gain: _Gain
 ) -> tuple[Tensor, Tensor | None]:
-    """Truncated by Nash's rule, or where the curvature is not positive.
+    """Run conjugate gradients, truncated by Nash's rule or where the curvature is not positive.
 
     It also stops at a direction whose gain the logits do not confirm. With collinear features,
     that is the gradient's rounding error, and no curvature keeps the weights from following it.

@@ -72,7 +72,7 @@ class HeadObjective:
         self.errors, self.calls = TrialErrors(), 0
 
     def at(self, weights: Tensor) -> HeadPoint:
-        """At the nearest point in the box, with the logits computed afresh."""
+        """Evaluate at the nearest point in the box, with the logits computed afresh."""
         design, weights = self.problem.design, self.clipped(weights)
         logits = design.logits(weights) if weights.any() else design.zeros(len(weights))
         return self._evaluated(weights, logits)
@@ -90,11 +90,11 @@ class HeadObjective:
         return weights if self.problem.box is None else self.problem.box.clip(weights)
 
     def resolution(self, point: HeadPoint) -> float:
-        """The least decrease that rounding would not hide."""
+        """Give the least decrease that rounding would not hide."""
         return self.precision * (abs(point.loss) + self.precision * self.scale)
 
     def gradient(self, point: HeadPoint) -> tuple[Tensor, ActiveSet | None]:
-        """With zeros for the weights that it presses against a bound."""
+        """Give the gradient, with zeros for the weights that it presses against a bound."""
         design, box, adjoint = self.problem.design, self.problem.box, point.adjoint
         if point.gradient is not None:
             gradient = point.gradient
@@ -114,7 +114,9 @@ class HeadObjective:
         return inner + self.decay.slope(point.weights, direction)
 
     def sure_gain(self, point: HeadPoint) -> Callable[[Tensor, Tensor], Tensor]:
-        """A direction's first-order decrease, less what its logits' rounding could account for."""
+        """Give a direction's first-order decrease, less what its logits' rounding could account
+        for.
+        """
         mean, variance = self.problem.design.columns
 
         @cache

@@ -63,7 +63,7 @@ class SampledSoftmax:
 
 @cache
 def has_kernels(device: torch.device) -> bool:
-    """Whether ``device`` has the sparse operations of `SampledSoftmax`; Apple's MPS does not."""
+    """Say whether ``device`` has the sparse operations of `SampledSoftmax`; Apple's MPS does not."""
 
     def attempt() -> None:
         one, starts = torch.ones(1, 1, device=device), torch.arange(2, device=device)
@@ -93,12 +93,12 @@ class _Runs(NamedTuple):
         return torch.segment_reduce(values, "sum", offsets=self.starts, unsafe=True)
 
     def totals(self, values: Tensor) -> Tensor:
-        """For each value, its run's sum."""
+        """Give each value the sum of its run."""
         return self.sums(values).index_select(0, self.keys)
 
 
 def draw_rows(sizes: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """About ``count`` rows, and their chances, which go with ``sizes`` but are at most 1."""
+    """Draw about ``count`` rows, and give their chances, which go with ``sizes`` but are at most 1."""
     factor = count / sizes.sum()
     for _ in range(_ROUNDS):
         factor = factor * count / (factor * sizes).clamp_(max=1).sum()

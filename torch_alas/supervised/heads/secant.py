@@ -19,7 +19,7 @@ def direction(
     precondition: Callable[[Tensor], Tensor],
     gradient: Tensor,
 ) -> Tensor:
-    """The two-loop recursion, for the Hessian plus ``shifts``."""
+    """Run the two-loop recursion, for the Hessian plus ``shifts``."""
     pairs, vector = [], -gradient
     for (before, old), (after, new) in reversed(list(pairwise(path))):
         step = after - before

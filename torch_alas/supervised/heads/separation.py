@@ -39,13 +39,16 @@ class Damping(NamedTuple):
     least: float = 0.0
 
     def after(self, before: float, after: float) -> "Damping":
-        """After a step between these losses."""
+        """Follow a step between these losses."""
         value = self.value / _FADE ** (1 if before - after > _IDLE * abs(before) else 3)
         return self._replace(value=value if value > self.least else 0.0)
 
 
 def first_damping(problem: HeadProblem, zero: HeadPoint, decay: float, is_softmax: bool) -> Damping:
-    """There is some only for a classifier with few rows for its weights."""
+    """Choose the first damping.
+
+    There is some only for a classifier with few rows for its weights.
+    """
     design, rows = problem.design, problem.rows
     if not (zero.loss > 0 and rows < _ROWS_PER_WEIGHT * zero.weights.numel()):
         return Damping()
@@ -56,7 +59,10 @@ def first_damping(problem: HeadProblem, zero: HeadPoint, decay: float, is_softma
 
 
 def is_separated(loss: Loss, logits: Tensor, value: float, at_zero: float) -> bool:
-    """A few rows that conflict, such as duplicates with different labels, do not prevent it."""
+    """Say whether the rows are separated.
+
+    A few that conflict, such as duplicates, do not prevent it.
+    """
     if not 0 < value < _SEPARATED * at_zero:
         return False
     featureless = _value(loss, logits.mean(1, keepdim=True).expand_as(logits).contiguous())

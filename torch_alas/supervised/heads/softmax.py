@@ -28,13 +28,15 @@ class Softmax(NamedTuple):
     weights: Tensor
 
     def evaluate(self, logits: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss, and its gradient by the logits."""
+        """Give the loss, and its gradient by the logits."""
         logs = logits.log_softmax(0)
         loss = -(self.targets * logs).sum()  # A dot product would round far more.
         return widen(loss), logs.exp_().mul_(self.weights).sub_(self.targets)
 
     def odds(self, adjoint: Tensor, share: float) -> "Odds":
-        """Where the gradient by the logits is ``adjoint``, but ``share`` nearer to the targets."""
+        """Give the probabilities at which the gradient is ``adjoint``, but ``share`` nearer to the
+        targets.
+        """
         weighted = self.targets.add(adjoint, alpha=1 - share)
         totals = self.weights.clamp(min=torch.finfo(adjoint.dtype).tiny)
         return Odds(weighted.div_(totals), self.weights)
@@ -48,7 +50,10 @@ class Odds(NamedTuple):
 
 
 def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
-    """None unless the graph shows the form. ``loss`` must not branch on the logits' values."""
+    """Give the loss's closed form, if the graph shows it.
+
+    ``loss`` must not branch on the logits' values.
+    """
     leaf = logits.detach().requires_grad_()
     with torch.enable_grad():
         value = loss(leaf)
@@ -65,7 +70,10 @@ def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
 
 
 def summed_curvature(p: Tensor, weights: Tensor) -> Tensor:
-    """The rows' second derivatives by their logits, added up. A wide one is only its diagonal."""
+    """Give the rows' second derivatives by their logits, added up.
+
+    A wide one is only its diagonal.
+    """
     if len(p) > MAX_SIDE:
         return widen(p * (1 - p) @ weights)
     across = widen(times_transpose(p * weights, p)).fill_diagonal_(0)

@@ -73,7 +73,10 @@ class HeadStep(NamedTuple):
 def head_step(
     problem: HeadProblem, state: HeadState, weights: Tensor, decays: tuple[float, ...]
 ) -> HeadStep:
-    """From the model's ``weights``. ``decays`` has the weight's, and then any bias's."""
+    """Take a step from the model's ``weights``.
+
+    ``decays`` has the weight's, and then any bias's.
+    """
     objective = objective_of(problem, state, decays)
     start, point, state = _begin(objective, state, weights, decays)
     gradient, active = objective.gradient(point)
@@ -130,7 +133,7 @@ def _scale(at_zero: float) -> float:
 def _begin(
     objective: HeadObjective, state: HeadState, weights: Tensor, decays: tuple[float, ...]
 ) -> tuple[HeadPoint, HeadPoint, HeadState]:
-    """The point at ``weights``, and the one that the search starts from, which may be better."""
+    """Give the point at ``weights``, and the one that the search starts from, which may be better."""
     problem, last, old = objective.problem, state.point, Decay(state.rates)
     if is_new := decays != state.decays:
         state = state._replace(decays=decays, rates=objective.rates, exact_loss=math.inf)
@@ -150,7 +153,8 @@ def _begin(
 def _compare(
     objective: HeadObjective, last: HeadPoint, decay: Decay, weights: Tensor
 ) -> tuple[bool, bool]:
-    """Whether the weights are still the ``last``, and whether the loss has left its closed form.
+    """Say whether the weights are still the ``last``, and whether the loss has left its closed
+    form.
 
     A callback can change either.
     """
@@ -181,7 +185,7 @@ def _first_point(
 def _follow(
     objective: HeadObjective, state: HeadState, old: Decay
 ) -> tuple[HeadPoint, HeadPoint, HeadState]:
-    """The last point under new decays, and one further along the path of the optima.
+    """Give the last point under new decays, and one further along the path of the optima.
 
     That path is nearly straight in the decay's logarithm, and its logits are already known.
     """
@@ -203,7 +207,7 @@ def _search(
     gradient: Tensor,
     active: ActiveSet | None,
 ) -> tuple[Searched, HeadState]:
-    """Along Newton's direction. While a damped one gains nothing, the damping fades."""
+    """Search along Newton's direction. While a damped one gains nothing, the damping fades."""
     design, rates, damping = objective.problem.design, objective.rates, state.damping
     assert damping is not None
     shifts = rates + damping.value

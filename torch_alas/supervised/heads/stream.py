@@ -49,7 +49,7 @@ class Passes:
     def lead(
         self, solve: Callable[[], _Result], like: Tensor, brief: Callable[[_Result], _Result]
     ) -> _Result:
-        """Rank 0's result, of which the others get the ``brief``. ``like`` is any weights."""
+        """Give rank 0's result, of which the others get the ``brief``. ``like`` is any weights."""
         if not self._ranks.rank:
             result = solve()
             self._ranks.sum(_DONE, 0, 0)
@@ -64,12 +64,12 @@ class Passes:
         return self._ranks.first(None)  # type: ignore[return-value]
 
     def evaluate(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The loss and its gradient. This and `draw` are for the ``solve`` of `lead`."""
+        """Give the loss and its gradient. This and `draw` are for the ``solve`` of `lead`."""
         self._ranks.sum(_EVALUATE, 0, 0)
         return self._evaluate(self._ranks.total(weights.clone()))
 
     def draw(self, weights: Tensor, count: int, seed: int) -> tuple[Head, Tensor]:
-        """About ``count`` rows, and the factors on their losses that estimate the whole one."""
+        """Draw about ``count`` rows, with the factors on their losses that estimate the whole one."""
         count = min(count, self._head.most_rows)
         self._ranks.sum(_DRAW, count, seed)
         sample, chances = self._draw(self._ranks.total(weights.clone()), count, seed)
@@ -98,7 +98,7 @@ class Passes:
         return self._head.gathered(places, for_all=False), ranks.joined(chances)
 
     def _passed(self, weights: Tensor) -> Tensor:
-        """This rank's share of the loss, and then of its gradient."""
+        """Give this rank's share of the loss, and then of its gradient."""
         loss, gradient, self._last = weights.new_zeros(()), torch.zeros_like(weights), weights[:0]
         for number, size in enumerate(self._sizes):
             if share := size / self._total:

@@ -61,7 +61,7 @@ def streamed_direction(
 def _curvature(
     design: Design, loss: Loss, logits: Tensor, factors: Tensor, is_softmax: bool, last: Directions
 ) -> Odds | Hessian:
-    """Of the sample's loss, with each row's times its factor."""
+    """Give the curvature of the sample's loss, with each row's times its factor."""
     if is_softmax and (found := find_softmax(loss, torch.zeros_like(logits))):
         softmax = Softmax(found.targets * factors, found.weights * factors)
         return softmax.odds(softmax.evaluate(logits)[1], last.towards_target)
@@ -70,7 +70,7 @@ def _curvature(
 
 
 def _unseen(design: Design) -> Tensor:
-    """Each column's variance that the sample misses. Without it, a rare one's step is huge."""
+    """Give each column's variance that the sample misses. Without it, a rare one's step is huge."""
     (mean, variance), (seen_mean, seen) = design.columns, moments(design.features)
     seen = seen + (seen_mean - mean).square()
     unseen = (variance - seen) * (seen < _UNSEEN * variance) * ~design.columns.is_constant

@@ -57,7 +57,7 @@ class ColumnBasis(NamedTuple):
 
 
 def are_uncorrelated(features: Table, columns: Columns) -> bool:
-    """Whether scaling the columns leaves nothing for a basis to do but add its sample's noise.
+    """Say whether scaling the columns leaves nothing for a basis to do but add its sample's noise.
 
     The squared inner product of two standardised rows is on average the sum of the correlation
     matrix's squared eigenvalues. That is the width if they are all 1, and more otherwise.
@@ -75,7 +75,7 @@ def are_uncorrelated(features: Table, columns: Columns) -> bool:
 
 
 def scaling_basis(columns: Columns, has_bias: bool) -> ColumnBasis:
-    """The one that only standardises the columns."""
+    """Give the basis that only standardises the columns."""
     spread = torch.nn.functional.pad(columns.variance.sqrt(), (0, int(has_bias)), value=1.0)
     ones = torch.ones_like(spread)
     return ColumnBasis(1 / spread, ones, ones, columns.mean if has_bias else None)
@@ -157,7 +157,7 @@ class Whitening(NamedTuple):
         return tree_map_only(Tensor, partial(narrow, like=tensor), self)
 
     def apply(self, matrix: Tensor) -> Tensor:
-        """The inverse, applied to the weights with the bias as their last column."""
+        """Apply the inverse to the weights, with the bias as their last column."""
         left, right, matrix = self.left, self.right, narrow(matrix, self.right)
         matrix = matrix if left is None else left.T @ matrix
         if self.centre is not None:

@@ -58,7 +58,7 @@ def _dense_model(setting: Setting, old: NewtonState, fresh: Tensor | None) -> Lo
 
 
 def _subspace_model(setting: Setting, curvature: KrylovCurvature) -> LocalModel:
-    """The Hessian within the span of a Krylov basis of the gradient, and the last step."""
+    """Give the Hessian within the span of a Krylov basis of the gradient, and the last step."""
     point, memory = setting.batch.point, setting.memory
     most = _MOST_VECTORS * (2 if setting.regime.is_repeated else 1)
     size = min(_FIRST_VECTORS + int(_MORE_EACH_STEP * memory.steps), most)
@@ -76,7 +76,7 @@ def _kept_share(setting: Setting, old: NewtonState) -> float:
 
 
 def _diagonal(point: Point, absolute: Tensor, previous: Tensor | None) -> Tensor:
-    """Marquardt's scales, which make the damping blind to the parameters' units.
+    """Give Marquardt's scales, which make the damping blind to the parameters' units.
 
     The floor keeps a parameter with a gradient and no curvature from taking a huge step.
     """
@@ -89,7 +89,7 @@ def _diagonal(point: Point, absolute: Tensor, previous: Tensor | None) -> Tensor
 def _absolute_value(
     hessian: Tensor, point: Point, may_rescale: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """|H|, and the lowest curvature if that had to be found.
+    """Give |H|, and the lowest curvature if that had to be found.
 
     A matrix that is semidefinite up to its rounding is its own absolute value, and Cholesky shows
     that at a tenth of the eigensolver's cost.

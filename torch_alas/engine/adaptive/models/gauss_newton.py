@@ -112,7 +112,7 @@ class GaussNewton(ABC):
         return Step.along(vector, self._length, self._derivative, self._curvature)
 
     def _move(self, step: Tensor) -> Tensor:
-        """From the layers' units to the parameters' own."""
+        """Convert a move from the layers' units to the parameters' own."""
         scale = self._problem.scale
         return narrow(step if scale is None else scale * step, self._setting.batch.point.x)
 

@@ -39,19 +39,19 @@ class Setting(NamedTuple):
 
     @property
     def resolution(self) -> float:
-        """The least decrease that rounding would not hide."""
+        """Give the least decrease that rounding would not hide."""
         point = self.batch.point
         zero = _AS_GOOD_AS_ZERO * min(1.0, self.memory.peak_loss)
         return point.precision * abs(point.loss) + max(zero, torch.finfo(point.x.dtype).tiny)
 
     @property
     def least_gain(self) -> float:
-        """A proposal that gains less than this cannot be judged, and must be bolder."""
+        """Give a proposal that gains less than this cannot be judged, and must be bolder."""
         return _VISIBLE * self.resolution
 
     @property
     def noise_floor(self) -> float:
-        """The least shift on a new batch, as a share of the curvature's trace.
+        """Give the least shift on a new batch, as a share of the curvature's trace.
 
         A small batch can always be fitted, so its own ρ would drive the damping to zero. Whatever
         share of the loss remains may be noise. A first batch may yet prove to be the only one, so
@@ -68,7 +68,7 @@ class Setting(NamedTuple):
         return Trial(x, self.batch.loss_at(x, visit), step.length)
 
     def falls_short(self, trial: Trial, step: "Step") -> bool:
-        """Whether a trial missed its predicted decrease by enough to be worth a correction."""
+        """Say whether a trial missed its predicted decrease by enough to be worth a correction."""
         is_clear = math.isfinite(trial.loss) and step.predicted > _CLEAR * self.resolution
         return is_clear and trial.loss > self.batch.point.loss - GOOD * step.predicted
 
@@ -104,19 +104,19 @@ class LocalModel(Protocol):
     min_eigenvalue: float | None
 
     def propose(self) -> Step:
-        """The step at the present damping."""
+        """Give the step at the present damping."""
 
     def retreat(self, backtracks: int) -> Step | None:
-        """A more careful step after ``backtracks`` + 1 rejections, or None if there is none."""
+        """Give a more careful step after ``backtracks`` + 1 rejections, or None if there is none."""
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate ``step``. The result may be a corrected point, if that is lower."""
 
     def after_success(self, ratio: float, backtracks: int) -> Any:
-        """Its state for the next step, given ρ, the accepted decrease over the predicted."""
+        """Give the next step's state, from ρ, the accepted decrease over the predicted."""
 
     def after_failure(self, hit_rounding: bool) -> Any:
-        """Its state if rounding, or else the cap on trials, ended the search."""
+        """Give the next step's state if rounding, or else the cap on trials, ended the search."""
 
 
 def noise_scale(scale: float, inner: float, squares: float) -> float:
@@ -132,7 +132,7 @@ def noise_scale(scale: float, inner: float, squares: float) -> float:
 
 
 def whole_ratio(ratio: float, length: float) -> float:
-    """The ρ that the whole step would have had.
+    """Give the ρ that the whole step would have had.
 
     A short step always looks well predicted. If its own ρ judged the damping, that would fall
     until one batch's noise had free rein.

@@ -79,7 +79,7 @@ class Marquardt(GaussNewton):
     def _best_mixture(
         self, vectors: Sequence[Tensor], reached: Sequence[Sequence[Tensor]]
     ) -> tuple[Tensor, Sequence[Tensor]]:
-        """Anderson's acceleration: the trials' mixture with the least damped loss, to first order.
+        """Apply Anderson's acceleration: mix the trials for the least damped loss, to first order.
 
         It gives the mixed step, and the mixed residuals of each chunk. Corrections alone converge
         only linearly, and may overshoot in turn; the mixture cancels that.
@@ -101,7 +101,7 @@ class Marquardt(GaussNewton):
 
 
 def _gram_of_differences(rows: Tensor) -> Tensor:
-    """Of the last row, and of each other's difference from it."""
+    """Give the Gram matrix of the last row, and of each other row's difference from it."""
     rows = torch.cat([rows[:-1] - rows[-1], rows[-1:]])
     return rows @ rows.T
 

@@ -176,7 +176,7 @@ class DampedNewton:
 
 
 def _read_some(batch: Batch, *scalars: Tensor | None) -> list[float | None]:
-    """Those that are given, in one transfer."""
+    """Read the numbers that are given, in one transfer."""
     given = [each for each in scalars if each is not None]
     numbers = iter(batch.read(*given) if given else ())
     return [None if each is None else next(numbers) for each in scalars]

@@ -57,7 +57,7 @@ class Factors(NamedTuple):
     next_data: int = 0
 
     def damping_for(self, freedom: float) -> float:
-        """The damping that leaves so many directions free."""
+        """Give the damping that leaves so many directions free."""
         place = max(1, bisect_left(self.freedoms, freedom))
         if place == len(self.freedoms):
             return self.trace * 10.0**-_DECADES
@@ -67,7 +67,7 @@ class Factors(NamedTuple):
 
 
 def refreshed(old: Factors, batch: Batch) -> Factors:
-    """The factors one step on."""
+    """Bring the factors one step forward."""
     age = old.age
     if age < old.next_measure:
         return old._replace(age=age + 1)
@@ -112,7 +112,7 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
 
 
 def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping: float) -> Tensor:
-    """About (G + ``damping`` · I)⁻¹ ``vector``."""
+    """Approximate (G + ``damping`` · I)⁻¹ ``vector``."""
     pieces = list(vector.split(list(sizes)))
     layers = [Layer(*each) for each in factors.layers]
     for index, layer in enumerate(layers):

@@ -56,7 +56,7 @@ class StochasticGaussNewton(GaussNewton):
         return self._state._replace(momentum=None)
 
     def _floor(self) -> float:
-        """The least shift, as a share of ‖J‖².
+        """Give the least shift, as a share of ‖J‖².
 
         Short steps are always well predicted, so on noisy data ρ would remove the damping, and
         the weights would drift in the directions that a batch hardly fixes. The floor is JJᵀ's

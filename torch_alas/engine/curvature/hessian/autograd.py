@@ -42,7 +42,7 @@ class _Gradient(torch.autograd.Function):
 
 
 def autograd_hessian(graph: Graph) -> Tensor:
-    """The Hessian of any twice-differentiable loss, at one backward pass per parameter."""
+    """Give the Hessian of any twice-differentiable loss, at one backward pass per parameter."""
     flat = graph.parameters.read()
 
     def hessian(vectorize: bool) -> Tensor:

@@ -31,7 +31,7 @@ _NARROW = 4
 
 
 def chain_hessian(graph: Graph, is_whole: bool) -> Tensor | None:
-    """The upper blocks, with the diagonal ones halved, or None if this is no small chain.
+    """Give the upper blocks, with the diagonal ones halved, or None if this is no small chain.
 
     Rows are ordered by layer, unit and input, with the bias last, and one spare row follows.
     ``is_whole`` is what `is_whole_graph` says.
@@ -78,7 +78,7 @@ def chain_hessian(graph: Graph, is_whole: bool) -> Tensor | None:
 
 
 def is_whole_graph(graph: Graph) -> bool:
-    """For layers that form a chain: whether only a sum over its rows lies between it and the loss.
+    """Say whether only a sum over a chain's rows lies between its layers and the loss.
 
     That proves `chain_hessian`'s premises, as no other path can reach a parameter.
     """
@@ -109,13 +109,16 @@ def _derivatives(activation: Any, output: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _through(weight: Tensor, first: Tensor, derivative: Tensor) -> Tensor:
-    """From a ``derivative`` by a layer's output, along its first axis, to one by the last's."""
+    """Turn a ``derivative`` by a layer's output, along its first axis, into one by the last's."""
     product = weight.T @ derivative.reshape(weight.shape[0], -1)
     return product.view(first.shape[0], -1, first.shape[1]).mul_(first.unsqueeze(1))
 
 
 def _loss_curvature(graph: Graph, call: LinearCall, delta: Tensor, is_whole: bool) -> Tensor:
-    """One pass gives it for cross-entropy, or a loss on each entry. Others take one a unit."""
+    """Find the loss's Hessian by its input.
+
+    Cross-entropy and a loss on each entry take one pass, and others one for each unit.
+    """
     rows, units = delta.shape
     if is_whole and units > 1 and delta.requires_grad:
         loss = _beneath(graph.loss.grad_fn, internals.VIEWS)

@@ -21,7 +21,7 @@ class Factor:
         self.width = sum(block.shape[1] for block in blocks)
 
     def transposed(self, rows: slice, dtype: torch.dtype) -> Tensor:
-        """Some rows, with the samples along the contiguous axis, where products vectorise."""
+        """Give some rows, with the samples along the contiguous axis, where products vectorise."""
         if self.rows * self.width > _KEPT_ELEMENTS:
             return _transpose([block[rows] for block in self._blocks], dtype)
         if self._whole is None:
@@ -34,7 +34,7 @@ def _transpose(blocks: Sequence[Tensor], dtype: torch.dtype) -> Tensor:
 
 
 def _chunks(rows: int, total: Tensor) -> Iterator[tuple[slice, Tensor]]:
-    """Ranges of rows, each with room for its pair product.
+    """Give ranges of rows, each with room for its pair product.
 
     The room is reused, because faulting in fresh pages costs more than the product itself.
     """
@@ -47,7 +47,7 @@ def _chunks(rows: int, total: Tensor) -> Iterator[tuple[slice, Tensor]]:
 
 
 def triple_product(first: Factor, second: Factor, third: Factor, like: Tensor) -> Tensor:
-    """``einsum("ia,ib,ic->abc")``, in the dtype of ``like`` and in bounded memory.
+    """Give ``einsum("ia,ib,ic->abc")``, in the dtype of ``like`` and in bounded memory.
 
     The two narrowest factors are multiplied elementwise, and the widest joins them in one GEMM.
     """
@@ -68,7 +68,7 @@ def triple_product(first: Factor, second: Factor, third: Factor, like: Tensor) -
 
 
 def _symmetric_product(weights: Factor, factor: Factor, like: Tensor) -> Tensor:
-    """`triple_product` with a repeated factor, at half the work.
+    """Give `triple_product` with a repeated factor, at half the work.
 
     Every unordered pair of columns is (j, j + s), wrapping around, for a shift s up to half the
     width. A sliding window over the wrapped columns gives them all in one elementwise product.
@@ -89,7 +89,7 @@ def _symmetric_product(weights: Factor, factor: Factor, like: Tensor) -> Tensor:
 
 
 def weighted_gram(pairs: Sequence[tuple[Factor, Factor]], weights: Tensor, like: Tensor) -> Tensor:
-    """Jᵀ diag(``weights``) J, where a row of J joins that sample's outer product of each pair."""
+    """Give Jᵀ diag(``weights``) J, where a row of J joins that sample's outer product of each pair."""
     sizes = [left.width * right.width for left, right in pairs]
     total = like.new_zeros(sum(sizes), sum(sizes))
     for rows, jacobian in _chunks(len(weights), total):

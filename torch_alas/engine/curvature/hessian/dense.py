@@ -28,7 +28,7 @@ class DenseCurvature:
         return narrow(self.matrix @ widen(vector), self._like)
 
     def confined(self, confine: Callable[[Tensor], Tensor]) -> "DenseCurvature":
-        """With the rows and columns that ``confine`` sets to zero."""
+        """Set to zero the rows and columns that ``confine`` holds."""
         other = DenseCurvature(confine(confine(self.matrix).T), self.method, self.agree)
         other._like = self._like
         return other
@@ -58,7 +58,9 @@ class DenseCurvature:
 
 
 def cholesky_solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """Solves with ``matrix``, from its lower triangle. It gives NaN if that is not definite."""
+    """Give a function that solves with ``matrix``'s lower triangle, or gives NaN if that is not
+    definite.
+    """
     factor, failed = torch.linalg.cholesky_ex(matrix)
 
     def solve(vector: Tensor) -> Tensor:

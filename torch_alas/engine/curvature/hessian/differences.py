@@ -11,7 +11,7 @@ _LEAST_SCALE = 1e-2  # What a parameter at or near zero is taken to measure.
 
 
 def difference_product(objective: Objective, point: Point) -> Callable[[Tensor], Tensor]:
-    """Central differences, or one-sided ones at the edge of the loss's domain."""
+    """Multiply by central differences, or by one-sided ones at the edge of the loss's domain."""
 
     def multiply(vector: Tensor) -> Tensor:
         norm = vector.norm().clamp(min=torch.finfo(vector.dtype).tiny)

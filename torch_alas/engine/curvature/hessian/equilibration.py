@@ -25,7 +25,7 @@ class Equilibrated(NamedTuple):
     is_flat: Tensor  # The rows that are zero.
 
     def newton_step(self, point: Point) -> Tensor:
-        """−|H|⁻¹g. Eigenvalues that are lost in rounding count as that rounding."""
+        """Give −|H|⁻¹g. Eigenvalues that are lost in rounding count as that rounding."""
         gradient, basis = widen(point.gradient) * self.scales, None
         if isinstance(self.curvature, DenseCurvature):
             matrix = self.curvature.matrix
@@ -42,7 +42,7 @@ class Equilibrated(NamedTuple):
 def equilibrated(
     curvature: DenseCurvature | KrylovCurvature, point: Point, diagonal: Tensor | None = None
 ) -> Equilibrated:
-    """Ruiz's scaling of the Hessian, to which a ``diagonal`` may be added first.
+    """Give Ruiz's scaling of the Hessian, to which a ``diagonal`` may be added first.
 
     A parameter with no curvature at all is measured by the change that would use up the loss.
     """

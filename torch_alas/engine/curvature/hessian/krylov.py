@@ -41,7 +41,7 @@ class KrylovCurvature:
         self._tolerance = torch.finfo(like.dtype).eps ** 0.75
 
     def confined(self, confine: Product) -> "KrylovCurvature":
-        """With the rows and columns that ``confine`` sets to zero."""
+        """Set to zero the rows and columns that ``confine`` holds."""
 
         def multiply(vector: Tensor) -> Tensor:
             return confine(self.multiply(confine(vector)))
@@ -68,7 +68,7 @@ class KrylovCurvature:
         return lowest, narrow(vectors[:, 0], start) @ basis[: len(values)]
 
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
-        """Conjugate gradients. Every iterate descends, so stopping early is safe."""
+        """Solve by conjugate gradients. Every iterate descends, so stopping early is safe."""
         scale = right_side.norm()
         residual = direction = right_side / scale  # Unit size, so that squares do not underflow.
         solution, square = torch.zeros_like(residual), residual.dot(residual)
@@ -92,12 +92,14 @@ class KrylovCurvature:
         return solution * scale
 
     def dense(self) -> DenseCurvature:
-        """The whole matrix, for a problem no larger than a subspace would be."""
+        """Give the whole matrix, for a problem no larger than a subspace would be."""
         matrix = torch.stack([self.multiply(row) for row in torch.ones_like(self._like).diag()])
         return DenseCurvature((matrix + matrix.T) / 2, self.method, self.agree)
 
     def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its basis."""
+        """Give the Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its
+        basis.
+        """
         steps = _basis_size(gradient, steps)
         basis = gradient.new_empty(steps + 1, len(gradient))
         *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps], self.agree)
@@ -119,7 +121,9 @@ def _basis_size(vector: Tensor, wanted: int) -> int:
 
 
 def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Gram-Schmidt against the rows of ``basis``, twice, since once leaves rounding along them."""
+    """Apply Gram-Schmidt against the rows of ``basis`` twice, since once leaves rounding along
+    them.
+    """
     weights = basis @ vector
     vector = vector - weights @ basis
     return vector - (basis @ vector) @ basis, weights

@@ -40,7 +40,7 @@ class _Layer(NamedTuple):
 
 
 def layered_hessian(graph: Graph, seed: int, has_passed: bool = False) -> Tensor:
-    """The Hessian in the flat parameters' order, confirmed against one autograd product.
+    """Give the Hessian in the flat parameters' order, confirmed against one autograd product.
 
     If an earlier step ``has_passed`` that check, a graph that proves the premises is spared it.
     """
@@ -130,7 +130,7 @@ def _column_derivatives(
 
 
 def _block(half: Tensor, first: _Layer, second: _Layer) -> Tensor:
-    """A view of two layers' block, indexed by unit, input, unit, input."""
+    """Give a view of two layers' block, indexed by unit, input, unit, input."""
     block = half[first.span, second.span]
     return block.view(first.units, first.inputs.width, second.units, second.inputs.width)
 
@@ -162,7 +162,7 @@ def _add_input_terms(half: Tensor, layer: _Layer, earlier: Sequence[_Layer]) -> 
 def _add_gauss_newton(
     half: Tensor, output: Tensor, derivative: Tensor, layers: Sequence[_Layer]
 ) -> None:
-    """With one output a sample, two backward passes give JᵀΛJ, where Λ = ∂²loss/∂output².
+    """Add JᵀΛJ, where Λ = ∂²loss/∂output². With one output a sample, it takes two backward passes.
 
     The general terms give the same matrix, but take a backward pass for each unit.
     """
@@ -180,7 +180,7 @@ def _add_gauss_newton(
 
 @lru_cache(maxsize=8)
 def _flat_order(layers: tuple[Any, ...], sizes: tuple[int, ...], device: torch.device) -> Tensor:
-    """For each flat parameter, its layered row; the spare row for one that the loss ignores.
+    """Give each flat parameter's layered row, or the spare row for one that the loss ignores.
 
     ``layers`` has each one's units, and the places of its weight and bias among the parameters.
     """

@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 def dense_limits(variant: str, parameters: FlatParameters) -> Limits:
-    """docs/scaling.md has the measurements.
+    """Give the sizes up to which a dense Hessian pays. docs/scaling.md has the measurements.
 
     The published variants stay dense past the crossover, to keep their steps exact. So does a
     model that is not a net, where the two tie on time and exact Newton steps end in a handful.
@@ -39,7 +39,7 @@ def dense_limits(variant: str, parameters: FlatParameters) -> Limits:
 
 
 def is_small(parameters: FlatParameters, variant: str) -> bool:
-    """Whether there are few enough parameters for a dense Hessian."""
+    """Say whether there are few enough parameters for a dense Hessian."""
     return parameters.size <= dense_limits(variant, parameters).layered
 
 
@@ -54,7 +54,7 @@ def resume_method(method: str, previous: str | None, step: int) -> str:
 def build_curvature(
     objective: Objective, method: str, limits: Limits, own: bool, seed: int, previous: str | None
 ) -> DenseCurvature | KrylovCurvature:
-    """The Hessian at the step's start: the batch's ``own``, or else the curvature sample's.
+    """Give the Hessian at the step's start: the batch's ``own``, or else the curvature sample's.
 
     ``previous`` is the method of the last step's.
     """
@@ -70,7 +70,7 @@ def build_curvature(
 def _dense(
     objective: Objective, method: str, limits: Limits, own: bool, seed: int, previous: str | None
 ) -> DenseCurvature | None:
-    """None if "auto" finds that products are cheaper than the general dense path."""
+    """Build the dense Hessian, or give None if "auto" finds that products are cheaper."""
     parameters = objective.parameters
     general = method == "autograd" or parameters.size <= limits.autograd
 
@@ -115,7 +115,9 @@ def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
 def fallback_curvature(
     objective: Objective, point: Point, method: str, limits: Limits, seed: int
 ) -> DenseCurvature | KrylovCurvature:
-    """For a Hessian that is not finite: ``"differences"`` of the gradient, or else ``"none"``."""
+    """Replace a Hessian that is not finite, by ``"differences"`` of the gradient or else by
+    ``"none"``.
+    """
     multiply = difference_product(objective, point) if method == "differences" else torch.zeros_like
     products = KrylovCurvature(multiply, point.x, seed, objective.ranks.agree, method)
     return products.dense() if len(point.x) <= limits.autograd else products

@@ -27,16 +27,18 @@ class Chain(NamedTuple):
     reads_columns: bool
 
     def push(self, change: Tensor) -> Tensor:
-        """The weight's change for the parameter's. Both are flat."""
+        """Give the weight's change for the parameter's. Both are flat."""
         return _times(change[None], self.blocks.mT, self.reads_columns, self.is_by_column)[0]
 
     def pull(self, rows: Tensor) -> Tensor:
-        """From rows of derivatives by the weight to those by the parameter."""
+        """Turn rows of derivatives by the weight into those by the parameter."""
         return _times(rows, self.blocks, self.is_by_column, self.reads_columns)
 
 
 def find_chain(edges: Sequence[GradientEdge], like: Tensor, parameter: Tensor) -> Chain | None:
-    """One that autograd confirms for each of the ``edges``, which give weights like ``like``."""
+    """Find a chain that autograd confirms for each of the ``edges``, which give weights like
+    ``like``.
+    """
 
     def pulled(edge: GradientEdge, seed: Tensor) -> Tensor:
         (found,) = pull_back(edge, [parameter], seed.reshape(like.shape))

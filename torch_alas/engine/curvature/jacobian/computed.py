@@ -35,7 +35,10 @@ class Uses(NamedTuple):
 
 
 def find_all_uses(graph: Graph) -> Uses:
-    """A parameter for which nothing better is found stays as `find_uses` has it."""
+    """Find how each parameter is used.
+
+    One for which nothing better is found stays as `find_uses` has it.
+    """
     uses, loose = find_uses(graph)
     # A single number's column takes one pass, whatever its uses.
     wanted = [p for p in loose if p.numel() > 1 and not p.is_complex()]
@@ -68,7 +71,7 @@ class _Reader(NamedTuple):
 
 
 def _multiplies_weights(use: Use, graph: Graph) -> bool:
-    """Whether what it takes for rows of data is another factor of the same weight."""
+    """Say whether what it takes for rows of data is another factor of the same weight."""
     node: Any = use.output.node
     sides = [untransposed(each)[0] for each, _ in node.next_functions[-2:]]
     is_factor = (graph.is_parameter(n) or is_a(n, internals.DIAGONAL) for n in sides)
@@ -76,7 +79,7 @@ def _multiplies_weights(use: Use, graph: Graph) -> bool:
 
 
 def _sources(graph: Graph) -> dict[Any, frozenset[Tensor]]:
-    """For each node that no row of data has reached, the parameters behind it. Others have none."""
+    """For each node that no row of data has reached, give the parameters behind it."""
     found: dict[Any, frozenset[Tensor]] = {}
     for node in sorted(graph.nodes, key=lambda n: (bool(n.next_functions), internals.moment_of(n))):
         leaf, inputs = internals.leaf_of(node), [n for n, _ in node.next_functions]
@@ -113,7 +116,7 @@ def _uses_of(parameter: Tensor, readers: list[_Reader]) -> tuple[list[Use], Chai
 
 
 def _scaling(reader: _Reader, weight: Tensor) -> Use | None:
-    """A product with a number for each column."""
+    """Recognise a product with a number for each column."""
     if reader.is_flipped or not is_a(reader.node, internals.MUL):
         return None
     shape, other = (

@@ -16,13 +16,16 @@ from torch_alas.engine.curvature.residuals import SquaredTerm
 
 
 def by_rows(term: SquaredTerm, parameters: Sequence[Tensor]) -> Tensor:
-    """With a backward pass for each residual."""
+    """Compute the Jacobian with a backward pass for each residual."""
     seeds = (unit.view_as(term.scale) * term.scale for unit in _units(term.scale.flatten()))
     return torch.stack([_pulled(term.values, parameters, seed) for seed in seeds])
 
 
 def by_columns(term: SquaredTerm, parameters: Sequence[Tensor]) -> Tensor:
-    """With a pass for each entry of the parameters. Jᵀu is linear in u, so its derivative is J."""
+    """Compute the Jacobian with a pass for each column.
+
+    Jᵀu is linear in u, so its derivative is J.
+    """
     dummy = torch.zeros_like(term.values, requires_grad=True)
     joins = (node for node in count_edges(term.values) if is_a(node, internals.JOINS))
     hooks = [node.register_hook(partial(_split_once, node)) for node in joins]
@@ -40,7 +43,7 @@ def by_columns(term: SquaredTerm, parameters: Sequence[Tensor]) -> Tensor:
 
 
 def _split_once(node: Any, pieces: Sequence[Tensor | None], seeds: Sequence[Tensor | None]) -> Any:
-    """The same ``pieces`` of a join's adjoint, by one operation.
+    """Give the same ``pieces`` of a join's adjoint, by one operation.
 
     Autograd slices each out alone. The derivative of each slice is as long as the whole, so many
     of them would cost the square of the rows.

@@ -39,7 +39,7 @@ class LayerFactors(NamedTuple):
 def written_out(
     pieces: Sequence[Piece], rows: slice = slice(None), units: slice = slice(None)
 ) -> Tensor:
-    """The entries in some ``rows``, for some ``units``, which are the parameter's own rows."""
+    """Give the entries in some ``rows``, for some ``units``, which are the parameter's own rows."""
     lefts = [piece.left[rows, :, units] for piece in pieces]
     rights = [piece.right[rows] for piece in pieces if piece.right is not None]
     if not rights:
@@ -50,7 +50,7 @@ def written_out(
 
 
 def chained(rows: Tensor, pieces: Sequence[Piece]) -> Tensor:
-    """From ``rows`` of the pieces' outer products to those of the parameter's columns."""
+    """Turn ``rows`` of the pieces' outer products into those of the parameter's columns."""
     return rows if pieces[0].chain is None else pieces[0].chain.pull(rows)
 
 
@@ -114,7 +114,7 @@ class Jacobian:
         return torch.cat([self._like, *products])
 
     def transposed(self, vector: Tensor) -> Tensor:
-        """Jᵀ ``vector``."""
+        """Give Jᵀ ``vector``."""
         sums: dict[Tensor, Tensor] = {}
         parts = vector.split([block.rows for block in self.blocks])
         for block, part in zip(self.blocks, parts, strict=True):
@@ -128,7 +128,7 @@ class Jacobian:
         return self.scaled(torch.cat(columns))
 
     def dense_rows(self) -> Iterator[Tensor]:
-        """A few at a time."""
+        """Give J's rows, a few at a time."""
         elements = work_size(DENSE_ELEMENTS, self.parameters.device)
         at_once = max(_FEWEST_ROWS, elements // self.parameters.size)
         for block in self.blocks:

@@ -47,7 +47,7 @@ class RowInverse:
         self._solve, self._diagonal = cholesky_solver(matrix), self._decay + shift
 
     def solve(self, vector: Tensor | None, residuals: Tensor | None = None) -> Tensor:
-        """(JᵀJ + E)⁻¹(``vector`` + Jᵀ``residuals``), where None stands for zeros."""
+        """Give (JᵀJ + E)⁻¹(``vector`` + Jᵀ``residuals``), where None stands for zeros."""
         if vector is None:
             assert residuals is not None
             return self._jacobian.transposed(self._solve(residuals)) / self._diagonal
@@ -56,7 +56,8 @@ class RowInverse:
         return free - self.solve(None, moved if residuals is None else moved - residuals)
 
     def leverages(self, signs: Tensor) -> Tensor:
-        """The diagonal of J(JᵀJ + E)⁻¹Jᵀ, estimated from its products with columns of ``signs``.
+        """Give the diagonal of J(JᵀJ + E)⁻¹Jᵀ, estimated from its products with columns of
+        ``signs``.
 
         Its sum is the effective dimension.
         """
@@ -89,7 +90,7 @@ class ColumnInverse:
         return (signs * self._matrix.multiply(self.solve(None, signs))).mean(1)
 
     def curvature(self, step: Tensor) -> Tensor:
-        """``step``ᵀ(JᵀJ + D)``step``."""
+        """Give ``step``ᵀ(JᵀJ + D)``step``."""
         return step.dot(2 * (self._lower @ step) - self._lower.diagonal() * step)
 
 
@@ -107,7 +108,7 @@ def _lower_blocks(gram: Tensor) -> Iterator[tuple[slice, slice]]:
 
 
 def row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
-    """The lower triangle of JJᵀ, over the columns of ``parameters``."""
+    """Give the lower triangle of JJᵀ, over the columns of ``parameters``."""
     total = widen(jacobian.parameters.zeros(jacobian.rows, jacobian.rows))
     layers: dict[tuple[int, ...], tuple[Tensor, list[Tensor | None]]] = {}
     scales = _scales(jacobian)
@@ -138,7 +139,7 @@ def row_gram(jacobian: Jacobian, parameters: Sequence[Tensor]) -> Tensor:
 
 
 def _scales(jacobian: Jacobian) -> dict[Tensor, Tensor]:
-    """The scale of each parameter for which it is not 1."""
+    """Give the scale of each parameter for which it is not 1."""
     if jacobian.scale is None:
         return {}
     parts = jacobian.scale.split(jacobian.parameters.sizes)
@@ -147,7 +148,7 @@ def _scales(jacobian: Jacobian) -> dict[Tensor, Tensor]:
 
 
 def _stacked(jacobian: Jacobian, pieces: Sequence[Piece | None], side: int) -> Tensor:
-    """One side's factors, from a piece for each block."""
+    """Stack one side's factors, from a piece for each block."""
     factors = [piece and (piece.left, piece.right)[side] for piece in pieces]
     like = next(factor for factor in factors if factor is not None)
     rows = [

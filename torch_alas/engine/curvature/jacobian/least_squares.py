@@ -99,7 +99,7 @@ class LeastSquares:
         return build()
 
     def pull(self, shift: float, prior: Tensor | None) -> Tensor | None:
-        """``shift`` · ``prior`` − Dx, which moves the step even where J is zero."""
+        """Give ``shift`` · ``prior`` − Dx, which moves the step even where J is zero."""
         towards = None if prior is None else shift * prior
         if not any(self.decays):
             return towards
@@ -107,7 +107,7 @@ class LeastSquares:
         return -decayed if towards is None else towards - decayed
 
     def pulled(self, vector: Callable[[int, Jacobian, Tensor], Tensor]) -> Tensor:
-        """Jᵀ times a ``vector`` that is made from each chunk's number, J and r."""
+        """Give Jᵀ times a ``vector`` that is made from each chunk's number, J and r."""
         total = torch.zeros_like(self.gradient)
 
         def add(number: int, linear: Linearised, residuals: Tensor) -> None:
@@ -127,7 +127,7 @@ class LeastSquares:
         return self.ranks.summed(compute, *shapes)
 
     def stacked(self) -> tuple[Jacobian, Tensor]:
-        """All of J and r, on every rank."""
+        """Give all of J and r, on every rank."""
         found: list[tuple[Linearised, Tensor]] = []
         if self.ranks.group is None:
             self._each(lambda _, *part: found.append(part))
@@ -147,7 +147,8 @@ class LeastSquares:
         return Jacobian.of_matrix(table[:, :-1], self.parameters), table[:, -1]
 
     def reader(self) -> tuple[Visit, list[Tensor]]:
-        """A visitor for a trial point's graphs, and the list that it fills with their residuals.
+        """Give a visitor for a trial point's graphs, and the list that it fills with their
+        residuals.
 
         They have the start's weights. A chunk whose terms have changed is left as NaN.
         """
@@ -187,7 +188,7 @@ class LeastSquares:
         return size
 
     def _terms(self, graph: Graph, penalties: dict[Tensor | None, Tensor]) -> list[SquaredTerm]:
-        """This rank's share of the terms, without those that go to ``penalties``."""
+        """Give this rank's share of the terms, without those that go to ``penalties``."""
         terms, share = [], self.ranks.weight_share
         for values, scale in find_terms(graph):
             if values in self.parameters.offsets:

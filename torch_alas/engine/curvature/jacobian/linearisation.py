@@ -37,7 +37,7 @@ class Linearised(NamedTuple):
     scales: list[Tensor]
 
     def arrange(self, values: Sequence[Tensor]) -> Tensor:
-        """The scaled residuals in the order of the rows, from each term's ``values``."""
+        """Give the scaled residuals in the order of the rows, from each term's ``values``."""
         scaled = [widen(v.detach() * s).flatten() for v, s in zip(values, self.scales, strict=True)]
         return torch.cat([scaled[term][entries] for term, entries in self.layout])
 
@@ -92,7 +92,7 @@ def _blocks(
 
 
 def _pulled(graph: Graph, term: SquaredTerm, known: Uses, probe: Tensor) -> Tensor:
-    """Jᵀ``probe`` by autograd, for the parameters that are not loose."""
+    """Give Jᵀ``probe`` by autograd, for the parameters that are not loose."""
     used = list(dict.fromkeys(known.owner(use)[0] for use in known.uses))
     gradients = dict(zip(used, pull_back(term.values, used, probe * term.scale), strict=True))
     return widen(graph.parameters.flatten([gradients.get(p) for p in graph.parameters.tensors]))
@@ -103,7 +103,7 @@ def _entries(parameters: Sequence[Tensor]) -> int:
 
 
 def _groupings(term: SquaredTerm, uses: list[Use], most: int) -> Iterator[tuple[list[slice], bool]]:
-    """Ways to split the residuals, and whether to take it that rows feed them in order."""
+    """Give ways to split the residuals, and whether to take it that rows feed them in order."""
     count, sizes = term.values.numel(), {len(use.data) for use in uses if use.data is not None}
     columns = term.values.shape[-1] if term.values.dim() > 1 else 1
     strides = [columns, *(count // size for size in sorted(sizes) if size and count % size == 0)]
@@ -120,7 +120,7 @@ def _groupings(term: SquaredTerm, uses: list[Use], most: int) -> Iterator[tuple[
 def _block(
     term: SquaredTerm, entries: slice, known: Uses, is_in_order: bool
 ) -> LayerFactors | None:
-    """None if the rows are plainly not in order."""
+    """Give a layer's factors, or None if the rows are plainly not in order."""
     rows, dtype = len(range(term.values.numel())[entries]), term.scale.dtype
     dtype = torch.promote_types(dtype, torch.float32)
     edges = {use.output: use for use in known.uses}
@@ -163,7 +163,7 @@ def _block(
 
 
 def _windows(deltas: Iterable[Tensor], rows: int) -> dict[int, slice] | None:
-    """For each size of the network's batch, the run of its rows that feeds the residuals.
+    """For each size of the network's batch, give the run of its rows that feeds the residuals.
 
     DeepXDE, for one, runs the net on all its points at once, and slices each term out.
     """
@@ -211,7 +211,7 @@ def _aligned(factor: Tensor, places: _Places | slice, rows: int) -> Tensor:
 def _by_autograd(
     graph: Graph, term: SquaredTerm, parameters: Sequence[Tensor]
 ) -> dict[Tensor, Tensor]:
-    """The columns of ``parameters``, by a pass for each residual or else for each entry."""
+    """Give the columns of ``parameters``, by a pass for each residual or else for each entry."""
     if not parameters:
         return {}
     if any(p.is_complex() for p in parameters):

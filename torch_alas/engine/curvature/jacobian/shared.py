@@ -31,12 +31,12 @@ class SharedRows:
         return self._summed(self._own.T @ vectors[self._first : self._first + len(self._own)])
 
     def column_gram(self) -> Tensor:
-        """The lower triangle of BᵀB."""
+        """Give the lower triangle of BᵀB."""
         size = self._parameters.size
         return self._summed(add_lower_gram(self._own.new_zeros(size, size), self._own.T))
 
     def row_gram(self, parameters: Sequence[Tensor]) -> Tensor:
-        """The lower triangle of BBᵀ, over the columns of ``parameters``.
+        """Give the lower triangle of BBᵀ, over the columns of ``parameters``.
 
         That is a sum over the columns, so the ranks trade their rows for a block of columns each.
         """

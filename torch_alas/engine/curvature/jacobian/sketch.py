@@ -70,7 +70,7 @@ class Sketch:
         self._places.append(places)
 
     def times(self, chunks: Sequence[Tensor]) -> Tensor:
-        """This rank's share of S times a vector, which has a part for each of its chunks."""
+        """Give this rank's share of S times a vector, which has a part for each of its chunks."""
         total = self._like.new_zeros(self.size)
         own = total[self._first :]
         for places, chunk in zip(self._places, chunks, strict=True):
@@ -95,7 +95,7 @@ def _add_pieces(pieces: Sequence[Piece], place: _Place, total: Tensor) -> None:
 
 
 def _folded(factors: Sequence[Tensor], place: _Place, is_signed: bool) -> Tensor:
-    """For each bucket, its rows of all the ``factors``."""
+    """Give each bucket its rows of all the ``factors``."""
     like, count = factors[0], place.buckets.stop - place.buckets.start
     start, stop = place.offset, place.offset + len(like)
     depths = [factor.shape[1] for factor in factors]

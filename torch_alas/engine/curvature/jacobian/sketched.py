@@ -99,11 +99,13 @@ class SketchedSystem:
         return self._inverse.solve(None, self._residuals + self._matrix.multiply(step) - reached)
 
     def curvature(self, step: Tensor) -> Tensor:
-        """An unbiased estimate."""
+        """Give an unbiased estimate of the curvature."""
         return self._matrix.multiply(step).square().sum() + step.dot(self._problem.decay * step)
 
     def next_size(self) -> SketchSize:
-        """From each term's share of the effective dimension, at the present shift."""
+        """Size the next sketch by each term's share of the effective dimension, at the present
+        shift.
+        """
         leverages = self._inverse.leverages(self._sketch.probes)
         table = self._sketch.table
         parts = [part.sum() for part in leverages.split([n for counts in table for n in counts])]
@@ -117,7 +119,7 @@ class SketchedSystem:
 
 
 def _counts(problem: LeastSquares, wanted: Sequence[float]) -> list[int]:
-    """The buckets that are wanted, within the terms' rows and the cap on memory."""
+    """Give the buckets that are wanted, within the terms' rows and the cap on memory."""
     wanted = [min(pair) for pair in zip(wanted, problem.term_rows, strict=True)]
     most = min(_MAX_BUCKETS, MAX_ELEMENTS // problem.parameters.size)
     return [max(1, int(each * min(1.0, most / sum(wanted)))) for each in wanted]
@@ -158,7 +160,7 @@ class _Span:
         self.step, self.curvature = weights @ basis, weights.dot(gram @ weights)
 
     def remainder(self) -> Tensor:
-        """``target`` − (G + sI) `step`, which is zero at the whole model's minimiser."""
+        """Give ``target`` − (G + sI) `step`, which is zero at the whole model's minimiser."""
         problem = self._problem
         pulled = problem.pulled(lambda i, j, r: self._weights @ self._products[i])
         return self._target - pulled - (problem.decay + self._shift) * self.step

@@ -31,17 +31,17 @@ class System(Protocol):
         """Set s."""
 
     def step(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The d that minimises gᵀd + ½ dᵀGd + ½ s‖d − ``prior``‖², and dᵀGd."""
+        """Give the d that minimises gᵀd + ½ dᵀGd + ½ s‖d − ``prior``‖², and dᵀGd."""
 
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
-        """−(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes the residuals' curvature."""
+        """Give −(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes the residuals' curvature."""
 
     def curvature(self, step: Tensor) -> Tensor:
-        """``step``ᵀ G ``step``."""
+        """Give ``step``ᵀ G ``step``."""
 
 
 def exact_system(problem: LeastSquares) -> System | None:
-    """By the smaller Gram matrix, or None if a sketch would be cheaper."""
+    """Build the system on the smaller Gram matrix, or give None if a sketch would be cheaper."""
     rows, size = problem.rows, problem.parameters.size
     can_share = problem.ranks.group is None or rows * size <= _SHARED_ELEMENTS
     is_factored = rows <= _FEW_ROWS and not problem.has_derivatives

@@ -36,7 +36,7 @@ class Layer(NamedTuple):
 
 
 def find_layers(objective: Objective, point: Point) -> list[Layer]:
-    """The layers, in the order of the parameters. Every other parameter gets a diagonal."""
+    """Give the layers, in the order of the parameters. Every other parameter gets a diagonal."""
     tensors = objective.parameters.tensors
     places = {tensor: place for place, tensor in enumerate(tensors)}
 
@@ -69,7 +69,7 @@ def find_layers(objective: Objective, point: Point) -> list[Layer]:
 
 
 def _matrix_node(bias: Use) -> Any:
-    """The product that a bias is added to."""
+    """Give the product that a bias is added to."""
     node: Any = bias.output.node
     while is_a(node, internals.ADD | internals.VIEWS):
         node = next((n for n, _ in node.next_functions if n and internals.leaf_of(n) is None), None)
@@ -84,7 +84,7 @@ def loose_places(layers: Sequence[Layer], count: int) -> list[int]:
 def measure_factors(
     objective: Objective, point: Point, layers: Sequence[Layer], seed: int, skips_data: bool
 ) -> list[Tensor]:
-    """S and A for each layer in turn, and then a diagonal for each other parameter.
+    """Give S and A for each layer in turn, and then a diagonal for each other parameter.
 
     With ``skips_data``, the A of a first layer comes back empty.
     """
@@ -125,7 +125,7 @@ def measure_factors(
 def _rows(
     layer: Layer, uses: Sequence[tuple[Use, Tensor | None]], parameters: FlatParameters
 ) -> tuple[Tensor, Tensor]:
-    """Every use's δ and a, one above the other."""
+    """Stack every use's δ and a, one above the other."""
     deltas, inputs = [parameters.zeros(0, layer.outputs)], [parameters.zeros(0, layer.inputs)]
     is_shared = len(uses) > 1
     for use, adjoint in uses:

@@ -17,7 +17,7 @@ from torch_alas.engine.objective.evaluation import Objective, Point
 
 
 def curvature_between(objective: Objective, point: Point, vectors: Tensor) -> Tensor:
-    """VGVᵀ for the rows V of ``vectors``."""
+    """Give VGVᵀ for the rows V of ``vectors``."""
     vectors = objective.ranks.agree(vectors)
     shape = len(vectors), len(vectors)
     (matrix,) = objective.total(True, lambda graph: [_measure(graph, vectors).to(vectors)], shape)
@@ -45,7 +45,7 @@ def _measure(graph: Graph, vectors: Tensor) -> Tensor:
 
 
 def _last_layer(graph: Graph) -> Any:
-    """The linear layer through which alone the parameters reach the loss, if there is one."""
+    """Give the linear layer through which alone the parameters reach the loss, if there is one."""
     nodes = first_nodes(graph.loss, graph.reads_parameter)
     return nodes[0] if len(nodes) == 1 and is_a(nodes[0], internals.LAYERS) else None
 
@@ -53,7 +53,10 @@ def _last_layer(graph: Graph) -> Any:
 def _changes(
     graph: Graph, outputs: Sequence[Any], likes: Sequence[Tensor], vectors: Tensor
 ) -> list[Tensor]:
-    """Jv for each output and each of the vectors. Jᵀu is linear in u, and its derivative is J."""
+    """Give Jv for each output and each of the vectors.
+
+    Jᵀu is linear in u, and its derivative is J.
+    """
     uses, loose = find_uses(graph)
     edges = list(dict.fromkeys(use.output for use in uses))  # Stopping there saves a product each.
     dummies = [torch.zeros_like(like, requires_grad=True) for like in likes]

@@ -33,13 +33,13 @@ class RandomSeeds:
 
 
 def output_layers(graph: Graph) -> list[Any]:
-    """The last operations that read a parameter, of those that are layers."""
+    """Give the last operations that read a parameter, of those that are layers."""
     layers = internals.LAYERS | internals.CONVOLUTION
     return first_nodes(graph.loss, lambda n: is_a(n, layers) and graph.reads_parameter(n))
 
 
 def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: RandomSeeds) -> list[Tensor | None]:
-    """The adjoints at ``inputs``."""
+    """Give the adjoints at ``inputs``."""
     terms = [term for term in terms_if_any(graph) if term.values.grad_fn]
     softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
     roots: list[Any]
@@ -59,7 +59,7 @@ def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: RandomSeeds) -> l
 
 
 def _softmax_seed(node: Any, adjoint: Tensor | None, noise: RandomSeeds) -> Tensor:
-    """Through the log-softmax's backward pass, √p·ε gets the covariance diag(p) − ppᵀ."""
+    """Give √p·ε, which the log-softmax's backward pass gives the covariance diag(p) − ppᵀ."""
     result, dim = internals.saved_result(node), internals.saved_axis(node)
     assert adjoint is not None and result is not None
     probabilities = result.detach().exp()
@@ -67,7 +67,7 @@ def _softmax_seed(node: Any, adjoint: Tensor | None, noise: RandomSeeds) -> Tens
 
 
 def _elementwise_seeds(graph: Graph, roots: Sequence[Any], noise: RandomSeeds) -> list[Tensor]:
-    """ε·Λε estimates the diagonal of Λ. A piecewise linear loss gets its adjoints' scale."""
+    """Estimate the diagonal of Λ by ε·Λε. A piecewise linear loss gets its adjoints' scale."""
     adjoints = [s for s in pull_back(graph.loss, roots, None, create_graph=True) if s is not None]
     signs = [noise.like(adjoint) for adjoint in adjoints]
     curved = [(s, sign) for s, sign in zip(adjoints, signs, strict=True) if s.requires_grad]
