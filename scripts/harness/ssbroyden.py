@@ -52,11 +52,11 @@ class SSBroyden:
             self._update(step, change, float(-length * length * slope))
         vector_to_parameters(self._x.clone(), self._parameters)
 
-    def _update(self, step: Tensor, change: Tensor, bend: float) -> None:
-        """``bend`` is sᵀH⁻¹s."""
+    def _update(self, step: Tensor, change: Tensor, curvature: float) -> None:
+        """``curvature`` is sᵀH⁻¹s."""
         moved = self._inverse @ change
         inner, square = step.dot(change).item(), change.dot(moved).item()
-        b, h = bend / inner, square / inner
+        b, h = curvature / inner, square / inner
         a = max(b * h - 1, 1e-16)
         low = max(min(1.0, h * (1 - math.sqrt(a / (1 + a)))), 1e-16)
         theta = max((low - 1) / a, min(1 / low, (1 - b) / b))

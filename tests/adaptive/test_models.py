@@ -64,9 +64,9 @@ def test_the_plane_has_the_gauss_newton_matrix(name):
     ]
     moves = torch.stack([torch.cat([part.reshape(-1) for part in row]) for row in rows]) @ vectors.T
     leaf = z.detach().requires_grad_()
-    bends = reference_derivatives(lambda: LOSSES[name](leaf, y), [leaf])[1]
+    curvature = reference_derivatives(lambda: LOSSES[name](leaf, y), [leaf])[1]
     found = measure(model, lambda: LOSSES[name](model(x), y), curvature_between, vectors)
-    torch.testing.assert_close(found, moves.T @ bends @ moves)
+    torch.testing.assert_close(found, moves.T @ curvature @ moves)
 
 
 @pytest.mark.parametrize("name", LOSSES)

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import ellipj, ellipk
 
 from torch_alas import ALASWarning, SineNet, solve
-from torch_alas.pinn import marching, tilt
+from torch_alas.pinn import causal, marching
 from torch_alas.pinn.horizon import Horizon
 from torch_alas.run.weights import Weights
 
@@ -51,8 +51,8 @@ def error(net, end=5 + END):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_long_time_is_solved_stretch_by_stretch_and_then_tilted(monkeypatch, caplog):
-    monkeypatch.setattr(tilt.Tilt, "wanted", 1.0)
+def test_a_long_time_is_solved_stretch_by_stretch_and_then_weighted(monkeypatch, caplog):
+    monkeypatch.setattr(causal.CausalWeights, "wanted", 1.0)
     monkeypatch.setattr(marching, "_SAFE", 0.0)
     with caplog.at_level("INFO", "torch_alas"):
         net, _ = pendulum(max_steps=90, progress=False)

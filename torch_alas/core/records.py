@@ -16,6 +16,14 @@ _Convert = Callable[[Any], Any]
 _KINDS: dict[str, tuple[type, _Convert, _Convert]] = {
     "slice": (slice, lambda s: (s.start, s.stop, s.step), lambda fields: slice(*fields))
 }
+# The classes and the fields that earlier formats knew by other names.
+_RENAMED = {
+    "Tilt": "CausalWeights",
+    "tilt": "causal",
+    "witness": "check_batch",
+    "witness_loss": "check_loss",
+    "is_levelling": "tests_tolerance",
+}
 
 
 def saved(kind: _Kind) -> _Kind:
@@ -29,7 +37,8 @@ def saved(kind: _Kind) -> _Kind:
 
 
 def _from_fields(kind: Any, fields: dict[str, Any]) -> Any:
-    """An older format may have fields that are gone."""
+    """An older format may have fields that are gone, or that have other names now."""
+    fields = {_RENAMED.get(name, name): value for name, value in fields.items()}
     return kind(**{name: value for name, value in fields.items() if name in kind._fields})
 
 
@@ -64,5 +73,6 @@ def restored(value: Any, device: torch.device | None) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        return _KINDS[value["record"]][2](restored(value["fields"], device))
+        _, _, build = _KINDS[_RENAMED.get(value["record"], value["record"])]
+        return build(restored(value["fields"], device))
     return {key: restored(each, device) for key, each in value.items()}

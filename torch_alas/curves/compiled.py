@@ -9,7 +9,7 @@ from torch_alas.core.devices import widen
 from torch_alas.curves.compiling import CompiledStep, chunk_size, laid_out, was_compiled
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
-from torch_alas.curves.levelling import is_low, levelled
+from torch_alas.curves.linear_start import is_low, with_linear_fitted
 from torch_alas.curves.marquardt import QUICK, Iterate, Step
 from torch_alas.curves.problem import CurveProblem
 from torch_alas.engine.closures.trials import error_of
@@ -63,7 +63,7 @@ class Compiled:
             )
         first = whole if self._single is None else laid_out(whole, torch.float32)
         descent = partial(self._run, self._single or self._whole, _STRAGGLERS)
-        better = levelled(descent, first, start, size, is_low(fits, start))
+        better = with_linear_fitted(descent, first, start, size, is_low(fits, start))
         at = descent(first, Iterate.start(first, better, size, QUICK.damping))
         if self._single is None:
             return at

@@ -14,7 +14,7 @@ from torch_alas.curves import compiling, marquardt
 from torch_alas.curves.compiled import Compiled, is_repaid
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, LeavesGraph, Way
-from torch_alas.curves.levelling import is_low, levelled
+from torch_alas.curves.linear_start import is_low, with_linear_fitted
 from torch_alas.curves.marquardt import QUICK, Iterate, Rule, descend
 from torch_alas.curves.models import Normal, Orthogonal
 from torch_alas.curves.problem import CurveProblem, chunk_size
@@ -139,7 +139,7 @@ class Solver:
             at = self._compiled.descend(fits, start, reached)
             return judge_quickly(fits, at, self._absolute_sigma, self._compiled.rule)
         descent, size = partial(self._descend, Normal, QUICK, self._quick_steps), fits.size()
-        start = levelled(descent, fits, start, size, is_low(fits, start))
+        start = with_linear_fitted(descent, fits, start, size, is_low(fits, start))
         at = descent(fits, Iterate.start(fits, start, size, QUICK.damping))
         return judge_quickly(fits, at, self._absolute_sigma, QUICK)
 
@@ -154,7 +154,7 @@ class Solver:
             # The second attempt solves for the linear parameters first, unless the first did.
             some, start = fits.only(places), start[places]
             descent = partial(self._descend, Normal, QUICK, self._quick_steps)
-            start = levelled(descent, some, start, some.size(), ~is_low(some, start))
+            start = with_linear_fitted(descent, some, start, some.size(), ~is_low(some, start))
             again, other_root = self._finished(some, start, _TIMID, self._steps)
             first = found.cost[places].nan_to_num(math.inf)
             is_surer = again.converged > found.converged[places]

@@ -1,4 +1,4 @@
-"""Moving the model and its points with the `Horizon`, and setting the `Tilt`."""
+"""Moving the model and its points with the `Horizon`, and setting the `CausalWeights`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,13 +13,13 @@ from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.closures.trials import error_of
 from torch_alas.engine.step.state import State
 from torch_alas.pinn.balance import Balance
+from torch_alas.pinn.causal import CausalWeights
 from torch_alas.pinn.equations import Problem
 from torch_alas.pinn.held_out import HeldOut
 from torch_alas.pinn.horizon import Horizon
 from torch_alas.pinn.measurement import Measurement
 from torch_alas.pinn.points import FIRST_POINTS, Points, Window
 from torch_alas.pinn.state import SolveState
-from torch_alas.pinn.tilt import Tilt
 from torch_alas.pinn.verdict import MET, relative
 from torch_alas.run.weights import Trained, Weights
 
@@ -79,8 +79,8 @@ class Marcher(NamedTuple):
 
     def on_whole(self, state: SolveState) -> SolveState:
         """Leave the horizon for good."""
-        tilt = state.tilt or Tilt(self.time_at(0, state), self.time_at(1, state))
-        return state._replace(horizon=None, trial=None, tilt=tilt)
+        causal = state.causal or CausalWeights(self.time_at(0, state), self.time_at(1, state))
+        return state._replace(horizon=None, trial=None, causal=causal)
 
     def keeps_stretch(self, state: SolveState, other: Weights) -> bool:
         """Say whether the last stretch's weights are likely to beat ``other`` ones on the whole
@@ -90,7 +90,7 @@ class Marcher(NamedTuple):
         to go on. Beyond the stretch, they differ by the stretch's own error too.
         """
         assert state.horizon is not None
-        if state.tilt and state.tilt.follows_growth:  # The others have lost the seed.
+        if state.causal and state.causal.follows_growth:  # The others have lost the seed.
             return True
         outputs = []
         for weights in other, state.horizon.weights:
@@ -101,18 +101,20 @@ class Marcher(NamedTuple):
         squares = (outputs[0] - outputs[1]).square().sum(1)
         return bool(2 * squares[: round(state.horizon.solved * len(squares))].sum() > squares.sum())
 
-    def tilted(self, state: SolveState, error: Callable[[], float]) -> SolveState:
-        """Tilt the weights, once, if errors grow in time and the residuals fall no further."""
-        tilt, held_out = state.tilt, state.held_out
-        assert tilt is not None
-        tilt = tilt.after(self._outputs(state))
-        if not (tilt.wanted and _SAFE < error() <= MET):
-            return state._replace(tilt=tilt)
-        LOG.info("Errors grow in time, so early times get e^%.2g times the weight.", tilt.wanted)
-        tilt = Tilt(tilt.first, tilt.last, tilt.wanted)
-        losses = tilt.applied(self.problem, self.column).losses(held_out.points)
+    def with_causal_weights(self, state: SolveState, error: Callable[[], float]) -> SolveState:
+        """Give early times more weight, once, if errors grow in time and the residuals fall no further."""
+        causal, held_out = state.causal, state.held_out
+        assert causal is not None
+        causal = causal.after(self._outputs(state))
+        if not (causal.wanted and _SAFE < error() <= MET):
+            return state._replace(causal=causal)
+        LOG.info("Errors grow in time, so early times get e^%.2g times the weight.", causal.wanted)
+        causal = CausalWeights(causal.first, causal.last, causal.wanted)
+        losses = causal.applied(self.problem, self.column).losses(held_out.points)
         held_out = HeldOut.of(held_out.points, held_out.last._replace(losses=losses))
-        return state._replace(tilt=tilt, held_out=held_out, balance=Balance(state.balance.gains))
+        return state._replace(
+            causal=causal, held_out=held_out, balance=Balance(state.balance.gains)
+        )
 
     def time_at(self, share: float, state: SolveState) -> float:
         """Give the time before which that ``share`` of the domain lies."""
@@ -124,11 +126,11 @@ class Marcher(NamedTuple):
 
         Otherwise a net would give up a tiny seed, to be spared the outbreak that comes of it.
         """
-        if not (self.is_balanced and growth > (1 if state.tilt else _GROWN)):
+        if not (self.is_balanced and growth > (1 if state.causal else _GROWN)):
             return state
-        rate = math.log(growth) + (state.tilt.rate if state.tilt else 0)
+        rate = math.log(growth) + (state.causal.rate if state.causal else 0)
         first, last = self.time_at(0, state), self.time_at(horizon.share, state)
-        return state._replace(tilt=Tilt(first, last, rate, follows_growth=True))
+        return state._replace(causal=CausalWeights(first, last, rate, follows_growth=True))
 
     def _gone_back(self, horizon: Horizon, state: SolveState) -> SolveState:
         if horizon.is_trial:  # Neither its damping nor its number of points suits a new start.

@@ -5,17 +5,17 @@ from typing import NamedTuple
 from torch_alas.core.records import saved
 from torch_alas.engine.step.state import State
 from torch_alas.pinn.balance import Balance
+from torch_alas.pinn.causal import CausalWeights
 from torch_alas.pinn.held_out import HeldOut
 from torch_alas.pinn.horizon import Horizon
 from torch_alas.pinn.noise import Noise
 from torch_alas.pinn.points import Points
-from torch_alas.pinn.tilt import Tilt
 from torch_alas.run.weights import Weights
 
 
 @saved
 class SolveState(NamedTuple):
-    """Once the last stretch is left behind, the ``horizon`` gives way to the ``tilt``.
+    """Once the last stretch is left behind, the ``horizon`` gives way to ``causal`` weights.
 
     Attributes:
         trial: While it marches, where the steps on the whole domain had got to.
@@ -27,7 +27,7 @@ class SolveState(NamedTuple):
     balance: Balance
     horizon: Horizon | None
     optimizer: State = State()
-    tilt: Tilt | None = None
+    causal: CausalWeights | None = None
     trial: tuple[Weights, Points, State] | None = None
     noise: Noise | None = None
 

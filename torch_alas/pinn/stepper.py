@@ -106,8 +106,12 @@ class SolveStepper(Stepper[SolveState]):
                 state = self._with_noise(state, found, state.noise)
             else:
                 state = self._watched(state, found)
-            if self._request.is_balanced and state.tilt and not (state.tilt.rate or state.noise):
-                state = self._marcher.tilted(state, partial(self._error, state, found))
+            if (
+                self._request.is_balanced
+                and state.causal
+                and not (state.causal.rate or state.noise)
+            ):
+                state = self._marcher.with_causal_weights(state, partial(self._error, state, found))
         note = f"time={state.points.window.end:.3g}" if state.points.window else ""
         return Progress(record, rows, score=Score(sum(found.held_out)), note=note), state
 
@@ -126,7 +130,7 @@ class SolveStepper(Stepper[SolveState]):
             is_saturated=bool(layers and layers.is_saturated),
             reached=reached,
             is_marching=state.horizon is not None and not state.horizon.is_trial,
-            has_grown=bool(state.tilt and state.tilt.follows_growth),
+            has_grown=bool(state.causal and state.causal.follows_growth),
             noisy=[f"conditions[{i}]" for i, n in enumerate(noisy_rows(self._problem, model)) if n],
         )
         return judge(self._problem, FlatParameters(self._groups), ending), ending
@@ -226,8 +230,8 @@ class SolveStepper(Stepper[SolveState]):
         return state.held_out.best(state.balance if self._request.is_balanced else None)
 
     def _posed(self, state: SolveState) -> Problem:
-        if state.tilt and state.tilt.rate:
-            return state.tilt.applied(self._problem, self._marcher.column)
+        if state.causal and state.causal.rate:
+            return state.causal.applied(self._problem, self._marcher.column)
         return self._problem
 
     def _error(self, state: SolveState, found: Measurement) -> float:
@@ -255,7 +259,7 @@ class SolveStepper(Stepper[SolveState]):
     def _restarted(self, state: SolveState) -> SolveState:
         LOG.info("The problem has changed, so the best weights so far are forgotten.")
         held_out, balance = self._afresh(state.held_out.points)
-        return state._replace(held_out=held_out, balance=balance, tilt=None, noise=None)
+        return state._replace(held_out=held_out, balance=balance, causal=None, noise=None)
 
     def _afresh(self, points: Tensor) -> tuple[HeldOut, Balance]:
         first = Candidate(self._trained.read(), self._problem.losses(points))

@@ -49,9 +49,9 @@ class BatchState(NamedTuple):
         optimizer, method: The step's own state, and the curvature method that it has chosen.
         size: The rows in the next batch, as the `Schedule` counts them.
         unseen, generator: The rest of this epoch's rows, and the state that shuffles the next.
-        witness, witness_loss: Other rows, which show how much of a decrease carries over.
+        check_batch, check_loss: Other rows, which show how much of a decrease carries over.
         whole_steps, losses, path: The steps on all the rows, and their last losses and weights.
-        is_levelling: The loss has nearly stopped falling, so the test of ``eps`` now applies.
+        tests_tolerance: The loss has nearly stopped falling, so the test of ``eps`` now applies.
         is_on_plateau: The latest stationary steps are on one, which a published variant allows.
     """
 
@@ -61,12 +61,12 @@ class BatchState(NamedTuple):
     size: float
     unseen: Tensor | None = None
     generator: Tensor | None = None
-    witness: Partition | None = None
-    witness_loss: float = math.nan
+    check_batch: Partition | None = None
+    check_loss: float = math.nan
     whole_steps: int = 0
     losses: tuple[float, ...] = ()
     path: tuple[Tensor, ...] = ()
-    is_levelling: bool = False
+    tests_tolerance: bool = False
     is_on_plateau: bool = False
 
 
@@ -109,16 +109,18 @@ class BatchStepper:
                 raise
         splitting = self._splitter.given_up(state.splitting, Coupling.TOTAL)
         return self._step(
-            state._replace(splitting=splitting, size=self._task.total, witness=None), []
+            state._replace(splitting=splitting, size=self._task.total, check_batch=None), []
         )
 
     def _step(self, state: BatchState, drawn: list[Partition]) -> tuple[Progress, BatchState]:
         """``drawn`` collects the batches, in case one of them raises."""
         task, schedule = self._task, self._schedule(state)
         rows = schedule.rows(state.size)
-        if rows < task.total and schedule.is_measured and state.witness is None:
-            witness, state = self._draw(state, rows, drawn)
-            state = state._replace(witness=witness, witness_loss=self._value(state, witness))
+        if rows < task.total and schedule.is_measured and state.check_batch is None:
+            check_batch, state = self._draw(state, rows, drawn)
+            state = state._replace(
+                check_batch=check_batch, check_loss=self._value(state, check_batch)
+            )
         batch, state = self._draw(state, rows, drawn)
         curvature: Closure | None = None
         if count := self._curvature_rows(state, rows):
@@ -127,7 +129,7 @@ class BatchStepper:
         # A batch with no usable row, or on which no step gains, only calls for a larger one.
         muted = () if rows == task.total else (StepStatus.NONFINITE, StepStatus.NO_DECREASE)
         groups = (
-            [{**g, "patience": 0} for g in self._groups] if state.is_levelling else self._groups
+            [{**g, "patience": 0} for g in self._groups] if state.tests_tolerance else self._groups
         )
         closure, tell = self._closure(state, batch), partial(self._warner.tell, muted=muted)
         sharing: dict[str, Any] = {
@@ -199,16 +201,16 @@ class BatchStepper:
             size = (
                 schedule.grown(state.size, 1.0) if state.method == last_method else schedule.first()
             )
-        elif state.witness is None:
+        elif state.check_batch is None:
             return state
         else:
-            loss = self._value(state, state.witness)
-            carried = (state.witness_loss - loss) / (record.loss - record.new_loss)
+            loss = self._value(state, state.check_batch)
+            carried = (state.check_loss - loss) / (record.loss - record.new_loss)
             if (size := schedule.grown(state.size, carried)) == state.size:
-                return state._replace(witness_loss=loss)
+                return state._replace(check_loss=loss)
         if schedule.rows(size) == self._task.total:
             LOG.info("After step %d, the batch has all the rows.", state.optimizer.steps)
-        return state._replace(size=size, witness=None)
+        return state._replace(size=size, check_batch=None)
 
     def _judged(
         self, state: BatchState, taken: Taken, patience: int | None
@@ -227,7 +229,7 @@ class BatchStepper:
         state = state._replace(
             whole_steps=state.whole_steps + 1,
             losses=losses,
-            is_levelling=state.is_levelling or bool(may_level and is_level),
+            tests_tolerance=state.tests_tolerance or bool(may_level and is_level),
             is_on_plateau=is_on_plateau,
         )
         if reason or is_check_due(state.whole_steps):

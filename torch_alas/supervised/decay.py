@@ -40,7 +40,7 @@ _GENERAL_STEPS = 20  # A general method's gain is taken over this many steps, as
 # between features of unlike scales.
 _LEVEL = 0.005
 _FOLDS = 5  # Each fit then has 80% of the rows, so its best decay is near that for them all.
-_TELLING = 30  # Rows outside the largest class that one fold needs, to judge a decay alone.
+_LEAST_MINORITY = 30  # Rows outside the largest class that one fold needs, to judge a decay alone.
 _UNJUDGED = 1e-3  # Of the search's first decay, where each class's one row leaves none to judge by.
 
 
@@ -240,7 +240,7 @@ class DecayStepper(Stepper[DecayState]):
 
 
 def _folds(head: Head, warner: Warner) -> list[_Fold]:
-    """Give one fold of five, or all if one would have too few telling rows to judge by.
+    """Give one fold of five, or all if one would have too few rows outside the largest class.
 
     There is none if each class has only one row.
     """
@@ -255,8 +255,8 @@ def _folds(head: Head, warner: Warner) -> list[_Fold]:
             f'weight_decay="auto" holds out a fifth of the rows, and {task.total} are too few. '
             "Pass a number, or validation."
         )
-    (telling,) = ranks.sum(task.size - int(sizes.max()))
-    is_scarce = telling < _FOLDS * _TELLING
+    (minority,) = ranks.sum(task.size - int(sizes.max()))
+    is_scarce = minority < _FOLDS * _LEAST_MINORITY
     wanted = range(count) if is_scarce or count < _FOLDS else [count - 1]
     has_classes = ranks.all(labels is not None)
     folds = []
@@ -267,7 +267,7 @@ def _folds(head: Head, warner: Warner) -> list[_Fold]:
                 head.on(kept), TableLoss(task.subset(task.rows_at(left_out)), None, warner)
             )
             if is_scarce and has_classes:
-                fold = fold._replace(rows=head.on(left_out), doubt=0.5 / (telling + 1))
+                fold = fold._replace(rows=head.on(left_out), doubt=0.5 / (minority + 1))
             folds.append(fold)
     return folds
 

@@ -29,7 +29,7 @@ from torch_alas.engine.adaptive.stationarity import Stationarity
 from torch_alas.engine.batch.outcome import Outcome
 from torch_alas.engine.batch.sampled import Batch
 from torch_alas.engine.curvature.layers import find_outer_layers
-from torch_alas.engine.curvature.saturation import telling_rows
+from torch_alas.engine.curvature.saturation import rows_with_gradient
 from torch_alas.engine.curvature.structure import Structure, find_structure
 from torch_alas.engine.objective.ranks import NotApplicable
 from torch_alas.engine.published import stopping
@@ -38,7 +38,7 @@ from torch_alas.engine.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
 _SADDLE_CHECK_EVERY = 10  # Steps between looks for a saddle, each of which costs several steps.
-_COUNT_EVERY = 10  # Steps between counts of the telling rows, each of which makes a device wait.
+_COUNT_EVERY = 10  # Steps between counts of the rows with a gradient, as each makes a device wait.
 # A run that stalls below this share of its first loss may only have met float32's rounding.
 _FAR_FROM_ZERO = 1e-5
 # With bounds, a model is built at most this often in a step, each time with a larger active set.
@@ -145,7 +145,7 @@ def _plan(setting: Setting, hessian: str) -> Plan:
     elif plan.reason is Reason.UNEXAMINED:
         plan = Plan(plan.method, Reason.LOADED, setting.batch.measure(find_structure))
     if setting.memory.steps % _COUNT_EVERY == _COUNT_EVERY - 1 and may_saturate(plan, now):
-        now = now._replace(telling_rows=setting.batch.measure(telling_rows))
+        now = now._replace(rows_with_gradient=setting.batch.measure(rows_with_gradient))
     return next_plan(plan, Event.STEP, now) or plan
 
 

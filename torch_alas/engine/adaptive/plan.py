@@ -22,7 +22,7 @@ _MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many s
 NEAR_ZERO = 0.03
 # From this many rows on, arithmetic outweighs overhead, and JᵀJ takes less of it than the Hessian.
 _MANY_ROWS = 500
-# With fewer telling rows than both these shares, a whole matrix only fits each batch's few errors.
+# With fewer rows that have a gradient than both shares, a whole matrix only fits a few errors.
 _FEW_PER_PARAMETER, _FEW_PER_ROW = 0.25, 0.1
 _SLOW = 1e-3  # The share of the loss that a window of steps gains, once convergence is linear.
 
@@ -90,7 +90,7 @@ class Situation(NamedTuple):
         remaining: The share of the first loss that is left.
         recent_gain: The share of the loss that the last window of steps gained, on a fixed batch.
         has_settled: Two secant searches in a row have failed at the same loss.
-        telling_rows: Those of a fresh batch that carry its gradient, if they have been counted.
+        rows_with_gradient: Those of a fresh batch that carry its gradient, if they have been counted.
     """
 
     parameters: FlatParameters
@@ -100,7 +100,7 @@ class Situation(NamedTuple):
     recent_gain: float = 1.0
     has_settled: bool = False
     rows: int = 0
-    telling_rows: float = math.inf
+    rows_with_gradient: float = math.inf
 
     @property
     def is_small(self) -> bool:
@@ -162,7 +162,7 @@ def _has_other(plan: Plan, now: Situation) -> bool:
 
 
 def may_saturate(plan: Plan, now: Situation) -> bool:
-    """Say whether the `telling_rows` could change the plan."""
+    """Say whether the `rows_with_gradient` could change the plan."""
     is_open = not (now.is_repeated or now.is_sampled or now.parameters.has_hooks)
     is_plain_net = now.parameters.is_net and not plan.structure.has_derivatives
     return is_open and is_plain_net and now.is_small and plan.method in (EXACT, GAUSS_NEWTON)
@@ -170,7 +170,7 @@ def may_saturate(plan: Plan, now: Situation) -> bool:
 
 def _few_rows_tell(plan: Plan, now: Situation) -> bool:
     few = min(_FEW_PER_PARAMETER * now.parameters.size, _FEW_PER_ROW * now.rows)
-    return may_saturate(plan, now) and now.telling_rows < few
+    return may_saturate(plan, now) and now.rows_with_gradient < few
 
 
 def _no_longer_fresh(plan: Plan, now: Situation) -> bool:

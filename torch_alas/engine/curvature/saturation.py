@@ -38,7 +38,7 @@ class Saturation(NamedTuple):
     blocker: str | None
 
 
-def telling_rows(objective: Objective, point: Point) -> float:
+def rows_with_gradient(objective: Objective, point: Point) -> float:
     """Count the rows that in effect carry the gradient behind a saturating output.
 
     Without one, give inf.

@@ -43,9 +43,9 @@ class Slope(NamedTuple):
         (moved,) = pull_back(adjoint, [leaf], adjoint.detach()) if adjoint.requires_grad else [None]
         wide = widen(adjoint.detach())
         square = wide.square().sum().item()
-        bend = 0.0 if moved is None else abs((wide * widen(moved)).sum().item())
+        curvature = 0.0 if moved is None else abs((wide * widen(moved)).sum().item())
         # A piecewise linear loss has only its own size to go by.
-        scale = square * square / (2 * bend) if 0 < bend < math.inf else abs(loss.item())
+        scale = square * square / (2 * curvature) if 0 < curvature < math.inf else abs(loss.item())
         curvature = square / (2 * scale) * logits.numel() if square and scale else 1.0
         return Slope(adjoint.detach(), curvature, scale)
 

@@ -39,7 +39,7 @@ _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed cos
 # A step this much too long shows that the sample has missed curvature. The sample then grows by
 # `_MORE`, and gives way to exact products if even all the rows were too few.
 _MISFIT, _MORE = 0.5, 3
-_TELLING = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
+_CLEAR_GAIN = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
 # After a step that gains under this share, Newton's take over, as only they can tell an optimum.
 _NEARLY_THERE = 1e-4
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
@@ -79,7 +79,9 @@ class Directions(NamedTuple):
     def after(self, before: float, after: float, length: float) -> "Directions":
         """Follow a search between these losses, which took ``length`` times the direction."""
         gain = fall(before, after) if before > 0 else 0.0
-        misfits = self.misfits + (self.method == SAMPLED and gain > _TELLING and length < _MISFIT)
+        misfits = self.misfits + (
+            self.method == SAMPLED and gain > _CLEAR_GAIN and length < _MISFIT
+        )
         # The share falls with the gain, or an outlier that stays wrong would slow the end.
         return self._replace(towards_target=min(_TOWARDS_TARGET, gain), misfits=misfits)
 

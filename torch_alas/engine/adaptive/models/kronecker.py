@@ -19,7 +19,7 @@ from torch_alas.engine.adaptive.plan import KRONECKER, Reason
 from torch_alas.engine.batch.outcome import Trial
 from torch_alas.engine.curvature.interface import require_finite
 from torch_alas.engine.curvature.kronecker.plane import curvature_between
-from torch_alas.engine.curvature.saturation import telling_rows
+from torch_alas.engine.curvature.saturation import rows_with_gradient
 
 _FIRST_DAMPING = 1e-4  # Of the trace.
 # The factors are noisy and old, so the damping moves slowly.
@@ -59,7 +59,7 @@ class KroneckerModel:
         self._setting, self._state = setting, old._replace(factors=factors)
         freedom = point.rows * (_FREEDOM_PER_ROW if is_net else _LINEAR_FREEDOM)
         if memory.plan and memory.plan.reason is Reason.FEW_TELL:
-            freedom = min(freedom, _FREEDOM_PER_ROW * batch.measure(telling_rows))
+            freedom = min(freedom, _FREEDOM_PER_ROW * batch.measure(rows_with_gradient))
         least = factors.damping_for(math.inf if is_repeated else freedom)
         least = max(least, setting.noise_floor * factors.trace)
         self._damping = max(old.damping or _FIRST_DAMPING * factors.trace, least) or point.grad_norm

@@ -1,4 +1,4 @@
-"""More weight on early times, for a solution that amplifies its errors.
+"""Causal weighting: more weight on early times, for a solution that amplifies its errors.
 
 With equal weights, a tiny early residual can buy a smoother future than the true one. The steps
 show when that may be so: they then move the late solution far more than the early.
@@ -20,7 +20,7 @@ _STEEPEST = 8.0  # Beyond this, the last times would hardly be trained at all.
 
 
 @saved
-class Tilt(NamedTuple):
+class CausalWeights(NamedTuple):
     """The equations' residuals count e^``rate`` times as much at the ``first`` time as at the last.
 
     Attributes:
@@ -42,8 +42,8 @@ class Tilt(NamedTuple):
         mean = sum(self.logs) / _STEPS if len(self.logs) == _STEPS else 0.0
         return min(_WHOLE * mean, _STEEPEST) if mean > math.log(_UNSTABLE) else 0.0
 
-    def after(self, outputs: Tensor | None) -> "Tilt":
-        """Follow the net's ``outputs`` in the order of time. With none, there is no tilt."""
+    def after(self, outputs: Tensor | None) -> "CausalWeights":
+        """Follow the net's ``outputs`` in the order of time. With none, all times weigh alike."""
         if outputs is None or self.outputs is None:
             return self._replace(outputs=outputs)
         early, *_, late = (outputs - self.outputs).chunk(_ENDS)

@@ -26,7 +26,9 @@ def is_low(fits: Fits, start: Tensor) -> Tensor:
     return own.square() < _LOW * size.square()
 
 
-def levelled(descent: Step, fits: Fits, start: Tensor, y_size: Tensor, is_wanted: Tensor) -> Tensor:
+def with_linear_fitted(
+    descent: Step, fits: Fits, start: Tensor, y_size: Tensor, is_wanted: Tensor
+) -> Tensor:
     """Fit the linear parameters alone, where that ``is_wanted``."""
     if not len(places := is_wanted.nonzero()[:1, 0]):
         return start
