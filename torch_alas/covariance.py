@@ -112,7 +112,8 @@ def covariance(
 
 def _read(params: Any) -> tuple[list[dict[str, Any]], dict[Tensor, str]]:
     """Give groups as the optimizer has them, and a name for each parameter."""
-    groups, names = [], dict[Tensor, str]()
+    groups = []
+    names = dict[Tensor, str]()
     for each in [params] if isinstance(params, Tensor) else params:
         group = each if isinstance(each, dict) else {"params": [each]}
         members = [group["params"]] if isinstance(group["params"], Tensor) else group["params"]

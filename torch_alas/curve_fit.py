@@ -18,7 +18,9 @@ __all__ = ["CurveFit", "curve_fit"]
 
 # A long curved valley can take hundreds of steps. But among many fits, some have no minimum at all,
 # and would hold up the job, so those get about SciPy's budget.
-_STEPS, _STEPS_OF_MANY, _MANY = 2000, 200, 100
+_STEPS = 2000
+_STEPS_OF_MANY = 200
+_MANY = 100
 _KNOWN = 1e9  # Degrees of freedom that stand for a known noise level.
 _BAR_DELAY = 1.0  # Seconds. A shorter job shows no bar.
 _AUTOMATIC = "curve_fit has one method, with its own derivatives and tolerances. Leave it out."
@@ -126,8 +128,10 @@ def _check(
 def _warn_of_doubts(result: CurveFit) -> None:
     if result.converged.all() and math.isfinite(result.covariance.sum()):
         return
-    is_known, total = result.errors.isfinite().all(-1), result.converged.numel()
-    failed, unknown = int((~result.converged).sum()), int((result.converged & ~is_known).sum())
+    is_known = result.errors.isfinite().all(-1)
+    total = result.converged.numel()
+    failed = int((~result.converged).sum())
+    unknown = int((result.converged & ~is_known).sum())
     parts = [
         f"{failed:,} of {total:,} fits did not converge, as .converged shows. They may lack data, "
         "or need a better p0, bounds or more steps." * bool(failed),

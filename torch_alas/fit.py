@@ -119,7 +119,8 @@ def fit(
                 tasks = tasks_of((model, loss_fn, groups), data, validation, ranks, is_recent)
                 if params is None and is_recent:
                     refuse_untrained(tasks.first.probe_loss, own)
-                trained, warner = Trained(model, groups, ranks, modes), Warner()
+                trained = Trained(model, groups, ranks, modes)
+                warner = Warner()
                 held_out = tasks.held_out_loss(groups, metric, warner)
                 needs_end = is_open and held_out is None
                 setting = FitSetting(
@@ -154,7 +155,8 @@ def _groups(params: Any, options: dict[str, Any]) -> tuple[Groups, bool]:
     options = {"patience": patience, **with_variant(options)}
     is_auto = isinstance(options.get("weight_decay"), str) and options["weight_decay"] == "auto"
     if is_auto:
-        params, options = one_group_each(params), options | {"weight_decay": 0.0}
+        params = one_group_each(params)
+        options = options | {"weight_decay": 0.0}
     return ALAS(params, **options).param_groups, is_auto
 
 
@@ -175,5 +177,6 @@ def _is_improving(history: History) -> bool:
     if history[-1].hessian == WHITENED:  # Otherwise the held-out loss would have ended the run.
         return True
     losses = [record.loss for record in history[-2 * _RECENT_STEPS :]]
-    earlier, recent = sum(losses[:_RECENT_STEPS]), sum(losses[_RECENT_STEPS:])
+    earlier = sum(losses[:_RECENT_STEPS])
+    recent = sum(losses[_RECENT_STEPS:])
     return fall(earlier, recent) > STALL_SHARE

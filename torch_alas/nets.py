@@ -113,7 +113,8 @@ def is_unchosen(net: nn.Module) -> bool:
 
 def choose_frequencies(net: SineNet, seen: Tensor) -> list[float]:
     """Set them from those that the data was ``seen`` to have in each input, and give them."""
-    inputs, width = len(seen), len(net.get_parameter("layers.0.bias"))
+    inputs = len(seen)
+    width = len(net.get_parameter("layers.0.bias"))
     usual = _USUAL * _reach(inputs, width)
     # A unit's phase sums over the inputs, so with many of them each must have less.
     chosen = torch.where(seen > _FAST * usual, _OF_SEEN * seen, usual * min(1, 2 / inputs))

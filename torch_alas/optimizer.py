@@ -86,7 +86,8 @@ class ALAS(Optimizer):
             warn(advice.SMALL_LR.format(lr=self.param_groups[0]["lr"]))
         self._process_group = process_group
         self._state = State()
-        self._router, self._warner = Router(), Warner()
+        self._router = Router()
+        self._warner = Warner()
 
     @property
     def last_step(self) -> StepRecord | None:
@@ -120,7 +121,8 @@ class ALAS(Optimizer):
             return None  # It steps only to make an optimizer create its state.
         hosts.refuse_missing_closure(closure, hessian_closure)
         assert closure is not None
-        tell, group = self._warner.tell, self._process_group
+        tell = self._warner.tell
+        group = self._process_group
         call = Call(self.param_groups, closure, hessian_closure, tell, group, weight)
         taken = self._router.step(call, self._state)
         self._state = taken.state
@@ -165,7 +167,8 @@ class ALAS(Optimizer):
             return {**packed, "state": {}}
 
         def install(_: Optimizer) -> None:
-            self._state, self._router = loaded[0], Router()
+            self._router = Router()
+            self._state = loaded[0]
 
         with (
             self.register_load_state_dict_pre_hook(take_state),  # After the user's.

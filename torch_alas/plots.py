@@ -156,10 +156,14 @@ def plot_fit(result: CurveFit, index: Any = (), level: float = 0.95) -> "Figure"
     """
     fit = result.one(index)
     x, y = fit.data
-    fitted, axis, along, name = fit.predict(x).cpu(), torch.arange(len(y)), x, "point"
+    fitted = fit.predict(x).cpu()
+    axis = torch.arange(len(y))
+    along = x
+    name = "point"
     grid = axis
     if x.shape == y.shape:
-        axis, name = x.cpu().double(), "x"
+        axis = x.cpu().double()
+        name = "x"
         fine = torch.linspace(*axis[axis.isfinite()].aminmax(), _CURVE_POINTS, dtype=torch.float64)
         grid = axis
         # A function that holds data of its own, or mixes its points, is right only at its own x.

@@ -139,7 +139,8 @@ def _solved(
         if request.time is not None:
             request = request._replace(time=request.time % inside[0].numel())
         with with_frequencies(model, problem, points), moved_into_box(groups):
-            problem, trained = problem.with_plain_layers(points), Trained(model, groups)
+            problem = problem.with_plain_layers(points)
+            trained = Trained(model, groups)
             stepper = SolveStepper(problem, groups, trained, request, points)
             if request.trains_model:
                 refuse_untrained(lambda: problem.terms(points), trained.tensors)

@@ -154,8 +154,11 @@ def sample_size(constants: Constants, rows: int, loss_bound: float, p: float) ->
         raise ValueError(f"rows must be an integer above 0, but is {rows!r}.")
     _check_size("loss_bound", loss_bound)
     _check_share("p", p)
-    c, miss = constants, (1 - p) / 4  # 1 − p̂
-    length, reach = min_step_length(c), max_direction_norm(c)
+    # 1 − p̂
+    c = constants
+    miss = (1 - p) / 4
+    length = min_step_length(c)
+    reach = max_direction_norm(c)
     worst_increase = c.gradient_bound * reach + c.gradient_lipschitz / 2 * reach**2  # U_L
     loss_error = c.eta / 24 * length**3  # δ_f
     needed = max(

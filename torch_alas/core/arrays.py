@@ -127,7 +127,8 @@ def _plain_tensor(name: str, tensor: Tensor) -> Tensor:
 
 def _plain_array(name: str, array: numpy.ndarray) -> numpy.ndarray:
     """Give the array in a dtype, a byte order and strides that torch can share."""
-    kind, size = array.dtype.kind, array.dtype.itemsize
+    kind = array.dtype.kind
+    size = array.dtype.itemsize
     dtype = numpy.dtype(f"{kind}{min(size, 16 if kind == 'c' else 8)}")
     if kind == "u" and size > 1:
         is_huge = size == 8 and array.max(initial=0) > numpy.iinfo("int64").max

@@ -72,7 +72,8 @@ def moved_into_box(groups: Sequence[Mapping[str, Any]]) -> Iterator[None]:
     A failed check puts them back.
     """
     parameters = FlatParameters(groups)
-    box, start = box_of(groups, parameters), parameters.read()
+    box = box_of(groups, parameters)
+    start = parameters.read()
     try:
         if box is not None:
             parameters.write(box.clip(start))
@@ -126,7 +127,8 @@ def _read_end(end: Any) -> End:
 
 def _expanded(ends: tuple[End, End], parameter: Tensor) -> Tensor:
     """Give the two ends as rows, in the parameter's own precision, so that it can land on them."""
-    (low, high), like = ends, parameter.detach()
+    low, high = ends
+    like = parameter.detach()
     sides = -math.inf if low is None else low, math.inf if high is None else high
     tensors = (s.to(like) if isinstance(s, Tensor) else like.new_tensor(s) for s in sides)
     return torch.stack([each.expand(like.shape).reshape(-1) for each in tensors])
@@ -145,7 +147,8 @@ def _checked(ends: tuple[End, End], parameter: Tensor) -> None:
             f"bounds of shape {' and '.join(map(str, shapes))} do not broadcast to a parameter of "
             f"shape {tuple(parameter.shape)}. Give that parameter a group and bounds of its own."
         ) from None
-    low, high = both[0], both[1]
+    low = both[0]
+    high = both[1]
     if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
         if both.isnan().any():
             raise ValueError("bounds holds NaN. For no bound, pass None or an infinity.")

@@ -22,7 +22,7 @@ class Decay(NamedTuple):
         return widen(loss).add(total, alpha=0.5)
 
     def added(self, derivative: Tensor, vector: Tensor) -> Tensor:
-        """Add the decay's part to the loss's gradient at ``vector``, or to its Hessian times that."""
+        """Add the decay to the loss's gradient at ``vector``, or to its Hessian times that."""
         return derivative if self.rates is None else derivative.addcmul(self.rates, vector)
 
     def slope(self, x: Tensor, direction: Tensor) -> Tensor | float:

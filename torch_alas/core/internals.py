@@ -16,7 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode as TorchDispatchMode
 from torch.utils.data._utils.collate import collate as collate
 from torch.utils.data._utils.collate import default_collate_fn_map as default_collate_fn_map
 
-tree_leaves, tree_map = _pytree.tree_leaves, _pytree.tree_map
+tree_leaves = _pytree.tree_leaves
+tree_map = _pytree.tree_map
 tree_map_only = _pytree.tree_map_only
 run_eagerly = torch._disable_dynamo
 Operations = frozenset[str]
@@ -128,7 +129,8 @@ def off_centre(node: Any) -> Tensor | None:
     if (result := saved_result(node)) is not None:
         return result if is_a(node, TANH) else result - 0.5
     ends = [_saved(node, name) for name in ("min", "max", "min_val", "max_val")]
-    limits, source = [end for end in ends if end is not None], saved_input(node)
+    limits = [end for end in ends if end is not None]
+    source = saved_input(node)
     return None if source is None else source - sum(limits) / max(1, len(limits))
 
 

@@ -27,7 +27,7 @@ def random_signs(like: Tensor, *draws: tuple[tuple[int, ...], int]) -> list[Tens
 
 
 def stored_signs(like: Tensor, count: int, seed: int) -> Tensor:
-    """Give a run from a table that stays on the device, so that the host does not wait for a copy."""
+    """Take a run from a table that stays on the device, so that the host waits for no copy."""
     places = torch.arange(count, device=like.device) + seed * _STRIDE % _STORED
     return _table(like.device)[places % _STORED].to(like.dtype)
 

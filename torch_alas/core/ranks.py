@@ -72,7 +72,8 @@ class Ranks:
         """Give the model without any DDP wrapper, and the ranks that share it."""
         check_group(group)
         if isinstance(model, DistributedDataParallel):
-            model, group = model.module, group or model.process_group
+            group = group or model.process_group
+            model = model.module
         first = next(model.parameters(), None) if isinstance(model, nn.Module) else None
         is_shared = group is not None and dist.get_world_size(group) > 1
         return model, Ranks(group if is_shared else None, None if first is None else first.device)
@@ -113,7 +114,7 @@ class Ranks:
         return self.added_up(tensor)
 
     def gather(self, value: _Value) -> list[_Value]:
-        """Give each rank's ``value``, with its tensors on this rank's device if they were on one."""
+        """Give each rank's ``value``, with any tensors of a device on this rank's device."""
         if self.group is None:
             return [value]
         found: list[Any] = [None] * self.size
@@ -149,7 +150,8 @@ class Ranks:
             raise ValueError(f"The ranks' rows differ in form: {', '.join(sorted(set(forms)))}.")
         takers = self.size if for_all else 1
         sizes = [count * (self.rank < takers) for count in counts]
-        found, sent = rows.new_empty(sum(sizes), *rows.shape[1:]), torch.cat([rows] * takers)
+        found = rows.new_empty(sum(sizes), *rows.shape[1:])
+        sent = torch.cat([rows] * takers)
         parts = [len(rows) * (rank < takers) for rank in range(self.size)]
         dist.all_to_all_single(found, sent, sizes, parts, self.group)
         return found
@@ -194,7 +196,8 @@ class Ranks:
         ``counts`` has each rank's number of rows.
         """
         blocks = rows.tensor_split(self.size, 1)
-        sent, width = rows.new_empty(rows.numel()), blocks[self.rank].shape[1]
+        sent = rows.new_empty(rows.numel())
+        width = blocks[self.rank].shape[1]
         sizes = [block.numel() for block in blocks]
         for place, block in zip(sent.split(sizes), blocks, strict=True):
             place.view_as(block).copy_(block)
@@ -257,7 +260,8 @@ class _Sent:
     """A pickled tensor would arrive on its sender's device, and a view with all its storage."""
 
     def __init__(self, tensor: Tensor) -> None:
-        self._values, self._is_cpu = tensor.detach().to("cpu", copy=True), tensor.is_cpu
+        self._values = tensor.detach().to("cpu", copy=True)
+        self._is_cpu = tensor.is_cpu
 
     def received(self, device: torch.device | None) -> Tensor:
         return self._values if self._is_cpu else self._values.to(device)

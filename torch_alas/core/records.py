@@ -73,6 +73,7 @@ def restored(value: Any, device: torch.device | None) -> Any:
     if not isinstance(value, dict):
         return value
     if "record" in value:
-        _, _, build = _KINDS[_RENAMED.get(value["record"], value["record"])]
+        name: str = value["record"]
+        _, _, build = _KINDS[_RENAMED.get(name, name)]
         return build(restored(value["fields"], device))
     return {key: restored(each, device) for key, each in value.items()}

@@ -18,7 +18,8 @@ from torch_alas.core.mapped import read_rows
 Rows = Tensor | slice
 _AT_ONCE = 2**20  # Numbers that a pass reads at once.
 # A sample has so many numbers, or else so many rows, which show each column's range.
-_SAMPLED, _FEWEST_SAMPLED = 2**12, 64
+_SAMPLED = 2**12
+_FEWEST_SAMPLED = 64
 _CACHED = 2**18  # Numbers that stay in a CPU's cache.
 _MIXER = 0x9E3779B97F4A7C1  # Any odd number serves to join the hashes of a row's parts.
 
@@ -52,7 +53,8 @@ class SparseRows(NamedTuple):
             rows = torch.arange(*rows.indices(self.shape[0]), device=device)
         firsts = self.starts[rows]
         counts = self.starts[rows + 1] - firsts
-        owners, shape = torch.repeat_interleave(counts), (len(rows), self.shape[1])
+        owners = torch.repeat_interleave(counts)
+        shape = len(rows), self.shape[1]
         starts = nn.functional.pad(counts.cumsum(0), (1, 0))
         places = torch.arange(len(owners), device=device) + (firsts - starts[:-1])[owners]
         return SparseRows(starts, self.columns[places], self.values[places], shape)
@@ -174,7 +176,8 @@ def moments(features: Table) -> tuple[Tensor, Tensor]:
     """Give the columns' means and variances, from all the rows, as a feature may be rare."""
     rows, width = features.shape
     if isinstance(features, SparseRows):
-        origin, places = widen(features.values.new_zeros(width)), features.columns.cpu()
+        origin = widen(features.values.new_zeros(width))
+        places = features.columns.cpu()
         values = features.values.cpu().double()  # On a GPU, these sums would not repeat exactly.
         sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
         first, second = (each.to(origin.device) for each in sums)
@@ -183,7 +186,8 @@ def moments(features: Table) -> tuple[Tensor, Tensor]:
         first = second = torch.zeros_like(origin)
         for chunk in chunks(features, work_size(_CACHED, features.device)):
             moved = chunk - top
-            first, second = first + widen(moved.sum(0)), second + widen(moved.square_().sum(0))
+            first = first + widen(moved.sum(0))
+            second = second + widen(moved.square_().sum(0))
     return origin + first / rows, (second / rows - (first / rows).square()).clamp(min=0)
 
 
@@ -211,7 +215,8 @@ def chunks(data: Table, numbers: int = _AT_ONCE) -> Iterator[Tensor]:
 
 def sample_of(data: Table) -> Tensor:
     """Give rows from all through the table, in the dtype that they are stored in."""
-    size, width = data.shape[0], torch.Size(data.shape[1:]).numel() or 1
+    size = data.shape[0]
+    width = torch.Size(data.shape[1:]).numel() or 1
     count = min(size, max(_FEWEST_SAMPLED, _SAMPLED // width))
     rows = torch.arange(count, device="cpu") * (size - 1) // max(1, count - 1)
     return data.read(rows) if isinstance(data, RowSource) else take(data, rows.to(data.device))
@@ -236,7 +241,8 @@ def _hashes(table: Table) -> Tensor:
         sums = _mixed(table.values, _odd_numbers(table.shape[1])[table.columns.cpu()]).cumsum(0)
         return nn.functional.pad(sums, (1, 0))[table.starts.cpu()].diff()
     # Small results that were kept between the chunks' arrays would stop their memory's reuse.
-    found, start = torch.empty(table.shape[0], dtype=torch.long, device="cpu"), 0
+    found = torch.empty(table.shape[0], dtype=torch.long, device="cpu")
+    start = 0
     for chunk in chunks(table):
         rows = chunk.reshape(len(chunk), chunk.shape[1:].numel())  # Padding may vary the width.
         found[start : start + len(rows)] = _mixed(rows, _odd_numbers(rows.shape[1])).sum(1)

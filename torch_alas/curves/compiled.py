@@ -15,7 +15,8 @@ from torch_alas.curves.problem import CurveProblem
 from torch_alas.engine.closures.trials import error_of
 
 # The entries of all the fits' Jacobians at which compiling is repaid, and tracing alone is.
-_WORTH_COMPILING, _WORTH_TRACING = 2e8, 4e6
+_WORTH_COMPILING = 2e8
+_WORTH_TRACING = 4e6
 _HASTE = 0.01  # Standard errors from the minimum, at which a compiled fit takes its last step.
 _ROBUST_HASTE = 0.001  # A robust loss converges linearly, so its last step understates the rest.
 _NEAR = 1e-3  # The damping with which steps in float64 follow those in float32.
@@ -37,9 +38,11 @@ class Compiled:
     ) -> None:
         if function.way not in (Way.BY_POINT, Way.MAPPED):
             raise TypeError("it needs an f in torch alone, with no branch on a value")
-        fits, start = problem.fits(places, function), problem.start(places)
+        fits = problem.fits(places, function)
+        start = problem.start(places)
         haste = _HASTE if fits.robust is None else _ROBUST_HASTE
-        self.rule, self._steps = QUICK._replace(tolerance=haste**2 / fits.y.shape[1]), steps
+        self.rule = QUICK._replace(tolerance=haste**2 / fits.y.shape[1])
+        self._steps = steps
         self._single: Step | None = None
 
         def step_for(own: Fits) -> Step:
@@ -56,7 +59,8 @@ class Compiled:
 
     def descend(self, fits: Fits, start: Tensor, reached: Tensor | None) -> Iterate:
         """Go from the ``start``; or finish the stragglers, from what they have ``reached``."""
-        size, whole = fits.size(), laid_out(fits)
+        size = fits.size()
+        whole = laid_out(fits)
         if reached is not None:
             return self._run(
                 self._whole, 0, whole, Iterate.start(fits, reached, size, QUICK.damping)

@@ -51,10 +51,12 @@ class CompiledStep:
     """A step for chunks that are like these ``fits``. Creating it compiles it."""
 
     def __init__(self, fits: Fits, at: Iterate, rule: Rule) -> None:
-        bare, function = fits._replace(is_missing=None), fits.function
+        bare = fits._replace(is_missing=None)
+        function = fits.function
         self._names = [name for name in Fits._fields if isinstance(getattr(bare, name), Tensor)]
         some = torch.arange(_LANES, device="cpu")
-        few, params = fits.only(some), at.params.T[:_LANES]
+        few = fits.only(some)
+        params = at.params.T[:_LANES]
         values, columns = few.linearised(params, repairs=False)
         repairs = bool((values.isfinite() & ~sum(columns, values).isfinite()).any())
 

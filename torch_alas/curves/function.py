@@ -126,8 +126,10 @@ class Function(NamedTuple):
 
         A parameter's own size is a poor guide, as for an offset near 0, or a centre in Unix time.
         """
-        eps, values = torch.finfo(self.dtype).eps, widen(values)
-        size, columns = values.abs().nan_to_num(0, 0, 0).amax(1), []
+        eps = torch.finfo(self.dtype).eps
+        values = widen(values)
+        size = values.abs().nan_to_num(0, 0, 0).amax(1)
+        columns = []
 
         def at(place: int, step: Tensor) -> tuple[Tensor, Tensor]:
             is_moved = torch.arange(params.shape[1], device=params.device) == place
@@ -148,8 +150,10 @@ class Function(NamedTuple):
             (high, above), (low, below) = at(place, step), at(place, -step)
             # Where f is not defined on one side, the other serves.
             here = params[:, place, None]
-            high, above = high.where(above.isfinite(), here), above.where(above.isfinite(), values)
-            low, below = low.where(below.isfinite(), here), below.where(below.isfinite(), values)
+            high = high.where(above.isfinite(), here)
+            above = above.where(above.isfinite(), values)
+            low = low.where(below.isfinite(), here)
+            below = below.where(below.isfinite(), values)
             columns.append((above - below) / (high - low).clamp(min=1e-300))
         return columns
 

@@ -39,7 +39,8 @@ def with_linear_fitted(
 
 def _is_linear(fit: Fits, params: Tensor) -> Tensor:
     """Mark those parameters. One fit may speak for all, as a mistake only gives another start."""
-    slopes, same = fit.linearised(params, repairs=False)[1], []
+    slopes = fit.linearised(params, repairs=False)[1]
+    same = []
     for place, move in enumerate(params.where(params != 0, 1).diag_embed().unbind(1)):
         moved = fit.box.clip(params + move) if fit.box else params + move
         change = fit.linearised(moved, repairs=False)[1][place] - slopes[place]

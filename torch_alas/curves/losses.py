@@ -15,7 +15,8 @@ _FLOOR = 1e-8  # Counts. Below this mean, a point with none has a parabola, whic
 
 def poisson(means: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Give each point's deviance, its weight in Fisher's scoring, and its residual under that."""
-    floored, is_empty = means.clamp(min=_FLOOR), counts == 0
+    floored = means.clamp(min=_FLOOR)
+    is_empty = counts == 0
     excess = (means - counts) / counts
     # This form keeps its digits at large counts, but not where the mean is far below them.
     logarithm = torch.where(excess > -0.5, excess.log1p(), (means / counts).log())
@@ -26,7 +27,8 @@ def poisson(means: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _huber(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    root, is_inside = z.sqrt(), z <= 1
+    root = z.sqrt()
+    is_inside = z <= 1
     return z.where(is_inside, 2 * root - 1), root.clamp(min=1).reciprocal(), is_inside.to(z.dtype)
 
 

@@ -22,7 +22,8 @@ _TINY = {torch.float64: 1e-300, torch.float32: 1e-30}
 _MOST_RELAXED = 0.1  # A step that the model foretold exactly multiplies the damping by this.
 # A long first step can cross a pole, or lose a peak. So a parameter's first scale is at least this
 # many times the loss over its own square. For one that starts near 0, its curvature caps that.
-_RELATIVE, _MOST_RELATIVE = 10, 100
+_RELATIVE = 10
+_MOST_RELATIVE = 100
 _BOLDER = 1e-4  # What the damping is multiplied by after a step too short for its gain to show.
 _SHORT_OF_ZERO = 0.3  # What is left of a parameter that may not change its sign yet.
 _LEAST_DAMPING = 1e-32  # It is then below the rounding of a QR factor.
@@ -76,9 +77,11 @@ class Iterate(NamedTuple):
         fits: Fits, params: Tensor, y_size: Tensor, damping: float, is_held: Tensor | None = None
     ) -> "Iterate":
         """The ``params`` have a row for each fit. Those that ``is_held`` marks will not move."""
-        params, size = params.T.to(fits.y.dtype).contiguous(), params.shape[1] + 1
+        size = params.shape[1] + 1
+        params = params.T.to(fits.y.dtype).contiguous()
         noise = (y_size * fits.function.rounding).to(params.dtype)
-        scales, held = torch.zeros_like(params), 1 / _TINY[params.dtype]
+        scales = torch.zeros_like(params)
+        held = 1 / _TINY[params.dtype]
         return Iterate(
             params=params,
             matrix=noise.new_zeros(size, size, len(noise)),
@@ -118,12 +121,11 @@ def step(model: Normal | Orthogonal, at: Iterate, rule: Rule) -> Iterate:
     is_better = at.goes_on & (loss < at.loss)
     # This is Nielsen's rule, from "Damping parameter in Marquardt's method".
     relaxed = (1 - (2 * (at.loss - loss) / at.gain - 1) ** 3).clamp(_MOST_RELAXED, 2)
-    factor, raising = (
-        relaxed.where(is_better, at.raising),
-        torch.where(is_better, 2, 2 * at.raising),
-    )
+    factor = relaxed.where(is_better, at.raising)
+    raising = torch.where(is_better, 2, 2 * at.raising)
     if rule.is_thorough:
-        factor, raising = factor.where(at.is_real, _BOLDER), raising.where(at.is_real, 2)
+        factor = factor.where(at.is_real, _BOLDER)
+        raising = raising.where(at.is_real, 2)
     factor = factor.where(at.goes_on & ~is_first, 1)
     is_taken = is_better | is_first
     moved = at._replace(
@@ -150,7 +152,8 @@ def descend(step: Step, fits: Fits, at: Iterate, steps: int) -> Iterate:
             if not count:
                 break
             kept = at.goes_on.nonzero()[:, 0]
-            fits, places = fits.only(kept), places[kept]
+            fits = fits.only(kept)
+            places = places[kept]
             at = Iterate(*(each.index_select(-1, kept) for each in at))
     assert found is not None
     return found
@@ -159,8 +162,12 @@ def descend(step: Step, fits: Fits, at: Iterate, steps: int) -> Iterate:
 def _with_trial(
     model: Normal | Orthogonal, at: Iterate, rule: Rule, is_first: Tensor, is_trusted: Tensor
 ) -> Iterate:
-    gram, params, box = model.gram(at.matrix), at.params, model.fits.box
-    hessian, gradient, curvatures = gram[:-1, :-1], gram[:-1, -1], diagonal(gram)[:-1]
+    gram = model.gram(at.matrix)
+    params = at.params
+    box = model.fits.box
+    hessian = gram[:-1, :-1]
+    gradient = gram[:-1, -1]
+    curvatures = diagonal(gram)[:-1]
     tiny = _TINY[params.dtype]
     first = torch.where(params == 0, 0, at.loss / (params.square() + tiny)) + tiny
     if not rule.is_relative:
@@ -171,10 +178,8 @@ def _with_trial(
     if box is not None:
         shifts = shifts + barrier(box.low.T, box.high.T, params, gradient)
     whole = model.solved(at.matrix, shifts)
-    gain, least = (
-        (whole * (gradient + shifts * whole)).sum(0),
-        negligible(at.loss, at.noise, rule.tolerance),
-    )
+    gain = (whole * (gradient + shifts * whole)).sum(0)
+    least = negligible(at.loss, at.noise, rule.tolerance)
     goes_on = is_real = gain > least
     if rule.is_thorough:  # A fit whose last step was taken may have too much damping.
         goes_on = is_real | (gain <= least) & (at.raising == 2) & (at.damping > _LEAST_DAMPING)

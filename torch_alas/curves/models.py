@@ -18,7 +18,8 @@ from torch_alas.curves.fits import Fits
 
 _BATCHED_ROWS = 256  # CUDA factors taller matrices one at a time.
 # With more unknowns or fewer fits, LAPACK's call for each matrix beats one for each entry.
-_MOST_UNROLLED, _FEWEST_UNROLLED = 10, 500
+_MOST_UNROLLED = 10
+_FEWEST_UNROLLED = 500
 
 
 class Normal(NamedTuple):
@@ -73,12 +74,14 @@ class Orthogonal(NamedTuple):
 
 def solved(matrix: Tensor, right: Tensor, shifts: Tensor | None = None) -> Tensor:
     """Give (``matrix`` + diag(``shifts``))⁻¹ ``right``. It is positive definite, with no pivots."""
-    size, count = len(matrix), matrix.shape[-1]
+    size = len(matrix)
+    count = matrix.shape[-1]
     if size > _MOST_UNROLLED or count < _FEWEST_UNROLLED:
         square = matrix.movedim(2, 0) + (0 if shifts is None else shifts.T.diag_embed())
         found = torch.linalg.solve_ex(square, right.reshape(size, -1, count).movedim(2, 0)).result
         return found.movedim(0, 2).reshape(right.shape)
-    upper, sides = [list(row.unbind()) for row in matrix.unbind()], list(right.unbind())
+    upper = [list(row.unbind()) for row in matrix.unbind()]
+    sides = list(right.unbind())
     for k in range(size):
         upper[k][k] = (upper[k][k] if shifts is None else upper[k][k] + shifts[k]).reciprocal()
         for i in range(k + 1, size):

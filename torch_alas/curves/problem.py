@@ -39,10 +39,8 @@ class Spread(NamedTuple):
         if not self.axes:
             return self.values[None]
         whole = self.values.expand(*batch, *self.values.shape[self.axes :])
-        places, strides = (
-            places.to(whole.device),
-            [math.prod(batch[i + 1 :]) for i in range(len(batch))],
-        )
+        places = places.to(whole.device)
+        strides = [math.prod(batch[i + 1 :]) for i in range(len(batch))]
         return whole[tuple(places // stride % n for stride, n in zip(strides, batch, strict=True))]
 
 
@@ -77,7 +75,8 @@ class CurveProblem(NamedTuple):
         return self._wide(self.p0, places).expand(len(places), -1)
 
     def fits(self, places: Tensor, function: Function) -> Fits:
-        y, x = self._wide(self.y, places), self.x.at(places, self.batch)
+        y = self._wide(self.y, places)
+        x = self.x.at(places, self.batch)
         is_missing = y.isnan() if math.isnan(y.sum()) else None
         if self.loss == POISSON and (y < 0).any():
             raise ValueError(
@@ -98,7 +97,8 @@ class CurveProblem(NamedTuple):
         require_precision("x", x.T if is_by_row else x, dtype)
 
     def _wide(self, spread: Spread, places: Tensor) -> Tensor:
-        found, device = spread.at(places, self.batch), self.device
+        found = spread.at(places, self.batch)
+        device = self.device
         return widen(found.to(device) if has_float64(device) else found.cpu())
 
 
@@ -124,7 +124,8 @@ def read_problem(
         raise ValueError(f"y has the shape {tuple(y.shape)}. Give it a last axis of points.")
     if loss == POISSON and sigma is not None:
         raise ValueError('With loss="poisson", the counts have their own noise. Leave sigma out.')
-    batch, points = tuple(y.shape[:-1]), y.shape[-1]
+    batch = tuple(y.shape[:-1])
+    points = y.shape[-1]
     if batch and points == 1 < y.numel():
         raise ValueError(
             f"y has the shape {tuple(y.shape)}, so each fit would have one point. The points go "
@@ -207,7 +208,8 @@ def _require_room(batch: Shape, points: int, count: int, device: torch.device) -
 
 def _refuse_table(problem: CurveProblem) -> None:
     """Refuse an x with a row for each fit, if f can only be reading those as variables."""
-    x, points = problem.x.values, problem.y.values.shape[-1]
+    x = problem.x.values
+    points = problem.y.values.shape[-1]
     if not (problem.x.axes and x.dim() == 2 and len(x) <= _MOST_VARIABLES):
         return
     params = problem.start(torch.zeros(1, dtype=torch.long, device="cpu"))[0]
@@ -296,7 +298,8 @@ def _by_parameter(name: str, data: Any, batch: Shape, count: int | None) -> Spre
 
 
 def _read_sigma(sigma: Tensor, y: Tensor) -> Spread:
-    batch, points = tuple(y.shape[:-1]), y.shape[-1]
+    batch = tuple(y.shape[:-1])
+    points = y.shape[-1]
     if not batch and sigma.shape == (points, points) != (1, 1):
         require_memory("sigma's factors", 8 * _JACOBIANS * points**2, y.device, "Use fewer points.")
         is_given = ~y.isnan().to(sigma.device)

@@ -61,7 +61,7 @@ class CurveFit:
         return self._along(x, lambda f, x, params, *_: f.values(x, params).detach())
 
     def band(self, x: Any, level: float = 0.95) -> tuple[Tensor, Tensor]:
-        """Give the low and high ends of each curve's confidence interval, at each ``x`` by itself."""
+        """Give the low and high ends of each curve's confidence interval, at each ``x`` alone."""
         if not (is_number(level) and 0 < level < 1):
             raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
 
@@ -99,7 +99,8 @@ class CurveFit:
         own = (
             t[index] for t in (self.params, self.covariance, self.cost, self.converged, self._dof)
         )
-        alone, roots = problem._replace(batch=(), x=x, y=y), self._roots_among(place[None])
+        alone = problem._replace(batch=(), x=x, y=y)
+        roots = self._roots_among(place[None])
         return CurveFit(*own, alone, self._function, roots)  # type: ignore[call-arg, arg-type]
 
     @property
@@ -115,12 +116,15 @@ class CurveFit:
         return known[low:high] - places[0], roots[low:high]
 
     def _along(self, x: Any, measure: Callable[..., Tensor]) -> Tensor:
-        problem, like, count = self._problem, self.params, self.params.shape[-1]
+        problem = self._problem
+        like = self.params
+        count = self.params.shape[-1]
         inputs = read_x(x, problem.batch, is_table=problem.x.values.dim() - problem.x.axes > 1)
         curves = 8 * problem.size * inputs.values.shape[-1]
         require_memory("The curves", curves, like.device, "Pass fewer points, or use one(index).")
         params = like.reshape(-1, count)
-        covariance, parts = self.covariance.reshape(-1, count, count), []
+        covariance = self.covariance.reshape(-1, count, count)
+        parts = []
         function = self._function.for_any_points()
         size = chunk_size(inputs.values.shape[inputs.axes :].numel(), like.device)
         with torch.inference_mode(False), torch.enable_grad(), full_precision():

@@ -10,11 +10,14 @@ from torch_alas.curves.fits import Fits
 
 _MEDIAN = 0.6745  # Of a normal residual's size, in standard deviations.
 # Between these ratios of the noise to f_scale, the expected curvature replaces the observed one.
-_SHARP, _BLUNT = 0.5, 1.5
+_SHARP = 0.5
+_BLUNT = 1.5
 # A point with this leverage has a small residual whatever its noise, so it takes the mean
 # spread. With its own, intervals from 20 points cover as little as 88%.
 _LEVERAGE = 0.25
-_NODES, _REACH = 64, 4  # Of the quadrature, and its end in standard deviations.
+# Of the quadrature, and its end in standard deviations.
+_NODES = 64
+_REACH = 4
 
 
 def sandwich_root(fits: Fits, params: Tensor, root: Tensor, dof: Tensor) -> Tensor:
@@ -31,7 +34,8 @@ def sandwich_root(fits: Fits, params: Tensor, root: Tensor, dof: Tensor) -> Tens
     _, slope, curvature = fits.robust(residuals.square())
     slope = slope if fits.is_missing is None else slope.masked_fill(fits.is_missing, 0)
     is_used = root.any(1)
-    jacobian, unused = root.mT @ torch.stack(columns, 1), (~is_used).to(root).diag_embed()
+    jacobian = root.mT @ torch.stack(columns, 1)
+    unused = (~is_used).to(root).diag_embed()
 
     def solved(weights: Tensor, factors: Tensor) -> Tensor:
         matrix = (jacobian * weights[:, None]) @ jacobian.mT + unused

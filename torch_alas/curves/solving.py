@@ -41,13 +41,17 @@ class Solver:
     """
 
     def __init__(self, problem: CurveProblem, steps: int, absolute_sigma: bool, bar: Any) -> None:
-        self._problem, self._steps, self._absolute_sigma = problem, steps, absolute_sigma
-        self._quick_steps, self._points = min(_QUICK_STEPS, steps), problem.y.values.shape[-1]
+        self._problem = problem
+        self._steps = steps
+        self._absolute_sigma = absolute_sigma
+        self._quick_steps = min(_QUICK_STEPS, steps)
+        self._points = problem.y.values.shape[-1]
         # As in SciPy, float32 data is fitted in float64. But f may hold a float32 matrix.
         dtypes = [torch.float64] * has_float64(problem.device) + [torch.float32]
         ways = [Function(problem.f, self._points, each, way) for each in dtypes for way in Way]
         self._others = sorted(ways, key=lambda each: not each.way.has_autograd)
-        self.function, self._is_proved = self._others.pop(0), False
+        self.function = self._others.pop(0)
+        self._is_proved = False
         problem.require_precision(self.function.dtype)
         self._bar = bar
         self._compiled: Compiled | None = None
@@ -71,7 +75,8 @@ class Solver:
         return Estimates(*(each.view(problem.batch + each.shape[1:]) for each in found))
 
     def _compile(self, must_succeed: bool) -> None:
-        problem, size = self._problem, compiling.chunk_size(self._points, self._problem.device)
+        problem = self._problem
+        size = compiling.chunk_size(self._points, self._problem.device)
         places = _padded(torch.arange(min(size, problem.size), device="cpu"), size)
         self._attempt(lambda fits, start: fits.squares(start, False), places[:2])
 
@@ -87,7 +92,8 @@ class Solver:
         self._bar.set_postfix_str("", refresh=False)
 
     def _quickly(self) -> Estimates:
-        problem, found = self._problem, None
+        problem = self._problem
+        found = None
         sizing = compiling.chunk_size if self._compiled else chunk_size
         size = sizing(self._points, problem.device)
         for first in range(0, problem.size, size):
@@ -112,7 +118,8 @@ class Solver:
     def _attempt(self, run: Callable[..., Any], places: Tensor, *more: Tensor) -> Any:
         errors: dict[Way, Exception] = {}
         while True:
-            fits, start = self._problem.fits(places, self.function), self._problem.start(places)
+            fits = self._problem.fits(places, self.function)
+            start = self._problem.start(places)
             try:
                 if not self._is_proved:
                     self.function.prove(fits.x, start)
@@ -127,7 +134,9 @@ class Solver:
                         else cause
                     ) from None
                 LOG.info("Refused to call f %s. %r", self.function.way.value, error)
-                self.function, self._is_proved, self._compiled = self._others.pop(0), False, None
+                self.function = self._others.pop(0)
+                self._is_proved = False
+                self._compiled = None
             else:
                 if errors:
                     self._problem.require_precision(self.function.dtype)
@@ -138,7 +147,8 @@ class Solver:
         if self._compiled:
             at = self._compiled.descend(fits, start, reached)
             return judge_quickly(fits, at, self._absolute_sigma, self._compiled.rule)
-        descent, size = partial(self._descend, Normal, QUICK, self._quick_steps), fits.size()
+        descent = partial(self._descend, Normal, QUICK, self._quick_steps)
+        size = fits.size()
         start = with_linear_fitted(descent, fits, start, size, is_low(fits, start))
         at = descent(fits, Iterate.start(fits, start, size, QUICK.damping))
         return judge_quickly(fits, at, self._absolute_sigma, QUICK)
@@ -152,7 +162,8 @@ class Solver:
         is_sound = found.converged & found.covariance.sum((1, 2)).isfinite()
         if len(places := (~is_sound & (found.dof > 0)).nonzero()[:, 0]):
             # The second attempt solves for the linear parameters first, unless the first did.
-            some, start = fits.only(places), start[places]
+            some = fits.only(places)
+            start = start[places]
             descent = partial(self._descend, Normal, QUICK, self._quick_steps)
             start = with_linear_fitted(descent, some, start, some.size(), ~is_low(some, start))
             again, other_root = self._finished(some, start, _TIMID, self._steps)

@@ -31,16 +31,21 @@ class Estimates(NamedTuple):
 
 def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> Estimates:
     """Judge from a `Normal` model's matrix. A fit in any doubt counts as not converged."""
-    params, gram, loss = at.params, at.matrix, at.loss
+    params = at.params
+    gram = at.matrix
+    loss = at.loss
     identity = torch.eye(len(params), dtype=gram.dtype, device=gram.device)[:, :, None]
-    is_held, dof = _held(fits, at, gram, rule), _points(fits, loss) - len(params)
+    is_held = _held(fits, at, gram, rule)
+    dof = _points(fits, loss) - len(params)
     if is_held is not None:
-        params, places = _on_bounds(fits, params, gram, is_held), is_held.any(0).nonzero()[:, 0]
+        params = _on_bounds(fits, params, gram, is_held)
+        places = is_held.any(0).nonzero()[:, 0]
         gram[..., places], loss[places] = Normal(fits.only(places)).at(params[:, places])
         is_fixed = is_held | is_held[:, None]
         gram[:-1, :-1] = identity.where(is_fixed, gram[:-1, :-1])
         dof = dof + is_held.sum(0)
-    hessian, gradient = gram[:-1, :-1], gram[:-1, -1]
+    hessian = gram[:-1, :-1]
+    gradient = gram[:-1, -1]
     inverse = solved(hessian, identity.expand_as(hessian))
     conditions = diagonal(inverse) * diagonal(hessian)  # None is below 1, unless by rounding.
     if is_held is not None:
@@ -53,7 +58,8 @@ def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> 
         ends = params - last_step
         converged &= ((ends >= fits.box.low.T) & (ends <= fits.box.high.T)).all(0)
     # So short a step needs no trial.
-    params, loss = params - last_step.where(converged, 0), loss - offset.where(converged, 0)
+    params = params - last_step.where(converged, 0)
+    loss = loss - offset.where(converged, 0)
     loss = loss.clamp(min=0)
     if fits.robust is None:
         variance = _variance(fits, loss, dof, absolute_sigma)
@@ -69,18 +75,27 @@ def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> 
 
 def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Estimates, Tensor]:
     """Judge from an `Orthogonal` model's matrix, and give the covariance's root too."""
-    model, params, factor, loss = Orthogonal(fits), at.params, at.matrix, at.loss
+    model = Orthogonal(fits)
+    params = at.params
+    factor = at.matrix
+    loss = at.loss
     is_free = torch.ones_like(params, dtype=torch.bool)
     if (is_held := _held(fits, at, gram := model.gram(factor), rule)) is not None:
-        moved, is_free = _on_bounds(fits, params, gram, is_held), ~is_held
+        moved = _on_bounds(fits, params, gram, is_held)
+        is_free = ~is_held
         # A bound may be outside f's domain.
         params = moved.where(model.at(moved)[1].isfinite(), params)
         factor, loss = model.at(params)
-    params, factor, is_free = params.T, factor.movedim(2, 0).nan_to_num(0, 0, 0), is_free.T
-    points, least = _points(fits, loss), negligible(loss, at.noise)
-    columns, precision = factor[:, :, :-1] * is_free[:, None], fits.function.precision
+    params = params.T
+    factor = factor.movedim(2, 0).nan_to_num(0, 0, 0)
+    is_free = is_free.T
+    points = _points(fits, loss)
+    least = negligible(loss, at.noise)
+    columns = factor[:, :, :-1] * is_free[:, None]
+    precision = fits.function.precision
     found = Factored.of(columns, factor[:, :, -1], fits.y.shape[1], precision)
-    dof, is_unknown = points - found.rank, found.is_unknown & is_free
+    dof = points - found.rank
+    is_unknown = found.is_unknown & is_free
     allowed = _SLACK * least + OFF_MINIMUM**2 * loss / dof.clamp(min=1)
     converged = ~at.goes_on & (found.offset <= allowed)
     is_idle = is_unknown & ~factor[:, :, :-1].any(1)
@@ -102,7 +117,8 @@ def _held(fits: Fits, at: Iterate, gram: Tensor, rule: Rule) -> Tensor | None:
     """Mark the parameters that press on a bound, and have nothing more to gain on the way to it."""
     if (box := fits.box) is None:
         return None
-    (low, high), gradient = (end.T for end in box), gram[:-1, -1]
+    low, high = (end.T for end in box)
+    gradient = gram[:-1, -1]
     gains = ((at.params - low.where(gradient > 0, high)) * gradient).abs()
     is_near = gains <= _SLACK * negligible(at.loss, at.noise, rule.tolerance)
     is_pressed = barrier(low, high, at.params, gradient) > _PRESSED * diagonal(gram)[:-1]
@@ -132,7 +148,8 @@ def _is_on_plateau(fits: Fits, params: Tensor, is_idle: Tensor, noise: Tensor) -
     """Say whether a parameter has no effect here but has elsewhere, as in a far peak."""
     found = torch.zeros_like(is_idle[:, 0])
     if is_idle.any():
-        here, box = fits.function.values(fits.x, params).detach(), fits.box
+        here = fits.function.values(fits.x, params).detach()
+        box = fits.box
         for factor in _PROBES:
             for column in is_idle.any(0).nonzero()[:, 0].tolist():
                 moved = params.clone()

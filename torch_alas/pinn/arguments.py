@@ -55,7 +55,8 @@ def check_time(time: Any, points: Tensor) -> None:
 
 def warn_of_slow_layers(model: nn.Module, loose: Sequence[Tensor]) -> None:
     """A few coefficients among the ``loose`` parameters cost little."""
-    known, slow = set(loose), {}
+    known = set(loose)
+    slow = {}
     for name, module in model.named_modules():
         own = module.parameters(recurse=False)
         mixes_rows = module.training and "BatchNorm" in type(module).__name__

@@ -12,7 +12,9 @@ from torch_alas.core.records import saved
 from torch_alas.run.weights import Weights
 
 _UNIT = 30.0  # About the gain of a net's own output, to which the first damping is suited.
-_PROGRESS, _PATIENCE = 0.9, 5  # Noise stops a loss at once, where a hard problem only slows it.
+# Noise stops a loss at once, where a hard problem only slows it.
+_PROGRESS = 0.9
+_PATIENCE = 5
 _SETTLED = 0.99  # The user's loss is at its minimum once it no longer reaches this share.
 # A compromise settles within tens of steps. A loss that falls as a power of the steps never does.
 _LONG_DETOUR = 300

@@ -43,7 +43,8 @@ def sampled(
         terms = compute()
 
     def calls_of(term: Tensor) -> list[Sampled]:
-        nodes, values = count_edges(term), term.detach().real.reshape(*term.shape[:1], -1)
+        nodes = count_edges(term)
+        values = term.detach().real.reshape(*term.shape[:1], -1)
         return [
             Sampled(net, points.reshape(len(points), -1), values)
             for net, points, outputs in calls

@@ -146,7 +146,8 @@ class Problem(NamedTuple):
         float64.
         """
         with probing(self.like.device):
-            inside, outside = self.inside(points), self.outside()
+            inside = self.inside(points)
+            outside = self.outside()
         squares = (_squares(each.detach()).reshape(len(each), -1) for each in inside)
         table = torch.stack([widen(each).mean(1) for each in squares])
         means = torch.cat(
@@ -168,7 +169,8 @@ class Problem(NamedTuple):
         """Refuse what cannot be trained. Also give the equations' residuals at each point."""
         with probing(self.like.device):
             with Pairing() as pairing:
-                groups, outside = self._groups(points), self.outside()
+                groups = self._groups(points)
+                outside = self.outside()
             for name, found in (
                 *zip(self._group_names, groups, strict=True),
                 ("conditions", outside),

@@ -18,7 +18,9 @@ from torch_alas.nets import SineNet, choose_frequencies, is_unchosen
 from torch_alas.pinn.calls import Sampled, sampled
 from torch_alas.pinn.equations import Problem
 
-_MOST_POINTS, _FEWEST_POINTS = 300, 20  # The first resolve about ten periods in two inputs.
+# The first resolve about ten periods in two inputs.
+_MOST_POINTS = 300
+_FEWEST_POINTS = 20
 _RATES = 0.5, 1, 2, 4, 8, 16, 32  # The inverse lengths that are tried, in half boxes.
 _NOISES = 1e-6, 0.03  # Of the kernel's variance: for a formula, and for measurements.
 _EXPLAINED = 0.8  # Data that the process predicts less of is noise, or is too sparse to tell.

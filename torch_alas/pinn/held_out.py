@@ -41,7 +41,8 @@ class HeldOut(NamedTuple):
         return HeldOut(points, first, first, first)
 
     def after(self, new: Candidate, balance: Balance) -> "HeldOut":
-        loss, merit = sum(new.losses), balance.merit(new.losses)
+        loss = sum(new.losses)
+        merit = balance.merit(new.losses)
         return HeldOut(
             self.points,
             new,
@@ -56,7 +57,7 @@ class HeldOut(NamedTuple):
         return self.loss_pace.is_level(_PATIENCE) and self.merit_pace.is_level(_PATIENCE)
 
     def best(self, balance: Balance | None) -> Candidate:
-        """Choose by the user's loss, unless that overlooks a term in small units which can be met."""
+        """Choose by the user's loss, unless that overlooks a small term which can be met."""
         if balance is None:
             return self.by_loss
         least, other = (balance.merit(each.losses) for each in (self.by_merit, self.by_loss))

@@ -15,12 +15,18 @@ from torch_alas.run.weights import Weights
 # The whole domain is tried first, which is the fastest way through an easy problem. That trial must
 # halve its error every few steps, down to one that no fading solution has, or else show that time
 # is not what slows it.
-_EASY, _EASY_PROGRESS, _EASY_PATIENCE = 1e-4, 0.5, 3
+_EASY = 1e-4
+_EASY_PROGRESS = 0.5
+_EASY_PATIENCE = 3
 _FIRST = 0.05  # Of the domain.
 _TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.
 _REACH = 0.3  # The error that a new stretch may start with. A larger one spoils the earlier ones.
-_LEAST_GROWTH, _MOST_GROWTH = 0.05, 2.0  # They bound the number of stretches, and the new points.
-_PROGRESS, _PATIENCE = 0.7, 12  # A stretch usually takes three to six steps.
+# They bound the number of stretches, and the new points.
+_LEAST_GROWTH = 0.05
+_MOST_GROWTH = 2.0
+# A stretch usually takes three to six steps.
+_PROGRESS = 0.7
+_PATIENCE = 12
 _RETRIES = 2  # A stretch that still fails is limited by the net or by noise, and not by its length.
 
 
@@ -55,7 +61,7 @@ class Horizon(NamedTuple):
 
     @property
     def is_useless(self) -> bool:
-        """Say whether even the first stretch is slow, so that the length of time is not at fault."""
+        """Say whether even the first stretch is slow, so the length of time is not at fault."""
         return self.pace.steps >= _PATIENCE and not (self.is_trial or self.passed)
 
     def may_grow(self, error: float) -> bool:

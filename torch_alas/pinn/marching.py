@@ -28,8 +28,11 @@ from torch_alas.run.weights import Trained, Weights
 _LENIENCE = 10
 # Time is not at fault while the conditions are still being fitted, which a short time cannot ease.
 # They are then off by this share of the equations' error, and the loss falls within so many steps.
-_UNFITTED, _FALLING = 0.1, 8
-_PARTS, _EARLY = 5, 0.6  # A fading solution has this share of its residuals in the first fifth.
+_UNFITTED = 0.1
+_FALLING = 8
+# A fading solution has this share of its residuals in the first fifth.
+_PARTS = 5
+_EARLY = 0.6
 _ROUGH = 0.1  # A first stretch that stays further off has gained nothing by being short.
 _GROWN = 30  # A solution that grows less keeps its start under equal weights.
 _SAFE = 1e-5  # An error so small is on the right branch, and falls faster with equal weights.
@@ -46,12 +49,14 @@ class Marcher(NamedTuple):
     def after(self, state: SolveState, found: Measurement, scales: Sequence[float]) -> SolveState:
         """Grow the horizon if its stretch is solved, and go back if that has failed."""
         assert state.horizon is not None
-        errors, count = list(map(relative, found.on_pool, scales)), self.problem.counts[0]
+        errors = list(map(relative, found.on_pool, scales))
+        count = self.problem.counts[0]
         error = max(errors[:count] + [each / _LENIENCE for each in errors[count:]])
         rows = zip(found.table[:count], scales, strict=False)
         squares = sum(row / scale**2 for row, scale in rows)
         assert isinstance(squares, Tensor)
-        squares, held_out = squares[self._times(state).argsort().to(squares.device)], state.held_out
+        squares = squares[self._times(state).argsort().to(squares.device)]
+        held_out = state.held_out
         is_fading = bool(squares[: len(squares) // _PARTS].sum() > _EARLY * squares.sum())
         is_timeless = max(errors[count:], default=0) > _UNFITTED * max(errors[:count])
         is_timeless &= held_out.merit_pace.waited < _FALLING and not is_fading
@@ -102,8 +107,9 @@ class Marcher(NamedTuple):
         return bool(2 * squares[: round(state.horizon.solved * len(squares))].sum() > squares.sum())
 
     def with_causal_weights(self, state: SolveState, error: Callable[[], float]) -> SolveState:
-        """Give early times more weight, once, if errors grow in time and the residuals fall no further."""
-        causal, held_out = state.causal, state.held_out
+        """Weigh early times more, once, if errors grow in time and the residuals have settled."""
+        causal = state.causal
+        held_out = state.held_out
         assert causal is not None
         causal = causal.after(self._outputs(state))
         if not (causal.wanted and _SAFE < error() <= MET):
@@ -129,7 +135,8 @@ class Marcher(NamedTuple):
         if not (self.is_balanced and growth > (1 if state.causal else _GROWN)):
             return state
         rate = math.log(growth) + (state.causal.rate if state.causal else 0)
-        first, last = self.time_at(0, state), self.time_at(horizon.share, state)
+        first = self.time_at(0, state)
+        last = self.time_at(horizon.share, state)
         return state._replace(causal=CausalWeights(first, last, rate, follows_growth=True))
 
     def _gone_back(self, horizon: Horizon, state: SolveState) -> SolveState:
@@ -148,7 +155,8 @@ class Marcher(NamedTuple):
 
     def _outputs(self, state: SolveState) -> Tensor | None:
         """Give the model's at the held-out points, in the order of time, if it can take them."""
-        points, found = self.problem.split(state.held_out.points)[0], list[Tensor]()
+        points = self.problem.split(state.held_out.points)[0]
+        found = list[Tensor]()
         points = points[self._times(state).argsort()]
         with torch.no_grad(), probing(points.device):
             error_of(lambda: found.append(widen(self.trained.model(points).real)))

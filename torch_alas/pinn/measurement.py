@@ -49,10 +49,12 @@ class Measurement(NamedTuple):
         )
 
     def excess(self, weights: Sequence[float], trained: float) -> float:
-        """Give the equations' loss on the pool over that on the points whose total is ``trained``."""
+        """Divide the equations' loss on the pool by that on points whose total is ``trained``."""
         pairs = zip(self.on_pool, [*weights, *[1.0] * len(self.on_pool)], strict=False)
-        terms, count = [loss * weight for loss, weight in pairs], len(self.table)
-        pooled, inside = sum(terms[:count]), trained - sum(terms[count:])
+        terms = [loss * weight for loss, weight in pairs]
+        count = len(self.table)
+        pooled = sum(terms[:count])
+        inside = trained - sum(terms[count:])
         if pooled == 0:  # No new point has anything to teach.
             return 0.0
         return pooled / inside if inside > 0 else float("inf")

@@ -15,7 +15,9 @@ from torch_alas.engine.curvature.jacobian.sketched import SketchSize
 from torch_alas.pinn.calls import Sampled, sampled
 from torch_alas.pinn.equations import Problem
 
-_FEWEST_ROWS, _MOST_ROWS = 20, 2000  # Fewer show nothing, and more would only take longer.
+# Fewer show nothing, and more would only take longer.
+_FEWEST_ROWS = 20
+_MOST_ROWS = 2000
 _WHITE = 0.3, 2.0  # Neighbours' correlation in noise: a margin, and a multiple of its own scatter.
 _SPIKY = 10  # A higher kurtosis is a misfit at a few places, such as corners.
 _TIGHT = 3e-3  # Of an exact term's scale. A residual so large costs as much as one measurement.
@@ -81,7 +83,8 @@ def noisy_rows(problem: Problem, model: nn.Module) -> list[int]:
 def _is_white(term: Sampled) -> bool:
     """A misfit is alike at neighbouring points, and noise is not."""
     stride = -(-len(term.points) // _MOST_ROWS)
-    points, values = term.points[::stride].cpu().double(), term.values[::stride].cpu().double()
+    points = term.points[::stride].cpu().double()
+    values = term.values[::stride].cpu().double()
     if len(points) < _FEWEST_ROWS:
         return False
     points = (points - points.mean(0)) / points.std(0).clamp(min=1e-300)

@@ -75,7 +75,8 @@ class Points(NamedTuple):
 
     def within(self, problem: Problem, window: Window) -> "Points":
         """Move to a window with the same start. A new stretch gets points as dense as the old."""
-        old, kept = self.window, window.of(self.values)
+        old = self.window
+        kept = window.of(self.values)
         if old and window.share > old.share:
             new, points = self._drawn(
                 problem, len(kept) / old.share, window._replace(start=old.end)
@@ -102,8 +103,9 @@ class Points(NamedTuple):
 
 
 def _chosen(found: Measurement, count: int) -> Tensor:
-    """Draw with probability in proportion to r² / mean r² + 1, so half are where the net is wrong."""
-    pool, losses = found.pool, found.by_point
+    """Draw with chances in proportion to r² / mean r² + 1, so half are where the net is wrong."""
+    pool = found.pool
+    losses = found.by_point
     sizes = losses.nan_to_num(0, 0)
     weights = (sizes / sizes.mean()).nan_to_num(0) + losses.isfinite()
     # This is torch.multinomial, without the check for which the host would wait.

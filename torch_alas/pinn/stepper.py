@@ -54,8 +54,11 @@ class SolveStepper(Stepper[SolveState]):
         self, problem: Problem, groups: Groups, trained: Trained, request: Request, first: Tensor
     ) -> None:
         problem, self._per_point = problem.checked(first, FlatParameters(groups))
-        self._problem, self._groups, self._trained = problem, groups, trained
-        self._request, self._first = request, problem.regular(first)
+        self._problem = problem
+        self._groups = groups
+        self._trained = trained
+        self._request = request
+        self._first = problem.regular(first)
         self._marcher = Marcher(problem, trained, request.time or 0, request.is_balanced)
         # A step that fails only calls for other points, and the held-out loss judges a stall.
         tell = partial(Warner().tell, muted=(StepStatus.NO_DECREASE, "saturated"))
@@ -92,7 +95,8 @@ class SolveStepper(Stepper[SolveState]):
         self._trained.write(self._result(state)[0])
 
     def step(self, state: SolveState) -> tuple[Progress, SolveState]:
-        rows, (record, found, state) = len(state.points.values), self._stepped(state)
+        rows = len(state.points.values)
+        record, found, state = self._stepped(state)
         if len(found.held_out) != len(state.balance.gains):
             state = self._restarted(state)
         else:
@@ -120,10 +124,12 @@ class SolveStepper(Stepper[SolveState]):
 
         If the problem has changed since the best weights, the last stand.
         """
-        has_changed, (weights, reached) = self._has_changed(state), self._result(state)
+        has_changed = self._has_changed(state)
+        weights, reached = self._result(state)
         self._trained.write(state.held_out.last.weights if has_changed and not reached else weights)
         state = self._restarted(state) if has_changed else state
-        layers, model = state.optimizer.memory.layers, self._trained.model
+        layers = state.optimizer.memory.layers
+        model = self._trained.model
         ending = Ending(
             gains=state.balance.gains,
             is_level=state.held_out.is_level,
@@ -137,15 +143,17 @@ class SolveStepper(Stepper[SolveState]):
 
     def _result(self, state: SolveState) -> tuple[Weights, float | None]:
         """Give the weights to end with, and if they are a stretch's, the time they hold to."""
-        horizon, best = state.horizon, self._best(state).weights
+        horizon = state.horizon
+        best = self._best(state).weights
         if horizon and horizon.solved and self._marcher.keeps_stretch(state, best):
             return horizon.weights, self._marcher.time_at(horizon.solved, state)
         return best, None
 
     def _has_unknowns(self) -> bool:
-        """Say whether the equations rest on a parameter that no condition does, as a coefficient."""
+        """Say whether the equations rest on a parameter that no condition does."""
         with probing(self._first.device):
-            terms, count = self._problem.terms(self._first), self._problem.counts[0]
+            terms = self._problem.terms(self._first)
+            count = self._problem.counts[0]
         inside, outside = (
             set().union(*(leaves_below(term.grad_fn) for term in part))
             for part in (terms[:count], terms[count:])
@@ -154,7 +162,9 @@ class SolveStepper(Stepper[SolveState]):
 
     def _stepped(self, state: SolveState) -> tuple[StepRecord, Measurement, SolveState]:
         """Take one step, and give its record in the user's own loss, and the next step's points."""
-        problem, totals, groups = self._posed(state), list[Tensor](), self._groups
+        problem = self._posed(state)
+        totals = list[Tensor]()
+        groups = self._groups
         weights = state.balance.weights if self._request.is_balanced else []
         if noise := state.noise:
             weights = list(noise.weights)
@@ -165,7 +175,8 @@ class SolveStepper(Stepper[SolveState]):
             ]
         closure = partial(problem.loss, state.points.values, weights, totals.append)
         taken = self._take_step(groups, state.optimizer, closure)
-        record, (pool, points) = taken.record, state.points.pool(problem)
+        record = taken.record
+        pool, points = state.points.pool(problem)
         found = Measurement.of(problem, state.held_out.points, pool, weights, totals)
         if not math.isfinite(record.loss):  # A point at which the residual is singular must go.
             points = points._replace(values=problem.regular(points.values))
@@ -184,7 +195,8 @@ class SolveStepper(Stepper[SolveState]):
 
     def _noticed(self, state: SolveState, found: Measurement) -> Noise | None:
         """Give the way to fit any conditions that are held up by their noise."""
-        losses, sizes = found.held_out, self._scales(state, found)
+        losses = found.held_out
+        sizes = self._scales(state, found)
         rows = [0] * len(found.table) + noisy_rows(self._problem, self._trained.model)
         rows = [n * (relative(*pair) > MET) for n, *pair in zip(rows, losses, sizes, strict=True)]
         return Noise.of(rows, losses, sizes, state.balance.weights) if any(rows) else None
@@ -203,7 +215,8 @@ class SolveStepper(Stepper[SolveState]):
 
     def _watched(self, state: SolveState, found: Measurement) -> SolveState:
         """At a stall with a term unmet, take a detour to the minimum of the user's own loss."""
-        losses, balance = found.held_out, state.balance.after(found.held_out)
+        losses = found.held_out
+        balance = state.balance.after(found.held_out)
         state = state._replace(balance=balance)
         if (balance.is_stalled or self.verdict(state)) and self._has_changed(state):
             return self._restarted(state)
@@ -240,12 +253,14 @@ class SolveStepper(Stepper[SolveState]):
     def _scales(
         self, state: SolveState, found: Measurement, is_strict: bool = False
     ) -> list[float]:
-        parameters, points = FlatParameters(self._groups), _some(found.pool)
+        parameters = FlatParameters(self._groups)
+        points = _some(found.pool)
         return scales(self._posed(state), points, parameters, state.balance.gains, is_strict)
 
     def _has_changed(self, state: SolveState) -> bool:
         """Say whether the problem is no longer the one for which the best weights were chosen."""
-        present, best = self._trained.read(), self._best(state)
+        present = self._trained.read()
+        best = self._best(state)
         try:
             self._trained.write(best.weights)
             losses = self._posed(state).losses(state.held_out.points)

@@ -55,7 +55,8 @@ def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Te
     """Judge the model's terms on new points."""
     draws = [problem.draw(HELD_OUT_POINTS) for _ in range(_CHECKS)]
     found = [problem.by_point(points) for points in draws]
-    inside, outside = mean_losses(torch.cat([each for each, _ in found], 1)), found[0][1]
+    inside = mean_losses(torch.cat([each for each, _ in found], 1))
+    outside = found[0][1]
     sizes = scales(
         problem, draws[0], parameters, run.gains, is_strict=run.is_marching or run.has_grown
     )
@@ -63,7 +64,8 @@ def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Te
     # it is flat, most points have the very same loss.
     repeats = found[0][0].sum(0).cpu().unique(return_counts=True)[1]
     is_flat = run.is_saturated and bool(repeats.max() > HELD_OUT_POINTS / 2)
-    losses, terms = torch.cat([inside, outside]).tolist(), []
+    losses = torch.cat([inside, outside]).tolist()
+    terms = []
     for name, loss, size in zip(problem.names(len(losses)), losses, sizes, strict=True):
         may_jump = is_flat and name.startswith("equations")
         terms.append(

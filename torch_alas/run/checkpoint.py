@@ -49,7 +49,9 @@ class Checkpoint:
         upgrade: _Upgrade | None = None,
     ) -> None:
         self._upgrade = upgrade
-        self._file, self._call, self._trained = file, call, trained
+        self._file = file
+        self._call = call
+        self._trained = trained
         self._ranks = trained.ranks
         self._owner = os.getpid()
         self._warner = Warner()
@@ -59,7 +61,8 @@ class Checkpoint:
 
     def open(self, fresh: Run, resume: Callable[[Any], None]) -> tuple[Run, History]:
         """Give the run in the file, to which the model is then set, or else the ``fresh`` one."""
-        started, path = time.perf_counter(), self._file.path
+        started = time.perf_counter()
+        path = self._file.path
         if self._file.part is None:
             identity = Identity.of(self._call, self._trained)
             self._latest = _Moment(identity, fresh, identity.start, History(), 0)
@@ -67,10 +70,8 @@ class Checkpoint:
             return fresh, self._latest.history
         identity, run, snapshot, history = self._file.unpacked(self._trained.tensors[0].device)
         self._due = time.perf_counter() + _WAIT * (time.perf_counter() - started)
-        other, is_old = (
-            identity.difference(self._call, self._trained, snapshot),
-            self._file.version < 3,
-        )
+        other = identity.difference(self._call, self._trained, snapshot)
+        is_old = self._file.version < 3
         # Older releases ordered a loader's rows in another way, and left frozen layers in training.
         modes = self._trained.modes
         is_rough = is_old and self._ranks.any(
@@ -109,7 +110,8 @@ class Checkpoint:
 
     def write(self, must_succeed: bool = False) -> None:
         """Write the latest moment. Unless it ``must_succeed``, a failure is only a warning."""
-        started, latest = time.perf_counter(), self._latest
+        started = time.perf_counter()
+        latest = self._latest
         with undisturbed():
             if not self._ranks.any(not self._ranks.rank and latest is not self._written):
                 return

@@ -64,18 +64,26 @@ class Driver:
         trained: Trained,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self._stepper, self._monitor = stepper, monitor
-        self._trained, self._checkpoint, self._ranks = trained, checkpoint, trained.ranks
-        self.run, self.history = Run(stepper.start(), monitor.start()), History()
+        self._stepper = stepper
+        self._monitor = monitor
+        self._trained = trained
+        self._checkpoint = checkpoint
+        self._ranks = trained.ranks
+        self.run = Run(stepper.start(), monitor.start())
+        self.history = History()
         if checkpoint is not None:
             self.run, self.history = checkpoint.open(self.run, stepper.resume)
         self._last_look: Any = None  # The monitor's state after one, at the present weights.
 
     def drive(self, budget: Budget, progress: bool, callback: Callback | None) -> History:
         """Take steps until something ends them. Even after an error, the best weights are kept."""
-        history, checkpoint, ranks = self.history, self._checkpoint, self._ranks
-        first_steps, before = len(history), self._trained.read() if callback else None
-        at_first, undo = self._trained.read_first(), None
+        history = self.history
+        checkpoint = self._checkpoint
+        ranks = self._ranks
+        first_steps = len(history)
+        before = self._trained.read() if callback else None
+        at_first = self._trained.read_first()
+        undo = None
         try:
             is_hidden = bool(ranks.rank or not progress)
             bar = progress_bar(
@@ -84,7 +92,8 @@ class Driver:
             signals = HeldSignals.for_run(ranks, checkpoint is not None)
             with bar, signals, checkpoint or nullcontext():
                 # The clock starts only here, so that no import or check of the data is on it.
-                start, shown = time.perf_counter() - self.run.seconds, ""
+                start = time.perf_counter() - self.run.seconds
+                shown = ""
                 while not (reason := self._ending(budget, time.perf_counter() - start)):
                     record, note = self._step(budget, start)
                     if record.validation_loss is not None:
@@ -133,12 +142,14 @@ class Driver:
         self._trained.notice_unfrozen()
         progress, stepped = self._stepper.step(self.run.stepper)
         watched, score = self._monitor.after_step(self.run.monitor, progress)
-        score, last_look = score or progress.score, None
+        score = score or progress.score
+        last_look = None
         run = Run(stepped, watched, time.perf_counter() - start, self.run.effort + progress.effort)
         is_last = progress.reason or self._spent(budget, len(self.history) + 1, run)
         if is_last and score is None:
             last_look, score = self._monitor.last_look(watched)
-        seconds, (loss, metric) = time.perf_counter() - start, score or (None, None)
+        seconds = time.perf_counter() - start
+        loss, metric = score or (None, None)
         record = FitRecord(
             **vars(progress.record),
             time=seconds,
@@ -146,7 +157,8 @@ class Driver:
             validation_loss=loss,
             validation_metric=metric,
         )
-        self.run, self._last_look = run._replace(seconds=seconds), last_look
+        self.run = run._replace(seconds=seconds)
+        self._last_look = last_look
         self.history.append(record)
         return record, progress.note
 

@@ -40,7 +40,8 @@ class Reading(NamedTuple):
         """Read the ``losses`` at the present weights. It is empty if they raise."""
         parameters = FlatParameters(groups)
         values, tolerances = _read(losses, parameters)
-        x, box = parameters.read(), box_of(groups, parameters)
+        x = parameters.read()
+        box = box_of(groups, parameters)
         nudged = x + x * random_vector(x, seed=0) * (_NUDGE * torch.finfo(x.dtype).eps)
         try:
             parameters.write(nudged if box is None else box.clip(nudged))
@@ -53,7 +54,7 @@ class Reading(NamedTuple):
         return Reading(values.flatten().tolist(), tolerances.flatten().tolist())
 
     def holds(self, losses: Losses, groups: Groups) -> bool:
-        """Say whether the ``losses`` give the same at the present weights, as another machine may."""
+        """Say whether the ``losses`` give the same at the present weights, up to rounding."""
         found = _read(losses, FlatParameters(groups))[0].flatten().tolist()
         return len(found) == len(self.values) and all(
             abs(new - old) <= tolerance or not (math.isfinite(new) or math.isfinite(old))
@@ -66,7 +67,8 @@ def _read(losses: Losses, parameters: FlatParameters) -> tuple[Tensor, Tensor]:
     values: list[Tensor] = []
     tolerances: list[Tensor] = []
     # They are drawn first, since no draw is random within `without_noise`.
-    like, longest = parameters.zeros(), max(parameters.sizes)
+    like = parameters.zeros()
+    longest = max(parameters.sizes)
     signs = torch.stack([stored_signs(like, longest, seed) for seed in range(_PROJECTIONS)])
 
     def read() -> None:
@@ -114,9 +116,10 @@ def draws_of(batches: Callable[[], Iterable[Any]]) -> Tensor:
 
 
 def are_same_rows(draws: Tensor, others: Tensor) -> bool:
-    """Say whether two `draws_of` may be of the same data, under random transforms or in any order."""
+    """Say whether two `draws_of` may be of the same data, in any order or transformed."""
     count = min(draws.shape[2], others.shape[2])
-    draws, others = draws.cpu()[:, :, :count], others.cpu()[:, :, :count]
+    draws = draws.cpu()[:, :, :count]
+    others = others.cpu()[:, :, :count]
 
     def distance(first: Tensor, second: Tensor) -> Tensor:
         return (first - second).abs().mean((1, 2))

@@ -193,7 +193,8 @@ def _digest(values: Any) -> str:
 @contextmanager
 def _set_to(snapshot: Snapshot, latest: Snapshot, trained: Trained) -> Iterator[None]:
     """Put the model at a ``snapshot`` for a while. ``latest`` knows what was unfrozen since."""
-    known, trained.first = trained.first, latest.first | trained.first
+    known = trained.first
+    trained.first = latest.first | trained.first
     present = Snapshot.of(trained)
     try:
         snapshot._replace(first=latest.first).restore(trained)

@@ -15,7 +15,8 @@ class Modes:
     """
 
     def __init__(self, model: nn.Module, candidates: list[Tensor]) -> None:
-        self._model, self._candidates = model, candidates
+        self._model = model
+        self._candidates = candidates
         self._given = _modes(model)
         self._flags: list[bool] = []
         self._frozen: list[nn.Module] = []

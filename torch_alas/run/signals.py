@@ -13,7 +13,8 @@ class HeldSignals:
     """Within it as a context, the signals with these ``numbers`` wait. A second Ctrl-C does not."""
 
     def __init__(self, numbers: Sequence[int], ranks: Ranks = ALONE) -> None:
-        self._numbers, self._ranks = numbers, ranks
+        self._numbers = numbers
+        self._ranks = ranks
         self._owner = os.getpid()
         self._handlers: dict[int, Any] = {}
         self._caught: set[int] = set()
@@ -35,7 +36,8 @@ class HeldSignals:
     def __exit__(self, *_: object) -> None:
         while self._handlers:
             signal.signal(*self._handlers.popitem())
-        caught, self._caught = self._caught, set()
+        caught = self._caught
+        self._caught = set()
         for number in sorted(caught):
             signal.raise_signal(number)
 

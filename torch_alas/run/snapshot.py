@@ -49,7 +49,8 @@ class Snapshot(NamedTuple):
         return Snapshot(trained.read(), trained.first, trainable, device.type, *streams)
 
     def restore(self, trained: Trained) -> None:
-        trained.first, device = self.first, trained.tensors[0].device
+        trained.first = self.first
+        device = trained.tensors[0].device
         trained.write(self.weights)
         for parameter, is_trainable in zip(trained.tensors, self.trainable, strict=True):
             parameter.requires_grad_(is_trainable)

@@ -66,8 +66,10 @@ class Trained:
     def __init__(
         self, model: nn.Module, groups: Groups, ranks: Ranks = ALONE, modes: Modes | None = None
     ) -> None:
-        self.ranks, self.modes = ranks, modes
-        self.model, self.tensors = model, [p for group in groups for p in group["params"]]
+        self.ranks = ranks
+        self.modes = modes
+        self.model = model
+        self.tensors = [p for group in groups for p in group["params"]]
         self.first: dict[int, Tensor] = {}
         self.notice_unfrozen()
 

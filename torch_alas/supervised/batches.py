@@ -74,13 +74,18 @@ class BatchStepper:
     """The optimizer's plan says which method runs, and this gives it its rows."""
 
     def __init__(self, task: Task, groups: Groups, warner: Warner, hints: Hints) -> None:
-        self._task, self._groups, self._warner, self._hints = task, groups, warner, hints
+        self._task = task
+        self._groups = groups
+        self._warner = warner
+        self._hints = hints
         self._parameters = FlatParameters(groups)
         self._splitter = Splitter(task, self._parameters)
         self._is_adaptive = groups[0]["variant"] == "adaptive"
 
     def start(self, is_whole: bool) -> BatchState:
-        task, parameters, method = self._task, self._parameters, plan.EXACT
+        task = self._task
+        parameters = self._parameters
+        method = plan.EXACT
         if self._hints.is_linear or is_one_layer(parameters.tensors):
             start_where_finite(task, parameters, box_of(self._groups, parameters))
         if self._is_adaptive:
@@ -114,7 +119,8 @@ class BatchStepper:
 
     def _step(self, state: BatchState, drawn: list[Partition]) -> tuple[Progress, BatchState]:
         """``drawn`` collects the batches, in case one of them raises."""
-        task, schedule = self._task, self._schedule(state)
+        task = self._task
+        schedule = self._schedule(state)
         rows = schedule.rows(state.size)
         if rows < task.total and schedule.is_measured and state.check_batch is None:
             check_batch, state = self._draw(state, rows, drawn)
@@ -131,7 +137,8 @@ class BatchStepper:
         groups = (
             [{**g, "patience": 0} for g in self._groups] if state.tests_tolerance else self._groups
         )
-        closure, tell = self._closure(state, batch), partial(self._warner.tell, muted=muted)
+        closure = self._closure(state, batch)
+        tell = partial(self._warner.tell, muted=muted)
         sharing: dict[str, Any] = {
             "process_group": task.ranks.group,
             "weight": state.splitting.share,
@@ -168,7 +175,8 @@ class BatchStepper:
             splitting = self._splitter.with_whole(state.splitting)
             assert splitting.whole is not None
             return splitting.whole, state._replace(splitting=splitting)
-        unseen, rows = state.unseen, self._task.own(rows)
+        unseen = state.unseen
+        rows = self._task.own(rows)
         if unseen is None or len(unseen) < rows:
             generator = torch.Generator().manual_seed(0)
             if state.generator is not None:
@@ -182,7 +190,8 @@ class BatchStepper:
         """Count the rows of a separate sample for the exact Hessian, or give 0 if the batch itself
         serves.
         """
-        is_linear, memory = self._hints.is_linear, state.optimizer.memory
+        is_linear = self._hints.is_linear
+        memory = state.optimizer.memory
         count = max(_LINEAR_HESSIAN_ROWS if is_linear else MIN_ROWS, round(_HESSIAN_SHARE * rows))
         if state.splitting.coupling is Coupling.TOTAL or (is_linear and count >= rows):
             return 0
@@ -216,7 +225,8 @@ class BatchStepper:
         self, state: BatchState, taken: Taken, patience: int | None
     ) -> tuple[str, BatchState]:
         """After a step on all the rows, give the reason to end there, if there is one."""
-        record, reason = taken.record, ""
+        record = taken.record
+        reason = ""
         is_on_plateau = "plateau" in taken.notes or (state.is_on_plateau and taken.state.streak > 1)
         if record.status is not StepStatus.STATIONARY:
             reason = "" if record.status is StepStatus.ACCEPTED else "stalled"
@@ -250,7 +260,8 @@ class BatchStepper:
             return state
         if record.step_size:
             state = state._replace(path=(*state.path, parameters.read())[-KEPT_POINTS:])
-        loss_at, precision = partial(self._loss_at, state), torch.finfo(parameters.dtype).eps
+        loss_at = partial(self._loss_at, state)
+        precision = torch.finfo(parameters.dtype).eps
         if reason == "converged" and runs_off(loss_at, state.path, precision):
             self._warner.tell({"no minimiser": NO_MINIMISER})
         return state
@@ -260,12 +271,11 @@ class BatchStepper:
 
         It is NaN outside the bounds, and where the loss raises.
         """
-        parameters, found = self._parameters, [math.nan]
-        start, box, whole = (
-            parameters.read(),
-            box_of(self._groups, parameters),
-            state.splitting.whole,
-        )
+        parameters = self._parameters
+        found = [math.nan]
+        start = parameters.read()
+        box = box_of(self._groups, parameters)
+        whole = state.splitting.whole
         if whole is not None and (box is None or torch.equal(x, box.clip(x))):
             try:
                 parameters.write(x)

@@ -73,7 +73,8 @@ def _outlasts(task: Task, setting: FitSetting, parameters: FlatParameters) -> bo
         return False
     if setting.max_seconds is None:
         return task.ranks.any(False)  # Another rank may have a budget.
-    rows, seconds = min(task.chunk_rows, task.size // _TIMED), 0.0
+    rows = min(task.chunk_rows, task.size // _TIMED)
+    seconds = 0.0
     has_backbone = any(p not in parameters.offsets for p in task.model.parameters())
     if has_backbone and task.probe is not None and rows >= len(task.probe):
         sample = Chunk(task.rows_at(torch.arange(rows, device="cpu")), 1.0)
@@ -108,7 +109,8 @@ def _model_stepper(
     task: Task, setting: FitSetting, parameters: FlatParameters
 ) -> tuple[ModelStepper, bool]:
     """Also say whether the model is linear in its parameters."""
-    groups, warner = setting.groups, setting.warner
+    groups = setting.groups
+    warner = setting.warner
     hints = task.ranks.first(find_hints(task, parameters.tensors))
     head = find_head(task, parameters) if is_for_head_solver(groups, task, hints) else None
     held = head and hold(head, parameters)
@@ -134,8 +136,10 @@ class FitStepper(Stepper[FitState]):
     """It has a stepper built by ``choose``, and another whenever the trained parameters change."""
 
     def __init__(self, choose: Callable[[], Stepper[Any]], groups: Groups) -> None:
-        self._choose, self._groups = choose, groups
-        self._stepper, self._trainable = choose(), trainable(groups)
+        self._choose = choose
+        self._groups = groups
+        self._stepper = choose()
+        self._trainable = trainable(groups)
         self._fresh = self._stepper.start()
 
     def start(self) -> FitState:
@@ -159,7 +163,8 @@ class FitStepper(Stepper[FitState]):
     def _choose_again(self) -> None:
         if self._trainable != (flags := trainable(self._groups)):
             self._stepper = self._choose()
-            self._fresh, self._trainable = self._stepper.start(), flags
+            self._fresh = self._stepper.start()
+            self._trainable = flags
 
     def _is_own(self, state: FitState) -> bool:
         """An older release may have saved the state of another kind of stepper."""

@@ -106,7 +106,8 @@ class _Fold(NamedTuple):
     def doubted(self, loss: float) -> float:
         if self.rows is None or not self.doubt:
             return loss
-        head, task = self.rows, self.rows.task
+        head = self.rows
+        task = self.rows.task
         order = torch.randperm(task.size, generator=torch.Generator().manual_seed(0), device="cpu")
         logits = head.layer(take(head.features, order.to(task.y.device))).detach()
         (mixed,) = task.ranks.sum(task.quietly(lambda: head.loss_of(logits, task.all_rows).item()))
@@ -119,8 +120,11 @@ class DecayStepper(Stepper[DecayState]):
     def __init__(
         self, head: Head, held_out: HeldOutLoss | None, groups: Groups, warner: Warner
     ) -> None:
-        self._groups, self._warner, self._parameters = groups, warner, FlatParameters(groups)
-        self._whole, self._ranks = head, head.task.ranks
+        self._groups = groups
+        self._warner = warner
+        self._parameters = FlatParameters(groups)
+        self._whole = head
+        self._ranks = head.task.ranks
         self._folds = _folds(head, warner) if held_out is None else [_Fold(head, held_out)]
         self._is_summed = self._ranks.any(adds_rows_up(head.task))
         self._first = self._folds[0].training if self._folds else head
@@ -152,18 +156,21 @@ class DecayStepper(Stepper[DecayState]):
         if not state.is_last and (state.is_judged or state.decay in state.losses):
             state = self._next_fit(state)
         progress, fit = self._stepper(state).step(state.fit)
-        state, step = state._replace(fit=fit), progress.record
+        state = state._replace(fit=fit)
+        step = progress.record
         if not state.is_last:
             return self._judged(progress, state)
         is_sampled = step.hessian == SAMPLED and step.kind is StepKind.NEWTON
         is_close = is_sampled and fall(step.loss, step.new_loss) < _FINISHED
         if is_close and self._ranks.all(self._whole.holds(self._parameters)):
-            progress, fit = progress._replace(reason="converged"), fit._replace(reason="converged")
+            progress = progress._replace(reason="converged")
+            fit = fit._replace(reason="converged")
         return progress, state._replace(fit=fit)
 
     def _judged(self, progress: Progress, state: DecayState) -> tuple[Progress, DecayState]:
         """Measure the held-out loss, if the fit has come close enough to its optimum."""
-        step, head = progress.record, state.fit.head
+        step = progress.record
+        head = state.fit.head
         span, share = (1, _ROUGH) if head else (_GENERAL_STEPS, _FINISHED)
         share = share**2 if head and step.hessian == SECANT else share
         recent = (*state.recent, step.loss)[-span:]
@@ -186,7 +193,8 @@ class DecayStepper(Stepper[DecayState]):
             return Progress(step, progress.rows), state
         score = score._replace(loss=sum(scores) / len(scores))
         LOG.info("A decay of %.3g gives a held-out loss of %.6g.", state.decay, score.loss)
-        losses, best = state.losses | {state.decay: score.loss}, state.best
+        losses = state.losses | {state.decay: score.loss}
+        best = state.best
         if score.beats(best and best[1]):
             best = state.decay, score, self._parameters.read()
         rows = measurements.rows / progress.rows if self._is_summed else 1.0
@@ -205,7 +213,9 @@ class DecayStepper(Stepper[DecayState]):
         decay = state.decay if state.scores else state.following
         if is_last := decay is None:
             self.finish(state)
-            decay, training, whole = state.chosen, self._first, self._whole
+            decay = state.chosen
+            training = self._first
+            whole = self._whole
             if state.best and state.best[1].metric is None:  # A metric need not be smooth.
                 decay = vertex(state.losses, decay)
             # The prior on the weights stays the same, so a mean over more rows wants less decay.
@@ -244,7 +254,9 @@ def _folds(head: Head, warner: Warner) -> list[_Fold]:
 
     There is none if each class has only one row.
     """
-    task, ranks, labels = head.task, head.task.ranks, labels_of(head.task)
+    task = head.task
+    ranks = head.task.ranks
+    labels = labels_of(head.task)
     sizes = torch.ones(task.size) if labels is None else labels.unique(return_counts=True)[1]
     # With so few rows in each class, a fold takes one of each, which keeps the classes even.
     count = _FOLDS if labels is None else min(_FOLDS, max(2, int(sizes.max())))

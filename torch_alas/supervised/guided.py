@@ -88,7 +88,10 @@ class GuidedStepper(Stepper[GuidedState]):
     """With no held-out rows of the user's, it sets some aside, and ends by training on them too."""
 
     def __init__(self, supply: Supply, task: Task, setting: FitSetting, ending: str) -> None:
-        self._supply, self._task, self._setting, self._ending = supply, task, setting, ending
+        self._supply = supply
+        self._task = task
+        self._setting = setting
+        self._ending = ending
         self._steps = NetSteps(setting.groups, setting.warner, setting.chooses_decay)
         self._guide: _Guide | None = None
 
@@ -170,7 +173,8 @@ class GuidedStepper(Stepper[GuidedState]):
         return state._replace(decay=decay)
 
     def _guide_for(self, saved: Any) -> _Guide:
-        supply, setting = self._supply, self._setting
+        supply = self._supply
+        setting = self._setting
         if setting.held_out is None:
             aside = supply.set_aside(saved)
         else:

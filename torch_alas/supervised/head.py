@@ -60,11 +60,14 @@ class HeadStepper:
     """Each step goes on from the model's own weights."""
 
     def __init__(self, head: Head, held: Held, groups: Groups, warner: Warner) -> None:
-        self._head, self._warner, self._parameters = head, warner, FlatParameters(groups)
+        self._head = head
+        self._warner = warner
+        self._parameters = FlatParameters(groups)
         self._tensors = [head.layer.weight, head.layer.bias][: 1 + head.has_bias]
         if box := box_of(groups, self._parameters):
             box = Box(*(self._joined(self._parameters.unflatten(end)) for end in box))
-        options, rows = read_options(groups), head.task.total
+        options = read_options(groups)
+        rows = head.task.total
         self._problem = HeadProblem(
             held.design, held.head.loss, head.is_convex, options, box, rows, held.stream
         )
@@ -83,7 +86,9 @@ class HeadStepper:
         weights = self._joined(self._parameters.tensors)
         found = self._solved(partial(head_step, self._problem, run.solver, weights, decays), _brief)
         self._warner.tell(found.notes)
-        record, solver, rows = found.record, found.state, self._problem.rows
+        record = found.record
+        solver = found.state
+        rows = self._problem.rows
         after = HeadRun(solver, run.steps + 1, run.path, found.newton_gain)
         if record is None:
             LOG.info("The solver for heads has found no step, and hands over to general steps.")
@@ -118,7 +123,8 @@ class HeadStepper:
             return stream.lead(solve, self._joined(self._parameters.tensors), brief)
 
     def _holds(self, places: Tensor | None = None) -> bool:
-        is_current, task = self._problem.design.is_current(places), self._head.task
+        is_current = self._problem.design.is_current(places)
+        task = self._head.task
         if places is not None and self._problem.stream:  # They are places in the sample.
             places = places * task.size // len(self._problem.design.matrix)
         return task.ranks.all(is_current and self._head.holds(self._parameters, places))

@@ -23,7 +23,8 @@ from torch_alas.supervised.data.task import Chunk, Task
 from torch_alas.supervised.metric import Metric, measure_metric
 
 # Outputs are joined for one call of the loss, up to so many rows and numbers.
-_JOINED_ROWS, _JOINED_NUMBERS = 2**13, 2**22
+_JOINED_ROWS = 2**13
+_JOINED_NUMBERS = 2**22
 _NOT_FINITE = (
     "ALAS's fit measured a validation {name} that is not finite ({value}), and ignores such "
     "measurements. If none is finite, the model keeps its last weights. Check the held-out rows "
@@ -44,7 +45,9 @@ class HeldOutLoss(ABC):
     """It runs the model of a ``task`` in evaluation mode, and leaves no trace."""
 
     def __init__(self, task: Task, metric: Metric | None, warner: Warner) -> None:
-        self._task, self._metric, self._warner = task, metric, warner
+        self._task = task
+        self._metric = metric
+        self._warner = warner
 
     @abstractmethod
     def start(self) -> Measurements: ...
@@ -84,7 +87,8 @@ class TableLoss(HeldOutLoss):
             return Measurements(Splitter(self._task, None).first_look())
 
     def _measure(self, state: Measurements) -> tuple[Score, Measurements]:
-        task, splitting = self._task, state.splitting
+        task = self._task
+        splitting = state.splitting
         splitter = Splitter(task, None)
         # Also at the second, since zero weights can hide that the rows interact.
         if state.total == 1 or is_check_due(state.total):
@@ -118,16 +122,19 @@ class BatchedLoss(HeldOutLoss):
         warner: Warner,
     ) -> None:
         super().__init__(task, metric, warner)
-        self._batches, self._splitting = batches, splitting
+        self._batches = batches
+        self._splitting = splitting
 
     def start(self) -> Measurements:
         return Measurements(self._splitting)
 
     def _measure(self, state: Measurements) -> tuple[Score, Measurements]:
-        is_summed, kept = self._splitting.is_summed, list[tuple[Any, list[Any]]]()
+        is_summed = self._splitting.is_summed
+        kept = list[tuple[Any, list[Any]]]()
 
         def measure() -> tuple[Score, Measurements]:
-            total, rows = 0.0, 0
+            total = 0.0
+            rows = 0
             for task, (output, y, weights) in self._groups(kept):
                 loss = task._replace(y=y, weights=weights).loss(output, slice(None))
                 total += loss.item() * (1 if is_summed else len(y))
@@ -143,7 +150,8 @@ class BatchedLoss(HeldOutLoss):
         """Give the loss's arguments, and keep the metric's."""
         group: list[Scored] = []
         rows = numbers = 0
-        last, form = self._task, None
+        last = self._task
+        form = None
         for task in self._batches():
             weights = None if task.weights is None else take(task.weights, task.all_rows)
             own = Scored(task.output(task.all_rows), take(task.y, task.all_rows), weights)
@@ -158,11 +166,14 @@ class BatchedLoss(HeldOutLoss):
             is_full = rows >= _JOINED_ROWS or numbers >= _JOINED_NUMBERS
             if group and (is_full or form is None or own_form != form):
                 yield last, joined(group)
-                group, rows, numbers = [], 0, 0
+                group = []
+                rows = 0
+                numbers = 0
             group.append(own)
             rows += len(own.y)
             numbers += sum(map(torch.numel, tensors))
-            last, form = task, own_form
+            last = task
+            form = own_form
         yield last, joined(group)
 
 

@@ -54,7 +54,7 @@ def find_hints(task: Task, trained: Sequence[Tensor]) -> Hints:
 
 
 def ends_in_link(output: Tensor) -> bool:
-    """Say whether the output is a probability or its log, whose curvature Gauss-Newton would drop."""
+    """Say whether the output is a probability or its log, whose curvature Gauss-Newton drops."""
     node = output.grad_fn
     while is_a(node, internals.VIEWS):
         node = inputs_of(node)[0]

@@ -27,7 +27,8 @@ def upgraded(run: Run, fresh: Run, snapshot: Snapshot, has_other_rows: bool) -> 
     """If the call ``has_other_rows`` now, or other modes, its stepper starts again."""
     old = run.stepper
     last_fit = old.fit if getattr(old, "is_last", False) else old
-    reason, decay = getattr(last_fit, "reason", ""), getattr(old, "chosen", 0.0)
+    reason = getattr(last_fit, "reason", "")
+    decay = getattr(old, "chosen", 0.0)
     state = FitState(tuple(snapshot.trainable), None if has_other_rows else old, reason, decay)
     monitor = run.monitor if type(run.monitor) is type(fresh.monitor) else fresh.monitor
     if monitor is not None:

@@ -34,8 +34,11 @@ class ModelStepper(Stepper[ModelState]):
     def __init__(
         self, task: Task, groups: Groups, warner: Warner, hints: Hints, head: HeadStepper | None
     ) -> None:
-        self._task, self._groups, self._warner = task, groups, warner
-        self._hints, self._head = hints, head
+        self._task = task
+        self._groups = groups
+        self._warner = warner
+        self._hints = hints
+        self._head = head
 
     def start(self) -> ModelState:
         head = HeadRun() if self._head else None

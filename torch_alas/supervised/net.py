@@ -37,13 +37,16 @@ class NetSteps:
     """If the call ``chooses_decay``, each of the ``groups`` has one parameter."""
 
     def __init__(self, groups: Groups, warner: Warner, chooses_decay: bool) -> None:
-        self._given, self._warner, self._router = groups, warner, Router()
+        self._given = groups
+        self._warner = warner
+        self._router = Router()
         self._groups: list[Any] = [dict(group) for group in groups]
         self._decayed = _decayed(self._groups) if chooses_decay else []
 
     def step(self, state: NetState, supply: Supply, decay: float) -> tuple[Progress, NetState]:
         task = supply.batch(state.optimizer.steps)
-        ranks, units = task.ranks, state.units
+        ranks = task.ranks
+        units = state.units
         if not state.optimizer.steps:
             units = ranks.first(find_units(task, self._given))
         for group in self._decayed:

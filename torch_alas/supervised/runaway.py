@@ -30,10 +30,12 @@ def runs_off(loss_at: Callable[[Tensor], float], path: Sequence[Tensor], precisi
     """``path`` has the last points of a run that has converged."""
     if len(path) < 2:
         return False
-    x, loss = path[-1], loss_at(path[-1])
+    x = path[-1]
+    loss = loss_at(path[-1])
     # At an exact fit, the loss is all rounding, which moving the weights a little shows.
     nudged = loss_at(x + x * random_vector(x, seed=0) * (MARGIN * precision))
-    rounding, level = max(precision * abs(loss), abs(nudged - loss)), precision**0.5 * abs(loss)
+    rounding = max(precision * abs(loss), abs(nudged - loss))
+    level = precision**0.5 * abs(loss)
     for start, end in pairwise(path):
         nearer = math.inf
         for reach in _REACHES:

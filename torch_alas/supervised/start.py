@@ -13,7 +13,9 @@ from torch_alas.supervised.data.task import Chunk, Task
 
 def start_where_finite(task: Task, parameters: FlatParameters, box: Box | None) -> None:
     """Raw features can overflow an exponential at ordinary first weights, but not at zero."""
-    start, losses, ranks = parameters.read(), list[float](), task.ranks
+    start = parameters.read()
+    losses = list[float]()
+    ranks = task.ranks
     pieces = [task.all_rows] if task.probe is None else task.pieces()
 
     def overflows() -> bool:

@@ -65,10 +65,15 @@ class StreamStepper(Stepper[StreamState]):
     """Before a head, the frozen layers run once for each row that is drawn."""
 
     def __init__(self, source: Source, conformer: Conformer, setting: FitSetting) -> None:
-        self._source, self._setting, self._ranks = source, setting, conformer.first.ranks
-        parameters, (first, *_) = FlatParameters(setting.groups), source.ahead(0, 0)[0]
-        self._like, self._has_solver = parameters.tensors[0], may_have_solver(setting.groups)
-        task, self._through = conformer.first, _unchanged
+        self._source = source
+        self._setting = setting
+        self._ranks = conformer.first.ranks
+        parameters = FlatParameters(setting.groups)
+        first, *_ = source.ahead(0, 0)[0]
+        self._like = parameters.tensors[0]
+        self._has_solver = may_have_solver(setting.groups)
+        task = conformer.first
+        self._through = _unchanged
         head = find_head(task, parameters) if self._has_solver else None
         if head is not None and self._ranks.any(head.features is not task.x.tables[0]):
             self._through = partial(_features, head, conformer, parameters)
@@ -102,7 +107,8 @@ class StreamStepper(Stepper[StreamState]):
             self._solver.finish(state.solver)
 
     def step(self, state: StreamState) -> tuple[Progress, StreamState]:
-        before, state = state, self._reviewed(state)
+        before = state
+        state = self._reviewed(state)
         if self._solver is not None:
             progress, solver = self._solver.step(state.solver)
             return progress._replace(is_early=before.solver is None), state._replace(solver=solver)
@@ -122,7 +128,8 @@ class StreamStepper(Stepper[StreamState]):
 
     def _reviewed(self, state: StreamState) -> StreamState:
         """Act on what the first pass has shown, on all the ranks."""
-        first_pass, source = self._first_pass, self._source
+        first_pass = self._first_pass
+        source = self._source
         if state.solver is not None:
             return state if self._solver else self._resumed(state)
         if state.is_waiting and self._ranks.all(first_pass.has_ended):
@@ -167,7 +174,8 @@ class StreamStepper(Stepper[StreamState]):
         if not self._ranks.all(found) or found is None:
             LOG.info("The rows are not the same in each pass, so no solver takes over.")
             return state
-        task, rows = self._task, without_padding(found, self._source, self._ranks)
+        task = self._task
+        rows = without_padding(found, self._source, self._ranks)
         tables = prepare(task.model, users_loss(task.loss_fn), rows, self._like, self._ranks)
         LOG.info("The %d rows repeat, so they are now kept.", tables.total)
         self._solver = stepper_for(tables, self._setting)

@@ -100,7 +100,8 @@ class Tasks(NamedTuple):
 
     def call(self, name: str, groups: Groups, is_loader: bool) -> RunInputs:
         """Describe what a checkpoint must have been saved for."""
-        task, data = self.first, [_facts(each) for each in self]
+        task = self.first
+        data = [_facts(each) for each in self]
         if isinstance(self.training, Task):
             rows = _spread_rows(task)
 
@@ -133,7 +134,8 @@ def tasks_of(
 
     If it ``sees_copies``, a held-out share has all the copies of each of its rows.
     """
-    (model, loss_fn, groups), (X, y, weights) = trained, data
+    model, loss_fn, groups = trained
+    X, y, weights = data
     like = FlatParameters(groups).tensors[0]
     if y is None and type(X) is TensorDataset and len(X.tensors) == 2:
         data = *X.tensors, weights
@@ -244,7 +246,9 @@ def _generator() -> torch.Generator:
 
 
 def _given(task: Task, data: Any, like: Tensor) -> Task | Loaded:
-    model, loss_fn, ranks = task.model, users_loss(task.loss_fn), task.ranks
+    model = task.model
+    loss_fn = users_loss(task.loss_fn)
+    ranks = task.ranks
     try:
         with evaluating(model):
             if isinstance(data, Indexed) or is_held_out_dataset(data):

@@ -20,7 +20,9 @@ from torch_alas.core.rows import take
 from torch_alas.engine.step.take import Groups
 from torch_alas.supervised.data.task import Chunk, Task
 
-_LARGE, _SMALL = 10, 0.02  # Whitening copes with any spread or offset between these.
+# Whitening copes with any spread or offset between these.
+_LARGE = 10
+_SMALL = 0.02
 _UNLIKE = 30  # And with columns whose spreads are within this factor.
 _TRAINED = 0.1  # Weights that beat their own standard reading by this share are not first ones.
 
@@ -51,7 +53,8 @@ def find_units(task: Task, groups: Groups) -> Units | None:
     """Give None if the data's units are ordinary, or if the model has no layer to convert."""
     tables = [take(table, task.all_rows) for table in task.x.tables]
     y = take(task.y, task.all_rows)
-    has_odd_inputs, has_odd_targets = any(map(_is_odd, tables)), _is_odd(y)
+    has_odd_inputs = any(map(_is_odd, tables))
+    has_odd_targets = _is_odd(y)
     if not (has_odd_inputs or has_odd_targets):
         return None
     layers = _free_layers(task.model, groups)
@@ -105,7 +108,8 @@ def standardised(model: nn.Module, units: Units | None, is_lasting: bool = True)
 
 @torch.no_grad()
 def _to_standard(layers: list[nn.Linear], units: Units) -> None:
-    first, last = layers[0], layers[-1]
+    first = layers[0]
+    last = layers[-1]
     if units.inputs:
         if first.bias is not None:
             first.bias.addmv_(first.weight, units.inputs.mean)
@@ -118,7 +122,8 @@ def _to_standard(layers: list[nn.Linear], units: Units) -> None:
 
 @torch.no_grad()
 def _from_standard(layers: list[nn.Linear], units: Units) -> None:
-    first, last = layers[0], layers[-1]
+    first = layers[0]
+    last = layers[-1]
     if units.outputs:
         last.weight *= units.outputs.spread[:, None]
         if last.bias is not None:

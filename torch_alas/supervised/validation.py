@@ -14,7 +14,9 @@ _SPACING = 1.25  # Rows trained between measurements, for each held-out row.
 _MEASUREMENTS = 6  # One or two misses happen by chance.
 _STEPS = 20  # The damping needs this many to adapt.
 # Whitened steps are so cheap that measurements would outweigh them, and each gains little.
-_WHITENED_SPACING, _WHITENED_STEPS = 0.05, 300  # The first is a share of the run.
+# The first is a share of the run.
+_WHITENED_SPACING = 0.05
+_WHITENED_STEPS = 300
 _WHITENED_GAIN = 2e-3  # Their average creeps down without end, so a smaller share is no gain.
 _NEGLIGIBLE = 1e-2  # Of the whole fall. A separable loss would halve again and again.
 
@@ -46,7 +48,8 @@ class Validation(Monitor):
     """It stops the run, and keeps the best weights. The starting ones count as a candidate."""
 
     def __init__(self, loss: HeldOutLoss, trained: Trained) -> None:
-        self._loss, self._trained = loss, trained
+        self._loss = loss
+        self._trained = trained
 
     def start(self) -> ValidationState:
         state, score = self._measured(ValidationState(self._loss.start()))

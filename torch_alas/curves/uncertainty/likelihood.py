@@ -36,7 +36,8 @@ def of_likelihood(graph: Graph, evaluate: Callable[[], Graph], free: Tensor) -> 
     """``evaluate`` makes the ``graph`` again, and ``free`` has the entries that count."""
     near = _Neighbourhood(graph, evaluate, free)
     _refuse_mean(graph)
-    gradient, precision = widen(graph.gradient(second_order=True))[free], near.precision
+    gradient = widen(graph.gradient(second_order=True))[free]
+    precision = near.precision
     units = torch.eye(len(free), dtype=gradient.dtype, device=gradient.device)
     hessian = torch.stack([near.multiply(unit) for unit in units])
     require_finite(graph.loss, gradient, hessian)
@@ -61,8 +62,11 @@ class _Neighbourhood:
     """The likelihood around the fitted point. Vectors are in float64, over the free entries."""
 
     def __init__(self, graph: Graph, evaluate: Callable[[], Graph], free: Tensor) -> None:
-        self._graph, self._evaluate, self._free = graph, evaluate, free
-        self.x, self.precision = graph.parameters.read(), coarsest_precision(graph.loss)
+        self._graph = graph
+        self._evaluate = evaluate
+        self._free = free
+        self.x = graph.parameters.read()
+        self.precision = coarsest_precision(graph.loss)
 
     def multiply(self, vector: Tensor) -> Tensor:
         return widen(self._graph.multiply(self._whole(vector)))[self._free]
@@ -104,7 +108,8 @@ class _Neighbourhood:
 
         The first graph is of no more use after this.
         """
-        parameters, found = self._graph.parameters, [step.new_full((), math.nan)]
+        parameters = self._graph.parameters
+        found = [step.new_full((), math.nan)]
         try:
             parameters.write(self.x + self._whole(step))
             error_of(lambda: found.append(widen(measure(self._evaluate()).detach())))

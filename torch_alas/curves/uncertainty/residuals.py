@@ -84,8 +84,10 @@ def _checked(graph: Graph, tensors: Sequence[Tensor], precision: float) -> tuple
 
     Each column is compared in its own units, or a large one would hide the others' errors.
     """
-    flat, values = graph.parameters, torch.cat([each.reshape(-1) for each in tensors])
-    term, probe = SquaredTerm(values, torch.ones_like(values)), random_vector(values, seed=0)
+    flat = graph.parameters
+    values = torch.cat([each.reshape(-1) for each in tensors])
+    term = SquaredTerm(values, torch.ones_like(values))
+    probe = random_vector(values, seed=0)
     expected, *others = (
         widen(flat.flatten(pull_back(values, flat.tensors, probe * factor))) / factor
         for factor in (1.0, *_RESCALINGS)
@@ -93,7 +95,8 @@ def _checked(graph: Graph, tensors: Sequence[Tensor], precision: float) -> tuple
     require_finite(values, expected)
     noise = (torch.stack(others) - expected).abs().amax(0)
     places = torch.arange(len(values), device=expected.device)
-    residuals, probe = widen(values.detach()), widen(probe)
+    residuals = widen(values.detach())
+    probe = widen(probe)
 
     def candidates() -> Iterator[_Blocks]:
         if len(values) * flat.size > _WRITTEN_OUT:
@@ -139,11 +142,14 @@ def _reduced(blocks: _Blocks, residuals: Tensor, probe: Tensor) -> _Reduced:
     for jacobian, places in blocks:
         step = max(BLOCK, 2 * jacobian.shape[1])
         for rows, where in zip(jacobian.split(step), places.split(step), strict=True):
-            block, level = torch.cat([widen(rows), residuals[where, None]], 1), 0
-            product, count = product + probe[where] @ block[:, :-1], count + block.any(1).sum()
+            block = torch.cat([widen(rows), residuals[where, None]], 1)
+            level = 0
+            product = product + probe[where] @ block[:, :-1]
+            count = count + block.any(1).sum()
             block = _triangle(block)
             while level in levels:
-                block, level = _triangle(levels.pop(level), block), level + 1
+                block = _triangle(levels.pop(level), block)
+                level = level + 1
             levels[level] = block
     return _Reduced(_triangle(*levels.values()), product, int(count))
 

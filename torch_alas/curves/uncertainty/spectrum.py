@@ -87,7 +87,7 @@ def with_unknown(covariance: Tensor, is_unknown: Tensor) -> Tensor:
 
 
 def confidence_region(size: int) -> float:
-    """Give the squared distance, in standard errors, that ``size`` true parameters hardly exceed."""
+    """Give the squared distance, in standard errors, that ``size`` parameters hardly exceed."""
     return (math.sqrt(size) + _SURE) ** 2
 
 

@@ -86,7 +86,8 @@ def _began_badly(memory: Memory, is_stopped: bool) -> bool:
 
 def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
     """Search on the planned model. If that fails, ask the exact Hessian, and try other models."""
-    batch, memory = setting.batch, setting.memory
+    batch = setting.batch
+    memory = setting.memory
     if options.eps is not None:
         early, memory = _test_small_gradient(batch, options, memory)
         if early is not None:
@@ -94,12 +95,14 @@ def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
         setting = setting._replace(memory=memory)
     if batch.point.grad_norm == 0:
         return Stationarity(setting).escape() or stopping.hold(batch, _STATIONARY), memory
-    plan, exact = _plan(setting, options.hessian), None
+    plan = _plan(setting, options.hessian)
+    exact = None
     while True:
         model, setting = _build_inside(setting, plan, options.hessian)
         outcome, memory, hit_rounding = search(model, setting, options.max_backtracks)
         assert memory.plan is not None
-        plan, setting = memory.plan, setting._replace(memory=memory)
+        plan = memory.plan
+        setting = setting._replace(memory=memory)
         # After a failure, `solve` draws new points, which costs less than the exact Hessian.
         if outcome.trial or batch.is_solving:
             return outcome, memory
@@ -124,7 +127,8 @@ def _decide(setting: Setting, options: Options) -> tuple[Outcome, Memory]:
 
 
 def _situation(setting: Setting) -> Situation:
-    regime, memory = setting.regime, setting.memory
+    regime = setting.regime
+    memory = setting.memory
     return Situation(
         setting.batch.parameters,
         regime.is_repeated,
@@ -137,7 +141,8 @@ def _situation(setting: Setting) -> Situation:
 
 
 def _plan(setting: Setting, hessian: str) -> Plan:
-    plan, now = setting.memory.plan, _situation(setting)
+    plan = setting.memory.plan
+    now = _situation(setting)
     if hessian != "auto":
         return first_plan(hessian, Structure(), now)
     if plan is None or plan.is_named:
@@ -155,7 +160,8 @@ def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalMode
     A coordinate on its bound that the step would push outside joins the active set, and the model
     is built again. Clipping the step instead would spoil it, as the others count on that move.
     """
-    batch, memory = setting.batch, setting.memory
+    batch = setting.batch
+    memory = setting.memory
     for _ in range(_REBUILDS):
         if batch.active_set is not None and memory.step is not None:
             setting = setting._replace(memory=memory._replace(step=batch.confine(memory.step)))
@@ -203,7 +209,8 @@ def _test_small_gradient(
     batch: Batch, options: Options, memory: Memory
 ) -> tuple[Outcome | None, Memory]:
     """Apply the published test, for a user who gave ``eps``. With no outcome, the step goes on."""
-    norm, eps = batch.point.grad_norm, options.tolerance
+    norm = batch.point.grad_norm
+    eps = options.tolerance
     must_stop = norm == 0 or options.patience is not None
     if not (norm < eps and (must_stop or memory.steps >= memory.next_saddle_check)):
         return None, memory

@@ -15,7 +15,10 @@ from torch_alas.engine.curvature.hessian.selection import is_small
 from torch_alas.engine.curvature.structure import Structure
 
 # The exact Hessian is dense or matrix-free, as `curvature.hessian.selection` finds cheaper.
-EXACT, GAUSS_NEWTON, KRONECKER, SECANT = "exact", "gauss-newton", "kronecker", "secant"
+EXACT = "exact"
+GAUSS_NEWTON = "gauss-newton"
+KRONECKER = "kronecker"
+SECANT = "secant"
 _MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many steps to fill it.
 # Gauss-Newton leaves out a term in proportion to the residuals, so it is the better model once the
 # loss is below this share of its first value.
@@ -23,7 +26,8 @@ NEAR_ZERO = 0.03
 # From this many rows on, arithmetic outweighs overhead, and JᵀJ takes less of it than the Hessian.
 _MANY_ROWS = 500
 # With fewer rows that have a gradient than both shares, a whole matrix only fits a few errors.
-_FEW_PER_PARAMETER, _FEW_PER_ROW = 0.25, 0.1
+_FEW_PER_PARAMETER = 0.25
+_FEW_PER_ROW = 0.1
 _SLOW = 1e-3  # The share of the loss that a window of steps gains, once convergence is linear.
 
 
@@ -90,7 +94,7 @@ class Situation(NamedTuple):
         remaining: The share of the first loss that is left.
         recent_gain: The share of the loss that the last window of steps gained, on a fixed batch.
         has_settled: Two secant searches in a row have failed at the same loss.
-        rows_with_gradient: Those of a fresh batch that carry its gradient, if they have been counted.
+        rows_with_gradient: Those of a fresh batch, if they have been counted.
     """
 
     parameters: FlatParameters
@@ -236,7 +240,7 @@ def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
 
 
 def expected_method(hessian: str, parameters: FlatParameters) -> str:
-    """Give the likely first method, for a caller that must choose a batch before there is a graph."""
+    """Give the likely first method, for a caller that must choose a batch with no graph."""
     return first_plan(hessian, Structure(has_layers=True), Situation(parameters)).method
 
 

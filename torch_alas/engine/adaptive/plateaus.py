@@ -42,16 +42,19 @@ def look_again(setting: Setting, outcome: Outcome) -> Outcome:
 
 def _shrink(setting: Setting, is_shrunk: Tensor) -> Outcome | None:
     """Scale some parameters down together, which brings their activation's input towards zero."""
-    batch, point = setting.batch, setting.batch.point
+    batch = setting.batch
+    point = setting.batch.point
     is_shrunk = batch.agree(is_shrunk.to(point.x)) > 0
     if not batch.read(is_shrunk.sum())[0]:
         return None
-    best, least = None, point.loss - math.sqrt(point.precision) * abs(point.loss)
+    best = None
+    least = point.loss - math.sqrt(point.precision) * abs(point.loss)
     for number, halvings in enumerate(_HALVINGS):
         x = batch.trial_point(torch.where(is_shrunk, point.x * 0.5**halvings, point.x))
         loss = batch.loss_at(x)
         if -math.inf < loss < least:
-            trial, least = Trial(x, loss, 1 - 0.5**halvings), loss - UNREACHABLE * abs(loss)
+            trial = Trial(x, loss, 1 - 0.5**halvings)
+            least = loss - UNREACHABLE * abs(loss)
             best = Outcome(StepKind.GRADIENT, StepStatus.ACCEPTED, None, trial, number)
     return best
 
@@ -62,7 +65,8 @@ def _leave_bounds(setting: Setting) -> Outcome | None:
     The lowest eigenvector may point out of it in some coordinates, whichever its sign. Those are
     then held, and the eigenvector of the others is tried.
     """
-    batch, x = setting.batch, setting.batch.point.x
+    batch = setting.batch
+    x = setting.batch.point.x
     assert batch.active_set is not None
     is_held = ~batch.active_set.is_free
     batch.hold(torch.zeros_like(is_held))

@@ -22,8 +22,10 @@ class Search(NamedTuple):
 
 
 def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> Search:
-    point, kind = setting.batch.point, StepKind.REGULARIZED_NEWTON
-    step, hit_rounding = model.propose(), True
+    point = setting.batch.point
+    kind = StepKind.REGULARIZED_NEWTON
+    step = model.propose()
+    hit_rounding = True
     for backtracks in count():
         if step.predicted > 0 and step.gain >= setting.resolution:
             trial = model.attempt(step)
@@ -34,7 +36,8 @@ def search(model: LocalModel, setting: Setting, max_backtracks: int | None) -> S
                 ratio = min((point.loss - trial.loss) / shorter.predicted, POOR)
                 ratio = ratio if math.isfinite(trial.loss) else math.nan
             if ACCEPTABLE < ratio < math.inf:
-                status, state = StepStatus.ACCEPTED, model.after_success(ratio, backtracks)
+                status = StepStatus.ACCEPTED
+                state = model.after_success(ratio, backtracks)
                 outcome = Outcome(kind, status, model.min_eigenvalue, trial, backtracks, model.name)
                 return Search(outcome, setting.memory._replace(model=state), False)
             # Where the loss is near zero by cancellation, the parameters round first.

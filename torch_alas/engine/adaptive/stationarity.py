@@ -29,7 +29,8 @@ class Stationarity:
     """The exact Hessian's view of the current point."""
 
     def __init__(self, setting: Setting) -> None:
-        self._setting, self._batch = setting, setting.batch
+        self._setting = setting
+        self._batch = setting.batch
         self._scaled = equilibrated(self._batch.curvature(own=True), self._batch.point)
         self._step, self._decrement = self._newton(self._scaled)
         # A first trial aims to gain no more than this. The loss itself may be passing zero.
@@ -52,15 +53,17 @@ class Stationarity:
         return is_steep.to(point.x.device)
 
     def idle(self) -> Tensor:
-        """Mark the coordinates that could change by their own size, with no effect to second order."""
-        point, x = self._batch.point, widen(self._batch.point.x)
+        """Mark the coordinates that could change by their own size, with no second-order effect."""
+        point = self._batch.point
+        x = widen(self._batch.point.x)
         effects = (x * widen(point.gradient)).abs() + (x / self._scaled.scales).square()
         is_idle = (x != 0) & ((effects < self._setting.least_gain) | self._scaled.is_flat)
         return self._batch.parameters.without_hooks(self._batch.confine(is_idle.to(point.x)) > 0)
 
     def down_the_saddle(self) -> Tensor | None:
         """Give the direction of the most negative curvature, if that is clear of rounding."""
-        point, (curvature, scales, _) = self._batch.point, self._scaled
+        point = self._batch.point
+        curvature, scales, _ = self._scaled
         lowest = curvature.min_eigenvalue()
         if not lowest < -(point.precision**0.75):
             return None
@@ -98,7 +101,9 @@ class Stationarity:
         return next(filter(None, map(self._shrink, places)), None)
 
     def _shrink(self, place: int) -> Outcome | None:
-        batch, point, least = self._batch, self._batch.point, self._setting.least_gain
+        batch = self._batch
+        point = self._batch.point
+        least = self._setting.least_gain
         entry = point.x * (torch.arange(len(point.x), device=point.x.device) == place)
 
         def trial(length: float) -> Trial:
@@ -123,7 +128,8 @@ class Stationarity:
         """
         if self.is_at_rounding:
             return True
-        batch, point = self._batch, self._batch.point
+        batch = self._batch
+        point = self._batch.point
         bounds = (widen(point.gradient) / widen(point.x)).abs().nan_to_num(0, 0, 0)
         _, left = self._newton(equilibrated(batch.curvature(own=True), point, bounds))
         # The loss of separable classes ends as rounding inside a kernel.
@@ -140,7 +146,8 @@ class Stationarity:
 
     def _backtrack(self, kind: StepKind, step: Tensor, curvature: float) -> Outcome | None:
         """``curvature`` is the second derivative along ``step``."""
-        batch, point = self._batch, self._batch.point
+        batch = self._batch
+        point = self._batch.point
         (derivative,) = batch.read(step.dot(widen(point.gradient)))
         for backtracks in count():
             length = self._setting.lr * 0.5**backtracks

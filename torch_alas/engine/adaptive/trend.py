@@ -31,7 +31,8 @@ class Trend(NamedTuple):
     def after(self, loss: float, steps: int) -> "Trend":
         if self.latest is None:
             return Trend(first=loss, latest=loss)
-        total, length = self.total + loss, self.length + 1
+        total = self.total + loss
+        length = self.length + 1
         if length < max(_SHORTEST, steps // _WINDOWS):
             return self._replace(total=total, length=length)
         return Trend(0.0, 0, self.first, self.latest, total / length)

@@ -10,11 +10,15 @@ from torch_alas.engine.curvature.hessian.selection import is_small
 from torch_alas.engine.curvature.structure import Structure, find_structure
 
 # Past these many parameters, a step from the batch's own curvature takes too long to repay itself.
-_MAX_NET, _MAX_SQUARES, _MAX_LAYER, _MAX_PINN = 20_000, 50_000, 200_000, 2_000_000
+_MAX_NET = 20_000
+_MAX_SQUARES = 50_000
+_MAX_LAYER = 200_000
+_MAX_PINN = 2_000_000
 _TINY = 100  # A model with so few parameters is usually fitted to one fixed batch.
 _FRESH = 3  # Changes of the batch that show that it changes at every step.
 # A loss that still gains this share in a window, after this many steps, has met no noise yet.
-_VANISHING, _SETTLED = 0.15, 100
+_VANISHING = 0.15
+_SETTLED = 100
 
 
 def is_allowed(options: Options, is_sampled: bool) -> bool:
@@ -70,7 +74,8 @@ def may_be_pinn(parameters: FlatParameters) -> bool:
 
 def gauss_newton_plan(parameters: FlatParameters, memory: Memory) -> Plan | None:
     """Give a plan to try, if a sum of squares is heading for zero under whitened steps."""
-    trend, has_tried = memory.trend, memory.plan and memory.plan.has_left_gauss_newton
+    trend = memory.trend
+    has_tried = memory.plan and memory.plan.has_left_gauss_newton
     is_open = parameters.size <= _MAX_SQUARES and parameters.is_net and not has_tried
     is_falling = memory.steps >= _SETTLED and trend.recent_gain > _VANISHING
     if not (is_open and is_falling and trend.remaining < NEAR_ZERO) or parameters.has_hooks:

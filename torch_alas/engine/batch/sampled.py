@@ -45,16 +45,22 @@ class Batch:
     def __init__(
         self, objective: Objective, point: Point, options: Options, step: int, previous: str | None
     ) -> None:
-        self.point, self._whole_gradient = point, point.gradient
+        self.point = point
+        self._whole_gradient = point.gradient
         self.active_set: ActiveSet | None = None
         self.has_loss = objective.closure_loss is not None
-        self.is_subsampled, self.is_solving = objective.is_subsampled, objective.is_solving
-        self.fallback, self.parameters = "", objective.parameters
+        self.is_subsampled = objective.is_subsampled
+        self.is_solving = objective.is_solving
+        self.fallback = ""
+        self.parameters = objective.parameters
         # For the record alone: the method behind the latest curvature, perhaps an earlier step's.
         self._latest = options.hessian if options.hessian in STRUCTURED else previous
-        self.agree, self.read = objective.ranks.agree, objective.ranks.read
+        self.agree = objective.ranks.agree
+        self.read = objective.ranks.read
         self.options = options
-        self._objective, self._seed, self._previous = objective, step, previous
+        self._objective = objective
+        self._seed = step
+        self._previous = previous
         self._method = resume_method(options.hessian, previous, step)
         self._limits = dense_limits(options.variant, objective.parameters)
         self._built: dict[bool, DenseCurvature | KrylovCurvature] = {}
@@ -62,7 +68,9 @@ class Batch:
 
     def hold_at_bounds(self, blocked: Tensor | None = None) -> None:
         """Hold what the gradient presses against a bound, or else add the ``blocked`` to those."""
-        point, box, gradient = self.point, self._objective.box, self._whole_gradient
+        point = self.point
+        box = self._objective.box
+        gradient = self._whole_gradient
         if box is None:
             return
         if blocked is None or self.active_set is None:
@@ -105,7 +113,9 @@ class Batch:
         """Give the curvature sample's Hessian, if there is one and ``own`` is not asked for."""
         own = own or not self.is_subsampled or bool(self.fallback)
         if own not in self._built:
-            objective, limits, seed = self._objective, self._limits, self._seed
+            objective = self._objective
+            limits = self._limits
+            seed = self._seed
             self._built[own] = (
                 fallback_curvature(objective, self.point, self.fallback, limits, seed)
                 if self.fallback
@@ -119,7 +129,8 @@ class Batch:
         """Give `curvature` by products alone, or None unless it would otherwise be built whole."""
         if self.fallback or self._previous not in ("layered", "autograd"):
             return None
-        own, limits = not self.is_subsampled, self._limits
+        own = not self.is_subsampled
+        limits = self._limits
         return build_curvature(self._objective, "matrix-free", limits, own, self._seed, None)
 
     def measure(self, method: Callable[..., _Result], *arguments: Any) -> _Result:
@@ -146,7 +157,9 @@ class Batch:
 
     def conclude(self, outcome: Outcome) -> StepRecord:
         """Make ``outcome`` final, note anything that the user should hear, and give its record."""
-        objective, status, trial = self._objective, outcome.status, outcome.trial
+        objective = self._objective
+        status = outcome.status
+        trial = outcome.trial
         has_failed = status is StepStatus.NO_DECREASE
         if has_failed:
             objective.raise_persistent_error()

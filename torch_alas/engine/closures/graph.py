@@ -117,7 +117,7 @@ class Graph:
         return self.parameters.flatten(pull_back(gradient, self.parameters.tensors, vector))
 
     def layers(self) -> list[tuple[LinearCall, Tensor]]:
-        """Give the linear calls that feed the loss, each with the loss's derivative by its output."""
+        """Give the linear calls that feed the loss, with the loss's derivatives by their outputs."""
         return self._adjoints.layers
 
     def uses(self) -> dict[Tensor, int]:
@@ -148,7 +148,7 @@ class Graph:
         return any(map(self.is_parameter, inputs_of(node)))
 
     def older_than(self, moment: int) -> list[Any]:
-        """Give the operations on the parameters that ran before ``moment``, by this thread's count."""
+        """Give the operations on the parameters that ran before this thread's ``moment``."""
         old = (node for node in self.nodes if internals.moment_of(node) < moment)
         return [node for node in old if reaches(node, self.parameters)]
 

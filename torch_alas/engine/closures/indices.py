@@ -47,13 +47,15 @@ class IndexGuard(TorchDispatchMode):
 
 def _indexed_axes(name: str, arguments: dict[str, Any]) -> Iterator[tuple[Tensor, int]]:
     """Give each tensor of indices that an operation takes, and the length of its axis."""
-    source, index = arguments.get("self"), arguments.get("index")
+    source = arguments.get("self")
+    index = arguments.get("index")
     if name.startswith("embedding") and "weight" in arguments:
         yield arguments["indices"], len(arguments["weight"])
     elif not isinstance(source, Tensor):
         return
     elif name in ("nll_loss_forward", "nll_loss2d_forward"):
-        labels, classes = arguments["target"], source.shape[min(1, source.dim() - 1)]
+        labels = arguments["target"]
+        classes = source.shape[min(1, source.dim() - 1)]
         yield labels.masked_fill(labels == arguments["ignore_index"], 0), classes
     elif isinstance(index, Tensor):
         is_flat = "dim" not in arguments or not source.dim()

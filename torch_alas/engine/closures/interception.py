@@ -31,7 +31,9 @@ class Interceptor(TorchFunctionMode):
 
     def __init__(self, parameters: FlatParameters, parts: Parts, keeps_values: bool) -> None:
         super().__init__()
-        self._parameters, self._parts, self._keeps_values = parameters, parts, keeps_values
+        self._parameters = parameters
+        self._parts = parts
+        self._keeps_values = keeps_values
         self._grad_is_owed = False
         self.uses_autograd = self.calls_backward = self.reads_grad = self.uses_derivatives = False
         self.found_gradients: list[Tensor] = []
@@ -53,7 +55,8 @@ class Interceptor(TorchFunctionMode):
         return result
 
     def _linear(self, func: Any, input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Any:
-        output, offsets = func(input, weight, bias), self._parameters.offsets
+        output = func(input, weight, bias)
+        offsets = self._parameters.offsets
         trained = weight if weight in offsets else None, bias if bias in offsets else None
         is_trained = trained[0] is not None or trained[1] is not None
         if is_trained and weight.dim() == 2 and is_traceable(output):
@@ -86,7 +89,8 @@ class Interceptor(TorchFunctionMode):
     def _read_grad(self, func: Any, tensor: Tensor) -> Any:
         """Run the held-back backward pass only for a closure that looks at its result."""
         if self._grad_is_owed:
-            self._grad_is_owed, self.reads_grad = False, True
+            self._grad_is_owed = False
+            self.reads_grad = True
             self._parameters.write_grad(self._parts.gradient())
         return func(tensor)
 
@@ -130,7 +134,8 @@ def _as_product(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 def _exposing_backward(closure: Callable[[], Any]) -> Any:
     """Catch ``torch.autograd.backward`` on its way to the engine, and show it to the mode."""
     module: Any = torch.autograd
-    engine, thread = module._engine_run_backward, threading.get_ident()
+    engine = module._engine_run_backward
+    thread = threading.get_ident()
 
     def run(tensors: Any, seeds: Any, *args: Any, **kwargs: Any) -> Any:
         modes = torch.overrides._get_current_function_mode_stack()

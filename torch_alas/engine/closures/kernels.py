@@ -80,7 +80,9 @@ def mend_weight_norm(node: Any) -> None:
     if "is_mended" in node.metadata:
         return
     node.metadata["is_mended"] = True
-    direction, length, dim = saved_input(node, 0), saved_input(node, 1), saved_axis(node)
+    direction = saved_input(node, 0)
+    length = saved_input(node, 1)
+    dim = saved_axis(node)
     assert direction is not None and length is not None
 
     def backward(fused: tuple[Any, ...], seeds: tuple[Any, ...]) -> tuple[Any, ...] | None:

@@ -29,7 +29,8 @@ class NativeCall:
     """
 
     def __init__(self, parameters: Sequence[Tensor], on_backward: OnBackward) -> None:
-        self._parameters, self._on_backward = parameters, on_backward
+        self._parameters = parameters
+        self._on_backward = on_backward
         self._engine = _AUTOGRAD._engine_run_backward
         self._thread: int | None = threading.get_ident()
         self.loss: Tensor | None = None
@@ -44,7 +45,8 @@ class NativeCall:
         try:
             self.returned = closure()
         finally:
-            _AUTOGRAD._engine_run_backward, self._thread = self._engine, None
+            _AUTOGRAD._engine_run_backward = self._engine
+            self._thread = None
         if not self.passes and self.returned is not None:
             loss = returned_loss(self.returned).loss
             self._take(loss, (loss,), (torch.ones_like(loss),), False, False, tuple(inputs))
@@ -74,7 +76,8 @@ class NativeCall:
             )
 
         # Reentrant checkpointing calls backward() again from within this pass.
-        thread, self._thread = self._thread, None
+        thread = self._thread
+        self._thread = None
         try:
             self._on_backward(loss, backward)
         finally:

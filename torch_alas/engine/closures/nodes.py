@@ -23,7 +23,8 @@ def untransposed(node: Any) -> tuple[Any, bool]:
     """Give the node under any transposes of a matrix, and whether they flip it."""
     is_flipped = False
     while is_a(node, internals.TRANSPOSES) and len(internals.shape_of(node)) == 2:
-        node, is_flipped = node.next_functions[0][0], is_flipped ^ internals.flips(node)
+        is_flipped = is_flipped ^ internals.flips(node)
+        node = node.next_functions[0][0]
     return node, is_flipped
 
 
@@ -34,7 +35,9 @@ def inputs_of(node: Any) -> list[Any]:
 
 def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
     """Give the first wanted node on each path back from ``loss``."""
-    found, pending, seen = [], [loss.grad_fn], set()
+    found = []
+    pending = [loss.grad_fn]
+    seen = set()
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
@@ -47,7 +50,7 @@ def first_nodes(loss: Tensor, is_wanted: Callable[[Any], bool]) -> list[Any]:
 
 
 def only_curved_node(value: Tensor, leaf: Tensor) -> Any:
-    """Give the one nonlinear operation in ``value``, if it alone reads ``leaf``, and through views."""
+    """Give the one nonlinear operation in ``value``, if only it reads ``leaf``, through views."""
     edges = count_edges(value)
     operations = (node for node in edges if leaf_of(node) is None)
     curved = [node for node in operations if is_curved_node(node)]
@@ -72,7 +75,7 @@ def is_linear(node: Any) -> bool:
 
 
 def elements(tensor: Tensor) -> int:
-    """Count the numbers that the computation of ``tensor`` passed through, apart from parameters."""
+    """Count the numbers that computing ``tensor`` passed through, apart from parameters."""
     nodes = (node for node in count_edges(tensor) if leaf_of(node) is None)
     return sum(torch.Size(each.shape).numel() for node in nodes for each in results_of(node))
 
@@ -82,7 +85,8 @@ def is_connected(loss: Tensor, parameters: FlatParameters) -> bool:
 
 
 def reaches(root: Any, parameters: FlatParameters) -> bool:
-    pending, seen = [root], {root, None}
+    pending = [root]
+    seen = {root, None}
     while pending:
         node = pending.pop()
         if leaf_of(node) in parameters.offsets:
@@ -102,7 +106,8 @@ def count_edges(tensor: Tensor) -> Counter[Any]:
 
 def _below(root: Any) -> Counter[Any]:
     """Give every node from ``root`` down, with the number of edges that lead to it."""
-    edges, pending = {root: 1}, [root]
+    edges = {root: 1}
+    pending = [root]
     while pending:
         for node, _ in pending.pop().next_functions:
             if node in edges:
@@ -120,7 +125,9 @@ def is_parameter(node: Any, parameters: FlatParameters) -> bool:
 
 def rows_behind(loss: Tensor, parameters: FlatParameters) -> int:
     """Count the samples behind a ``loss``: the longest first axis of what it reduces."""
-    rows, pending, seen = 1, [(loss.grad_fn, 0)], {None}
+    rows = 1
+    pending = [(loss.grad_fn, 0)]
+    seen = {None}
     while pending:
         node: Any
         node, slot = pending.pop()

@@ -52,7 +52,9 @@ class Parts:
         wants_gradient: bool = False,
     ) -> None:
         """``is_streamed`` is None until a call has shown the closure's size."""
-        self._parameters, self._visit, self._wants_gradient = parameters, visit, wants_gradient
+        self._parameters = parameters
+        self._visit = visit
+        self._wants_gradient = wants_gradient
         self.is_streamed = is_streamed
         self.trace = Trace([], [])
         self.loss: Tensor | None = None
@@ -66,7 +68,8 @@ class Parts:
     def add(self, part: Part) -> None:
         value = part.loss.detach()
         self.loss = value.clone() if self.loss is None else widen(self.loss) + widen(value)
-        self.dtype, self._count = value.dtype, self._count + 1
+        self.dtype = value.dtype
+        self._count = self._count + 1
         self._held.append(part)
         if self.is_streamed is None and self._count > 1:
             self._sizes += [elements(held.loss) for held in self._held[len(self._sizes) :]]
@@ -77,7 +80,9 @@ class Parts:
             with torch.autocast(kind, enabled=False) if kernels.is_casting(kind) else nullcontext():
                 while self._held:
                     self._stream(self._held.pop(0))
-            self.trace, self._graphs, self._built = Trace([], []), [], 0
+            self.trace = Trace([], [])
+            self._graphs = []
+            self._built = 0
 
     def graphs(self) -> list[Graph]:
         """Give the graphs that are held."""
@@ -105,7 +110,8 @@ class Parts:
         if self._visit is not None:
             self._visit(Graph(part.loss, self._parameters, self.trace, part.output))
         if part.is_spent or self._wants_gradient:
-            tensors, old = self._parameters.tensors, self._streamed_gradient
+            tensors = self._parameters.tensors
+            old = self._streamed_gradient
             gradients = torch.autograd.grad(
                 part.loss, tensors, retain_graph=not part.is_spent, allow_unused=True
             )

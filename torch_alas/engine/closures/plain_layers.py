@@ -59,7 +59,8 @@ def _einsum(equation: Any, *operands: Any) -> Tensor | None:
     first, second, result = parts.groups()
     pair = operands[0] if len(operands) == 1 else operands
     for (rows, x), (axes, matrix) in (both := [(first, pair[0]), (second, pair[1])]), both[::-1]:
-        inner, outer = rows[-1], result[-1]
+        inner = rows[-1]
+        outer = result[-1]
         is_layer = rows[:-1] == result[:-1] and axes in (inner + outer, outer + inner)
         letters = (rows + outer).replace("...", "")
         if is_layer and matrix.dim() == 2 and len(set(letters)) == len(letters) and axes.isalpha():

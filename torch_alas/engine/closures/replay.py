@@ -86,8 +86,10 @@ class SavedStreams:
     """The present states of torch's, Python's and NumPy's global generators."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._torch = device, read_random(device)
-        self._python, self._numpy = random.getstate(), numpy.random.get_state()
+        self._device = device
+        self._torch = read_random(device)
+        self._python = random.getstate()
+        self._numpy = numpy.random.get_state()
 
     def restore(self) -> None:
         write_random(self._torch, self._device)
@@ -105,7 +107,8 @@ class Replay:
     """
 
     def __init__(self, device: torch.device, keeps_kernels: bool = False) -> None:
-        self._device, self._keeps_kernels = device, keeps_kernels
+        self._device = device
+        self._keeps_kernels = keeps_kernels
         self.modules: list[nn.Module] = []
         self._random_start = self._random_end = read_random(device)
         self._modules: set[int] = set()
@@ -195,7 +198,8 @@ class without_noise(TorchDispatchMode):
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.rstrip("_")
+        result = func(*args, **(kwargs or {}))
+        name = func.overloadpacket.__name__.rstrip("_")
         if name == "native_dropout":
             return args[0].clone(), result[1].fill_(True)
         return result.fill_(_CONSTANT_DRAWS[name]) if name in _CONSTANT_DRAWS else result

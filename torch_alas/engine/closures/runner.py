@@ -43,8 +43,10 @@ class Runner:
         replay: Replay,
         call: Callable[[Closure], Any],
     ) -> None:
-        self._closure, self._call = closure, call
-        self._parameters, self._replay = parameters, replay
+        self._closure = closure
+        self._call = call
+        self._parameters = parameters
+        self._replay = replay
         self._uses_autograd = self._reads_grad = False
         self.is_streamed: bool | None = None
         self.calls = 0
@@ -65,7 +67,8 @@ class Runner:
         """
         wants_gradient = wants_gradient or self._reads_grad or not self.calls
         parts = Parts(self._parameters, self.is_streamed, visit, wants_gradient)
-        seen, is_undecided = Interceptor(self._parameters, parts, keeps_values), not self.calls
+        seen = Interceptor(self._parameters, parts, keeps_values)
+        is_undecided = not self.calls
         if self.calls:
             self._replay.rewind()
         self.calls += 1
@@ -80,8 +83,10 @@ class Runner:
             self.is_streamed = False  # The chunks share a graph, so none can be freed.
             return self.run(visit, keeps_values=keeps_values, audit=audit)
         self.is_streamed = bool(parts.is_streamed)
-        self._uses_autograd, self._reads_grad = seen.uses_autograd, seen.reads_grad
-        self.calls_backward, self.uses_derivatives = seen.calls_backward, seen.uses_derivatives
+        self._uses_autograd = seen.uses_autograd
+        self._reads_grad = seen.reads_grad
+        self.calls_backward = seen.calls_backward
+        self.uses_derivatives = seen.uses_derivatives
         if audit and seen.calls_backward and parts.loss is not None:
             diagnostics.refuse_loss_scaling(parts.loss, returned)
             if any(grad.to_dense().any() for grad in seen.found_gradients):

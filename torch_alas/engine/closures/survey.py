@@ -58,9 +58,11 @@ class Survey(NamedTuple):
 
 def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Survey:
     """Raise if the closure cannot be trained on. ``is_first`` adds the checks of a first step."""
-    tensors, streams = parameters.tensors, SavedStreams(parameters.device)
+    tensors = parameters.tensors
+    streams = SavedStreams(parameters.device)
     replay = Replay(parameters.device, keeps_kernels=True)
-    old, graphs = [parameter.grad for parameter in tensors], _Graphs(parameters)
+    old = [parameter.grad for parameter in tensors]
+    graphs = _Graphs(parameters)
 
     def inspect(loss: Tensor, backward: Callable[..., Any]) -> None:
         held = (p.grad for p in tensors if p.grad is not None and is_first and call.passes == 1)
@@ -72,7 +74,8 @@ def survey(closure: Closure, parameters: FlatParameters, is_first: bool) -> Surv
         for parameter in tensors if call.passes == 1 else ():  # The closure may go on to read them.
             parameter.grad = torch.zeros_like(parameter)
 
-    call, others = NativeCall(tensors, inspect), diagnostics.random_states()
+    call = NativeCall(tensors, inspect)
+    others = diagnostics.random_states()
     try:
         with torch.compiler.set_stance("force_eager"), torch.enable_grad(), replay.first_call():
             call.run(closure)
@@ -118,15 +121,18 @@ class _Graphs:
     """
 
     def __init__(self, parameters: FlatParameters) -> None:
-        self._parameters, self._began = parameters, internals.moment_of()
+        self._parameters = parameters
+        self._began = internals.moment_of()
         self._first: dict[Tensor, int] = {}
         self._as_layer: dict[Tensor, int] = {}
         self.ends: list[Any] = []
         self.rows = self.activations = 0
-        self.precision, self.is_reentrant = 0.0, False
+        self.precision = 0.0
+        self.is_reentrant = False
 
     def add(self, loss: Tensor) -> None:
-        nodes, self._is_first_pass = count_edges(loss), not self.rows
+        nodes = count_edges(loss)
+        self._is_first_pass = not self.rows
         self.ends = first_nodes(loss, is_curved_node)
         self.rows += rows_behind(loss, self._parameters)
         self.activations += activations(nodes)

@@ -75,7 +75,8 @@ def _refuse_join(wrapper: DistributedDataParallel) -> None:
 
 def share_buffers(wrapper: DistributedDataParallel) -> None:
     """Broadcast the buffers from rank 0 as the wrapper would have, unless it was told not to."""
-    flag, wrapper.require_forward_param_sync = wrapper.require_forward_param_sync, True
+    flag = wrapper.require_forward_param_sync
+    wrapper.require_forward_param_sync = True
     try:
         if wrapper.will_sync_module_buffers():
             wrapper._sync_buffers()

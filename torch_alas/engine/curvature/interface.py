@@ -36,4 +36,4 @@ class Curvature(Protocol):
         """Give a unit eigenvector for `min_eigenvalue`."""
 
     def solve(self, right_side: Tensor, shift: float) -> Tensor:
-        """Give (H + shift·I)⁻¹ ``right_side``, for a shift that makes the matrix positive definite."""
+        """Give (H + shift·I)⁻¹ ``right_side``, for a shift that makes the matrix definite."""

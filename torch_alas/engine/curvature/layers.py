@@ -72,7 +72,8 @@ def _squares(use: Use) -> Tensor:
 
 def _by_parameter(graph: Graph, uses: list[Use], value: Callable[[Use], Tensor | float]) -> Tensor:
     """Give the sum of each parameter's uses' values, as a flat vector."""
-    flat, sums = graph.parameters, dict[Tensor, Tensor]()
+    flat = graph.parameters
+    sums = dict[Tensor, Tensor]()
     for use in uses:
         sums[use.parameter] = sums.get(use.parameter, flat.zeros(*use.parameter.shape)) + value(use)
     return flat.flatten([sums.get(p) for p in flat.tensors])

@@ -29,7 +29,7 @@ class SquaredTerm(NamedTuple):
 
 
 def summands(graph: Graph) -> list[Any]:
-    """Give the first operations on the parameters, going back from the loss, that are not linear."""
+    """Give the first nonlinear operations on the parameters, going back from the loss."""
     nodes = first_nodes(graph.loss, lambda node: not is_linear(node))
     return [node for node in nodes if graph.reaches_parameters(node)]
 
@@ -80,7 +80,8 @@ def _read(node: Any) -> Square | None:
         return None if base is None else Square(node, _beneath(base))
     if not is_a(node, internals.PRODUCTS | internals.MSE):
         return None
-    first, second = internals.saved_input(node, 0), internals.saved_input(node, 1)
+    first = internals.saved_input(node, 0)
+    second = internals.saved_input(node, 1)
     if first is None or second is None:
         return None
     if is_a(node, internals.MSE):
@@ -89,7 +90,8 @@ def _read(node: Any) -> Square | None:
     if not is_a(node, internals.MUL):  # An inner product.
         if first.numel() != second.numel() or internals.shape_of(node).numel() != 1:
             return None
-        first, second = first.reshape(-1), second.reshape(-1)
+        first = first.reshape(-1)
+        second = second.reshape(-1)
     if first.shape != second.shape:
         return None
     if node.next_functions[0] == node.next_functions[1]:

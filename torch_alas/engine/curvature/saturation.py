@@ -47,7 +47,8 @@ def rows_with_gradient(objective: Objective, point: Point) -> float:
     """
 
     def measure(graph: Graph) -> Sequence[Tensor]:
-        saturating, layers = internals.SQUASHING | internals.SATURATING, output_layers(graph)
+        saturating = internals.SQUASHING | internals.SATURATING
+        layers = output_layers(graph)
         ends = first_nodes(graph.loss, lambda node: is_a(node, saturating) or node in layers)
         if len(layers) != 1 or not all(is_a(node, saturating) for node in ends):
             return [point.x.new_zeros(3)]
@@ -66,7 +67,8 @@ def find_saturation(objective: Objective, point: Point) -> Saturation:
     def measure(graph: Graph) -> Sequence[Tensor]:
         nodes = [n for n in graph.nodes if internals.name_of(n) in _NAMES]
         adjoints = pull_back(graph.loss, [GradientEdge(n, 0) for n in nodes], None) if nodes else ()
-        upstream, blockers = set[Tensor](), set[str]()
+        upstream = set[Tensor]()
+        blockers = set[str]()
         for node, adjoint in zip(nodes, adjoints, strict=True):
             if adjoint is not None and not adjoint.is_complex():
                 has_flat, is_blocked = _examine(node, adjoint, graph.loss.detach())
@@ -86,7 +88,7 @@ def find_saturation(objective: Objective, point: Point) -> Saturation:
 
 @torch.no_grad()
 def _examine(node: Any, adjoint: Tensor, loss: Tensor) -> list[bool]:
-    """Say whether the loss presses some flat entry inwards, and whether all the entries are flat."""
+    """Say whether the loss presses some flat entry inwards, and whether all are flat."""
     passed = node(adjoint)
     passed = passed[0] if isinstance(passed, tuple) else passed
     side: Any = -1 if is_a(node, internals.FLOORED) else 1
@@ -94,7 +96,8 @@ def _examine(node: Any, adjoint: Tensor, loss: Tensor) -> list[bool]:
         side = internals.off_centre(node)
     if passed is None or side is None:
         return [False, False]
-    pressure, passed = adjoint.abs() * (adjoint * side > 0), passed.abs()
+    pressure = adjoint.abs() * (adjoint * side > 0)
+    passed = passed.abs()
     # A tiny exponential times a huge amplitude passes little of its adjoint, but much of the loss.
     is_blocked = passed.sum() < _FLAT * torch.minimum(pressure.sum(), loss.abs())
     return torch.stack([(passed < _FLAT * pressure).any(), is_blocked]).tolist()

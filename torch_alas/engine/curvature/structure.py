@@ -64,7 +64,8 @@ def _is_flat(graph: Graph) -> bool:
     nodes = [node for node in summands(graph) if not graph.reads_parameter(node)]
     if nodes and all(is_a(node, internals.PIECEWISE_LINEAR) for node in nodes):
         return True
-    edges, flat = [GradientEdge(node, 0) for node in output_layers(graph)], graph.parameters
+    edges = [GradientEdge(node, 0) for node in output_layers(graph)]
+    flat = graph.parameters
     if not edges:
         return not graph.multiply(random_vector(flat.zeros(flat.size), seed=0)).any()
     return not is_curved(graph.loss, edges)

@@ -64,7 +64,8 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
         base, is_flipped = untransposed(node)
         if (leaf := internals.leaf_of(base)) is not None and leaf in graph.parameters.offsets:
             views[node] = leaf, is_flipped
-    uses, loose = [], set()
+    uses = []
+    loose = set()
     for node in graph.nodes:
         for slot, (child, _) in enumerate(() if node in views else node.next_functions):
             if child in views:
@@ -78,7 +79,8 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
 
 
 def use_of(node: Any, slot: int, parameter: Tensor, is_flipped: bool) -> Use | None:
-    edge, is_layer = GradientEdge(node, 0), is_a(node, internals.LAYERS)
+    edge = GradientEdge(node, 0)
+    is_layer = is_a(node, internals.LAYERS)
     slot -= len(node.next_functions) - 2  # So that the two factors of a product are 0 and 1.
     if parameter.is_complex() or not (is_layer or is_a(node, internals.ADD)):
         return None

@@ -79,7 +79,9 @@ class Objective:
         ranks: BatchRanks,
         audited: bool,
     ) -> None:
-        self.parameters, self.ranks, self.audited = parameters, ranks, audited
+        self.parameters = parameters
+        self.ranks = ranks
+        self.audited = audited
         self.closure_loss: Tensor | None = None
         self.notes: dict[str, str] = {}
         self._closures = [closure] if hessian_closure is None else [closure, hessian_closure]
@@ -119,7 +121,7 @@ class Objective:
 
     @property
     def is_streamed(self) -> bool:
-        """Say whether this rank's graphs are too large to hold, so that each use runs the closure."""
+        """Say whether this rank's graphs are too large to hold, so each use runs the closure."""
         return bool(self._runners[0].is_streamed)
 
     @property
@@ -131,9 +133,11 @@ class Objective:
         x = self._transaction.start
         x = x if self.box is None else self.box.clip(x)
         x = self._origin = x if self.audited else self.ranks.agree(x)
-        runner, dtype = self._runners[0], self.parameters.dtype
+        runner = self._runners[0]
+        dtype = self.parameters.dtype
 
-        began, rows = moment_of(), 0
+        began = moment_of()
+        rows = 0
 
         def inspect(graph: Graph) -> None:
             nonlocal rows
@@ -256,7 +260,8 @@ class Objective:
         """After a failed search: an error that came at every length is the closure's own."""
 
         def check() -> None:
-            error, passed = self._errors.first, self._first_passed
+            error = self._errors.first
+            passed = self._first_passed
             if error is not None and (passed is None or torch.equal(passed, self._origin)):
                 raise error
 

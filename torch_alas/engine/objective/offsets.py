@@ -41,7 +41,8 @@ def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Nod
         return False
     if not data.is_floating_point() or data.dim() not in (1, 2) or len(data) < _MIN_ROWS:
         return False
-    eps, rows = torch.finfo(data.dtype).eps, len(data)
+    eps = torch.finfo(data.dtype).eps
+    rows = len(data)
     spread, mean = torch.std_mean(data.reshape(rows, -1), 0)
     # The Hessian's condition number is (mean / spread)². A spread of a few ε is itself rounding.
     is_hidden = (spread < 3 * math.sqrt(eps) * mean.abs()) & (spread > eps * mean.abs())
@@ -51,7 +52,8 @@ def _is_unused(data: Tensor | None, graph: Graph, node: torch.autograd.graph.Nod
     (adjoint,) = pull_back(graph.loss, [GradientEdge(node, 0)], None)
     if adjoint is None or adjoint.shape[:1] != (rows,):
         return False
-    columns, adjoints = widen(data.reshape(rows, -1) * is_hidden), widen(adjoint.reshape(rows, -1))
+    columns = widen(data.reshape(rows, -1) * is_hidden)
+    adjoints = widen(adjoint.reshape(rows, -1))
     columns = columns - columns.mean(0)
     cosines = (columns.T @ adjoints) / torch.outer(columns.norm(dim=0), adjoints.norm(dim=0))
     is_saturated = (is_far & (spread > 0)).any() & ((adjoints == 0).double().mean() > _SATURATED)

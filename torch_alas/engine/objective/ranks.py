@@ -17,7 +17,9 @@ Shape = tuple[int, ...]
 
 
 _DECLINED = 1  # Flags add up over the ranks.
-_NO_CURVATURE, _FAILED = 2**16, 2**32  # Each is more than all the ranks can reach by the last.
+# Each is more than all the ranks can reach by the last.
+_NO_CURVATURE = 2**16
+_FAILED = 2**32
 _OTHER_RANK = (
     "The step failed on another rank; that rank's error gives the cause. The parameters are "
     "unchanged on every rank."

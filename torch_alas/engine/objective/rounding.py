@@ -24,7 +24,8 @@ def rounding_error(objective: Objective, point: Point) -> float:
     nudge = point.x * random_vector(point.x, seed=0) * (MARGIN * point.precision)
 
     def measure(graph: Graph) -> Sequence[Tensor]:
-        traced, squares = graph.trace.values, [widen(nudge.new_zeros(()))]
+        traced = graph.trace.values
+        squares = [widen(nudge.new_zeros(()))]
         adjoints = pull_back(graph.loss, [edge for edge, _ in traced], None) if traced else []
         for (_, value), adjoint in zip(traced, adjoints, strict=True):
             if adjoint is not None and adjoint.shape == value.shape:

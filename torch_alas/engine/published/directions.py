@@ -68,7 +68,8 @@ def _eigenvalue_direction(
 
 def negative_curvature_direction(gradient: Tensor, hessian: Curvature) -> Direction:
     """Give the v with Hv = λv, ‖v‖ = −λ and vᵀg ≤ 0, for the smallest eigenvalue λ."""
-    lowest, unit = hessian.min_eigenvalue(), hessian.min_eigenvector()
+    lowest = hessian.min_eigenvalue()
+    unit = hessian.min_eigenvector()
     # Where vᵀg = 0 both signs qualify. Fix one, so that all Hessian methods take the same step.
     unit = torch.where(unit.max() + unit.min() < 0, -unit, unit)
     unit = torch.where(unit.dot(gradient) > 0, -unit, unit)

@@ -17,7 +17,8 @@ def published_iteration(
     batch: Batch, options: Options, streak: int, last: StepKind | None
 ) -> Outcome:
     """Make one pass through Algorithm 1 or 2, after Step 1 has drawn the batch."""
-    point, eps = batch.point, options.tolerance
+    point = batch.point
+    eps = options.tolerance
     choose = theory_direction if options.variant == "theory" else practical_direction
     direction = None
     # Gradient steps come in runs, and need one product in place of the whole Hessian.

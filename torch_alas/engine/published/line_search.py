@@ -15,7 +15,7 @@ _HIDDEN_AT_ZERO = 1e-32  # A loss of 0 hides nothing, so give up at this share o
 
 
 def required_decrease(length: float, options: Options) -> float:
-    """Give the decrease, which is cubic in the step's length for Algorithm 1, and quadratic for 2."""
+    """Give the decrease, which is cubic in the length for Algorithm 1, and quadratic for 2."""
     square = length * length  # Unlike **, a product overflows to inf without raising.
     if options.variant == "theory":
         return options.eta / 6 * square * length
@@ -28,7 +28,8 @@ def backtrack(batch: Batch, direction: Direction, options: Options) -> Outcome:
     The algorithm boxes have no cap. Without ``max_backtracks``, only rounding ends the search.
     """
     kind, vector, lowest = direction
-    point, vector = batch.point, batch.agree(vector)
+    point = batch.point
+    vector = batch.agree(vector)
     wide = widen(vector)
     norm, derivative = batch.read(wide.norm(), wide.dot(widen(point.gradient)))
     if not math.isfinite(norm):

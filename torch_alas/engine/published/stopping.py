@@ -9,7 +9,7 @@ from torch_alas.report import StepStatus
 
 
 def has_no_negative_curvature(batch: Batch, eps: float) -> bool:
-    """Say whether λ > −√ε, for the batch's own Hessian: never a sample's, an average or an old one."""
+    """Say whether λ > −√ε, for the batch's own Hessian, and no sample's, average or old one."""
     return batch.curvature(own=True).min_eigenvalue() > -sqrt(eps)
 
 

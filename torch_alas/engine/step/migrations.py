@@ -37,11 +37,13 @@ def _from_version_2(memory: _Fields, hessian: str | None) -> _Fields:
     """
     carried = memory["carried"]
     trend = {k: v for k, v in carried.get("trend", {}).items() if k not in ("best", "pace")}
-    name, model = hessian, carried.get(hessian)
+    name = hessian
+    model = carried.get(hessian)
     if hessian == "kronecker" and model:
         model = {**model, "factors": carried["kronecker factors"]}
     elif hessian not in ("gauss-newton", "kronecker", "secant"):
-        name, model = "exact", {k: memory[k] for k in ("damping", "scale", "good_run")}
+        name = "exact"
+        model = {k: memory[k] for k in ("damping", "scale", "good_run")}
         model |= {k: v for k, v in carried.get("dense", {}).items() if k != "pairs"}
     elif model:
         model = {k: v for k, v in model.items() if k != "peak"}

@@ -67,7 +67,8 @@ class Router:
         return taken
 
     def _step(self, call: Call, state: State) -> Taken:
-        options, flat = self._options, self._flat
+        options = self._options
+        flat = self._flat
         is_open = options.variant == "auto" and state.variant != "adaptive"
         if is_open and not may_be_published(options, flat, bool(self._box)):
             state = state._replace(variant="adaptive")
@@ -93,11 +94,13 @@ class Router:
         return taken
 
     def _on_whitened_route(self, call: Call, state: State) -> Taken:
-        job, looks = self._job, 0
+        job = self._job
+        looks = 0
         if job is None:
             ranks = BatchRanks(call.process_group, call.weight, self._flat)
             job = look_at(call.closure, self._flat, self._box, ranks, not state.audited)
-            self._job, looks = job, 1
+            self._job = job
+            looks = 1
         if job is None:
             return _skipped(self._flat, state)
         if state.route is Route.WHITENED:
@@ -121,7 +124,8 @@ class Router:
         stepped = step.take(self._options.lr, call.tell)
         if stepped is None:
             return _with_calls(self._step(call, _unwhitened(state)), step.calls)
-        record, memory = stepped.record, state.memory
+        record = stepped.record
+        memory = state.memory
         if job.is_plain_squares:
             memory = memory.seeing(record.loss)._replace(steps=memory.steps + 1)
         if ranks.weight and not job.survey.has_loss:  # This rank had no rows when it was surveyed.
@@ -148,7 +152,8 @@ class Router:
         shared = [group[name] for group in groups for name in Options._fields]
         shared = [each.item() if isinstance(each, Tensor) else each for each in shared]
         if shared != self._shared:
-            self._options, self._shared = read_options(groups), shared
+            self._options = read_options(groups)
+            self._shared = shared
         key: list[Any] = [(group["weight_decay"], id(group["bounds"])) for group in groups]
         tensors = [p for group in groups for p in group["params"]]
         key += [(id(p), p.requires_grad and (p.dtype, p.device)) for p in tensors]
@@ -159,7 +164,9 @@ class Router:
             self._suits_fixed_batch = whitening.suits_fixed_batch(self._flat)
             self._held = [group["bounds"] for group in groups]  # So that no other takes its id.
             is_same = key[len(groups) :] == self._key[len(groups) :]
-            self._key, self._job, self._weights = key, self._job if is_same else None, None
+            self._key = key
+            self._job = self._job if is_same else None
+            self._weights = None
 
 
 def _with_curvature(call: Call, state: State, needs_rows: bool = False) -> Taken:

@@ -94,7 +94,7 @@ class State(NamedTuple):
 
 
 def pack(state: State) -> dict[str, Any]:
-    """Give a copy in tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
+    """Copy it into tensors and built-in types, which ``torch.load(weights_only=True)`` accepts."""
     packed = {"version": FORMAT_VERSION, **state._asdict(), "memory": _plain(state.memory)}
     del packed["clamping"]
     packed |= {name: plain(packed[name]) for name in _RECORDS}

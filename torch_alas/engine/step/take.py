@@ -58,13 +58,15 @@ def take_step(
     ``is_solving`` says that the loss is a PINN's, and changes only a little between steps. If it
     ``needs_rows``, an adaptive step on far fewer rows than parameters raises `TooFewRows`.
     """
-    options, parameters = read_options(groups), FlatParameters(groups)
+    options = read_options(groups)
+    parameters = FlatParameters(groups)
     before = state.for_layout(parameters.layout)
     if options.variant == "auto" and before.variant:
         options = options.as_variant(before.variant)
     ranks = BatchRanks(process_group, weight, parameters)
     objective = Objective(closure, hessian_closure, parameters, ranks, before.audited)
-    objective.is_solving, objective.last_move = is_solving, before.clamping.move
+    objective.is_solving = is_solving
+    objective.last_move = before.clamping.move
     objective.box = box_of(groups, parameters)
     with sampled_batch(objective, options, before.steps, before.hessian) as batch:
         if needs_rows and batch.options.variant == "adaptive" and is_underdetermined(batch):

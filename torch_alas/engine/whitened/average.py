@@ -18,7 +18,8 @@ class Average:
     """
 
     def __init__(self, weights: NetParameters, room: list[Tensor]) -> None:
-        self._weights, self._values = weights, weights.values()
+        self._weights = weights
+        self._values = weights.values()
         self.start = room
         foreach.copy_(room, self._values)
         self._is_undone: Tensor | None = None

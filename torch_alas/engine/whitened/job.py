@@ -52,7 +52,8 @@ def look_at(
     closure: Closure, flat: FlatParameters, box: Box | None, ranks: BatchRanks, is_first: bool
 ) -> Job | None:
     """Survey the closure on every rank. If none gives a loss, the result is None."""
-    own, wrapper = Survey(), None
+    own = Survey()
+    wrapper = None
 
     def compute() -> Sequence[Tensor]:
         nonlocal own, wrapper

@@ -32,31 +32,51 @@ _HEAD = _Steering(
 )  # Its first weights are far too small.
 
 # The gradient's place falls as 4 / √steps. Short runs need speed, and long ones averaging.
-_REACH, _MOST_REACH, _LEAST_REACH = 4.0, 0.6, 0.1
+_REACH = 4.0
+_MOST_REACH = 0.6
+_LEAST_REACH = 0.1
 # Step t has a weight of about t² in the average. Early on it is t⁴, or the average would lag.
-_POWER, _EARLY_POWER, _EARLY_STEPS = 3, 2, 100
+_POWER = 3
+_EARLY_POWER = 2
+_EARLY_STEPS = 100
 _SHORTEST = 1e-9  # A length of zero could never grow again.
 _WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
 
 # The share of a trial's slope that curvature should cancel. A longer trial meets more of it.
-_AIM, _AIM_PER_REACH, _HIGHEST_AIM = 0.16, 0.3, 0.6
-_HEAD_AIM, _HEAD_POWER = 0.25, 0.9  # A head soon fits each batch's noise, so its aim falls.
-_MOST_CUT, _MOST_GROWTH = 0.2, 3.0  # What one trial may suggest.
+_AIM = 0.16
+_AIM_PER_REACH = 0.3
+_HIGHEST_AIM = 0.6
+# A head soon fits each batch's noise, so its aim falls.
+_HEAD_AIM = 0.25
+_HEAD_POWER = 0.9
+# What one trial may suggest.
+_MOST_CUT = 0.2
+_MOST_GROWTH = 3.0
 # The power to which that suggestion is followed falls as 20 / steps, which averages its noise.
-_GAIN, _MOST_GAIN, _LEAST_GAIN = 20, 0.7, 0.15
+_GAIN = 20
+_MOST_GAIN = 0.7
+_LEAST_GAIN = 0.15
 # A new net is flat at first, so its batches would allow steps that kill its units.
-_EARLY_CAP, _EARLY_CAP_STEPS = 0.12, 10
+_EARLY_CAP = 0.12
+_EARLY_CAP_STEPS = 10
 _PRETRAINED_GROWTH = 1.07  # For each step. The body waits for a new head to become useful.
 # Batch normalisation makes a batch's loss so rough that its curvature would freeze the body.
-_NORMALISED_FLOOR, _NORMALISED_STEPS = 0.05, 20
+_NORMALISED_FLOOR = 0.05
+_NORMALISED_STEPS = 20
 
 _TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
-_SEARCH_GROWTH, _SEARCH_EVERY = 4, 48  # Searches come a quarter of the run apart, up to 48 steps.
-_MOST_BATCHES, _STEPS_PER_BATCH = 8, 100  # In one update, which takes one more in each 100 steps.
+# Searches come a quarter of the run apart, up to 48 steps.
+_SEARCH_GROWTH = 4
+_SEARCH_EVERY = 48
+# In one update, which takes one more in each 100 steps.
+_MOST_BATCHES = 8
+_STEPS_PER_BATCH = 100
 # Shrinkage is phased in over this many steps divided by the recall. A short run does not overfit.
 _SHRINKAGE_STEPS = 700
 # The rows that a loss counts may be one sentence's tokens, so their effect is capped.
-_USUAL_ROWS, _LEAST_BULK, _MOST_BULK = 64, 1 / 8, 8
+_USUAL_ROWS = 64
+_LEAST_BULK = 1 / 8
+_MOST_BULK = 8
 _SHRUNK_LENGTH = 0.12  # It stands for one factor of the length, or a short one would stop it all.
 _RECALL_SHARE = 0.1  # Of its running mean, for each trial.
 # A regression that leaves under this share of its first loss has little noise to learn by heart.

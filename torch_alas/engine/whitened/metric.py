@@ -16,19 +16,28 @@ _RANK = 16  # The top few directions give nearly all of a wide side's gain.
 _WIDEST = 8192  # A wider side is a vocabulary, whose rows one batch hardly touches.
 # Top directions go to the smallest matrices first, up to this many weights, plus so many for each
 # activation. Beyond that their products would outweigh the gradient's.
-_CHEAP, _PER_ACTIVATION = 2**21, 0.05
+_CHEAP = 2**21
+_PER_ACTIVATION = 0.05
 _ALLOWANCE = 2**22  # Numbers that the whole sides may hold, however small the model is.
 _DAMPING = 5e-3  # Of the mean variance. It starts at 1 / measurements², while they are few.
 # Whitening would let a head fit the noise in its features' weakest directions.
-_HEAD_DAMPING, _FIRST_HEAD_DAMPING = 0.3, 6.0
+_HEAD_DAMPING = 0.3
+_FIRST_HEAD_DAMPING = 6.0
 _VECTOR_SIZE = 0.05  # A bias or a gain starts at 0 or 1, which says nothing of its steps.
 _LEAST_SIZE = 0.6  # Of torch's usual first weights. It serves those that start at zero.
 _SHARE = 0.05  # Of a covariance, for each measurement.
-_MEASURE_FIRST, _MEASURE_EVERY = 4, 8  # Updates.
-_SPACING, _LONGEST = 3, 60  # Roots are refreshed a third of the run apart, up to 60 updates.
+# Updates.
+_MEASURE_FIRST = 4
+_MEASURE_EVERY = 8
+# Roots are refreshed a third of the run apart, up to 60 updates.
+_SPACING = 3
+_LONGEST = 60
 # A running mean square moves by this share, and one square counts as at most so many times it.
-_MATRIX_SHARE, _MATRIX_SPIKE = 0.1, 4.0
-_VECTOR_SHARE, _VECTOR_SPIKE = 0.01, 25.0  # One entry is far noisier than a matrix's norm.
+_MATRIX_SHARE = 0.1
+_MATRIX_SPIKE = 4.0
+# One entry is far noisier than a matrix's norm.
+_VECTOR_SHARE = 0.01
+_VECTOR_SPIKE = 25.0
 _FIRST_SPIKE = 1e3  # It is loose, since one entry's second square may be tiny by chance.
 
 
@@ -87,7 +96,8 @@ def first_metrics(
 
     The sides hold far fewer numbers than a large model, and cost little beside its gradient.
     """
-    room, whole = max(_ALLOWANCE, sum(math.prod(block.form) for block in blocks) // 2), _WHOLE
+    room = max(_ALLOWANCE, sum(math.prod(block.form) for block in blocks) // 2)
+    whole = _WHOLE
 
     def held(block: Block) -> int:
         count, *sizes = block.form
@@ -174,7 +184,8 @@ def _scaled(whitened: Sequence[tuple[Tensor, Metric]], clock: Clock) -> list[Whi
 
 def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Whitened:
     """A vector's entries are each divided by their own root mean square."""
-    share, squares = max(_VECTOR_SHARE, 1 / (clock.updates + 1)), gradient.square().view(1, -1)
+    share = max(_VECTOR_SHARE, 1 / (clock.updates + 1))
+    squares = gradient.square().view(1, -1)
     variances = _running_mean(metric.rows.variances, squares, share, _VECTOR_SPIKE, clock)
     root = torch.maximum(variances, squares / _VECTOR_SPIKE).add_(TINY).rsqrt_()
     rows = Diagonal(variances, root)

@@ -38,8 +38,12 @@ class Sample:
         ranks: BatchRanks,
         has_trials: bool,
     ) -> None:
-        self._closure, self._weights, self._ranks = closure, weights, ranks
-        self._survey, self._wrapper, self._tensors = job.survey, job.wrapper, weights.flat.tensors
+        self._closure = closure
+        self._weights = weights
+        self._ranks = ranks
+        self._survey = job.survey
+        self._wrapper = job.wrapper
+        self._tensors = weights.flat.tensors
         self._streams = SavedStreams(weights.flat.device) if has_trials else None
         self._is_shared: bool | None = None  # Whether DDP's own all-reduce averages the gradients.
         self.buffers = SavedBuffers(job.survey)
@@ -168,7 +172,8 @@ class Sample:
 
         # No backward pass frees a chunk's graph here, so a closure with several makes none.
         has_graph = self._survey.passes < 2 or self._survey.uses_derivatives
-        buffers, streams = SavedBuffers(self._survey), SavedStreams(self._weights.flat.device)
+        buffers = SavedBuffers(self._survey)
+        streams = SavedStreams(self._weights.flat.device)
         try:
             self.buffers.restore()
             self._streams.restore()

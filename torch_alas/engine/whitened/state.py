@@ -63,7 +63,8 @@ class WhitenedState(NamedTuple):
 
     def beside(self, weights: NetParameters) -> "WhitenedState":
         """Move its tensors to the ``weights``, in case the model has been moved or loaded."""
-        like, bare = weights.flat.zeros(), self._replace(remainders=[])
+        like = weights.flat.zeros()
+        bare = self._replace(remainders=[])
         pairs = zip(self.remainders if weights.is_narrow else [], weights.values(), strict=False)
         moved = tree_map_only(Tensor, lambda tensor: tensor.to(like), bare)
         return moved._replace(remainders=[remainder.to(value) for remainder, value in pairs])

@@ -78,7 +78,9 @@ class WhitenedStep:
         state: WhitenedState,
         watches: bool,
     ) -> None:
-        self._weights, self._job, self._ranks = weights, job, ranks
+        self._weights = weights
+        self._job = job
+        self._ranks = ranks
         self._state = state
         lengths = state.lengths
         self._updates = state.batches + 1 >= lengths.batches(state.heaviness)
@@ -124,7 +126,8 @@ class WhitenedStep:
             return self._unmoved(StepStatus.NONFINITE, found)
         if lr == 0:
             return self._unmoved(StepStatus.SKIPPED, found)
-        state, rounding = self._state, torch.finfo(found.loss.dtype).eps * abs(found.value)
+        state = self._state
+        rounding = torch.finfo(found.loss.dtype).eps * abs(found.value)
         gap = abs(found.value - found.earlier)
         if not state.lengths.steps and not gap <= self._job.precision**0.6 * abs(found.value):
             raise RuntimeError(diagnostics.not_repeatable(found.value, found.earlier, draws=False))
@@ -176,7 +179,9 @@ class WhitenedStep:
 
     def _evaluate(self) -> _Evaluation:
         """Queue all that the step needs on the device, and wait for it once."""
-        weights, sample, edits = self._weights, self._sample, list[Tensor]()
+        weights = self._weights
+        sample = self._sample
+        edits = list[Tensor]()
         if self._state.origin is not None:
             self._state, *edits = self._average.without_undone(self._state)
         state = self._state
@@ -242,7 +247,9 @@ class WhitenedStep:
         self, state: WhitenedState, after: Lengths, repeats: Repeats, found: _Evaluation
     ) -> WhitenedState:
         """See to the buffers, the ranks, and what the next step will look for."""
-        lengths, flat, job = self._state.lengths, self._weights.flat, self._job
+        lengths = self._state.lengths
+        flat = self._weights.flat
+        job = self._job
         if self._watches and repeats.looks(self._state.repeats):
             average = Average(self._weights, foreach.copies(self._weights.values()))
             average.shift(state, after.reach)

@@ -24,7 +24,9 @@ class Update:
     def __init__(
         self, weights: NetParameters, state: WhitenedState, sums: Sequence[Tensor], average: Average
     ) -> None:
-        self._weights, self._state, self._start = weights, state, average.start
+        self._weights = weights
+        self._state = state
+        self._start = average.start
         blocks = weights.blocks
         whole = [block.stacked(sums, weights.dtype) for block in blocks]
         # Whitening mixes the entries, so those that are held must stay out of it.
@@ -49,7 +51,9 @@ class Update:
         self, is_head: bool, gradients: Sequence[Tensor]
     ) -> tuple[list[int], list[Tensor], Tensor]:
         """Give the head's or the body's places, its direction, and the slope along it."""
-        places, parts, slopes = list[int](), list[Tensor](), []
+        places = list[int]()
+        parts = list[Tensor]()
+        slopes = []
         for block, found in zip(self._weights.blocks, self._directions, strict=True):
             if block.is_head == is_head:
                 stack = found.whitened * found.factor
@@ -60,8 +64,10 @@ class Update:
 
     def applied(self, lengths: Mapping[bool, float], shrinkage: float) -> WhitenedState:
         """Move the fast weights by the head's and the body's ``lengths``. It uses up the update."""
-        weights, state = self._weights, self._state
-        offsets, owed = list(state.offsets), state.owed + shrinkage
+        weights = self._weights
+        state = self._state
+        offsets = list(state.offsets)
+        owed = state.owed + shrinkage
         fast = self._fast() if owed >= _WORTH_SHRINKING else []
         scales = [-lengths[block.is_head] for block in weights.blocks]
         factors = foreach.mul([found.factor for found in self._directions], scales)

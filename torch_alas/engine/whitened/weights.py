@@ -28,7 +28,9 @@ class NetParameters:
     """
 
     def __init__(self, flat: FlatParameters, box: Box | None, roles: Roles) -> None:
-        self.flat, self.dtype, self.roles = flat, flat.dtype, roles
+        self.flat = flat
+        self.dtype = flat.dtype
+        self.roles = roles
         self._is_complex = any(p.is_complex() for p in flat.tensors)
         self.blocks = blocks_of(self.values(), roles.is_head)
         self.is_narrow = any(torch.finfo(each.dtype).bits < 32 for each in self.values())
@@ -74,7 +76,8 @@ class NetParameters:
 
     def decayed(self, gradients: Sequence[Tensor]) -> list[Tensor]:
         """Add the weight decay to the ``gradients``."""
-        found, values = list(gradients), self.values()
+        found = list(gradients)
+        values = self.values()
         for rate, places in self._decayed.items():
             sums = foreach.add([found[i] for i in places], [values[i] for i in places], alpha=rate)
             for place, total in zip(places, sums, strict=True):

@@ -46,7 +46,8 @@ class Anchor(NamedTuple):
     def of(task: Task, output: Any = None) -> "Anchor":
         """Measure on the task's probe, with the model's ``output`` unless one is given."""
         assert task.probe is not None
-        own, found = Scored.of(task, task.probe, output), [Anchor(task.is_summed)]
+        own = Scored.of(task, task.probe, output)
+        found = [Anchor(task.is_summed)]
 
         def measure() -> None:
             anchor = Anchor(False, own, widen(_gradient(task, own)))

@@ -90,7 +90,9 @@ def cached(source: Source, must_repeat: bool = True) -> Collected | None:
     batches, has_ended = source.ahead(CACHED_ROWS, HELD_BYTES) if not source.size else ([], True)
     if not has_ended or any(batch.form != first.form for batch in batches):
         return None
-    hasher, joiner, hashes = Hasher(first), Joiner(), []
+    hasher = Hasher(first)
+    joiner = Joiner()
+    hashes = []
     for batch in source.batches():
         if joiner.rows > CACHED_ROWS or batch.form != first.form:
             return None
@@ -112,7 +114,10 @@ def collect(
     Each batch is first sent ``through`` any function. The result is None if the rows change, and
     the reading stops as soon as that shows.
     """
-    joiner, hashes, known, strangers = Joiner(), Spool(), earlier.sort()[0], 0
+    joiner = Joiner()
+    hashes = Spool()
+    known = earlier.sort()[0]
+    strangers = 0
 
     def keep(batch: Minibatch, own: Tensor) -> None:
         joiner.add(batch if through is None else through(batch))
@@ -133,7 +138,8 @@ def collect(
         return None
     quiet = 0
     while spare and quiet < (1 if joiner.rows == source.size else _QUIET_PASSES):
-        known, before = hashes.table().sort()[0], joiner.rows
+        known = hashes.table().sort()[0]
+        before = joiner.rows
         for batch in source.batches():
             if (is_new := _are_new(own := hasher(batch), known)).any():
                 keep(batch.take(is_new), own[is_new])
@@ -151,7 +157,9 @@ def whole(
     source: Source, through: Callable[[Minibatch], Minibatch] | None = None
 ) -> Collected | None:
     """Give the rows of a source of any size, or None if they change."""
-    hasher, hashes, rows = Hasher(source.ahead(0, 0)[0][0]), Spool(), 0
+    hasher = Hasher(source.ahead(0, 0)[0][0])
+    hashes = Spool()
+    rows = 0
     for batch in source.batches():
         hashes.add(hasher(batch))
         if (rows := rows + batch.size) > MOST_ROWS:
@@ -161,7 +169,8 @@ def whole(
 
 def without_padding(found: Collected, source: Source, ranks: Ranks) -> Minibatch:
     """Leave out the rows by which a ``DistributedSampler`` has made the ranks' passes equal."""
-    rows, size = found.rows, source.size or 0
+    rows = found.rows
+    size = source.size or 0
     is_dealt = found.is_in_order and rows.size == -(-size // ranks.size)
     if ranks.all(is_dealt) and len(set(ranks.gather(size))) == 1:
         return rows.take(slice(len(range(ranks.rank, size, ranks.size))))

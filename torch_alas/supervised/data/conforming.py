@@ -27,7 +27,10 @@ class Conformer:
         ranks: Ranks,
         trains: bool = True,
     ) -> None:
-        self._model, self._loss_fn, self._like, self._trains = model, loss_fn, like, trains
+        self._model = model
+        self._loss_fn = loss_fn
+        self._like = like
+        self._trains = trains
         self.first = self.checked(first)._replace(ranks=ranks)
         # An accelerator cannot recover from an index that is out of range.
         is_indices = [not (like.is_cpu or is_inexact(table)) for table in first.tables]
@@ -38,7 +41,8 @@ class Conformer:
 
     def checked(self, batch: Minibatch) -> Task:
         """Raise whatever these rows would as tables."""
-        data, rows = (batch.x, batch.y, batch.weights), min(PROBE_ROWS, batch.size)
+        data = batch.x, batch.y, batch.weights
+        rows = min(PROBE_ROWS, batch.size)
         return prepare(
             self._model, self._loss_fn, data, self._like, trains=self._trains, probe_rows=rows
         )
@@ -61,7 +65,8 @@ class Conformer:
         return _formed(batch.x, self.first.x)
 
     def _check_ranges(self, batch: Minibatch) -> None:
-        tables, wider = batch.tables if self._ranges else [], {}
+        tables = batch.tables if self._ranges else []
+        wider = {}
         for place, (low, high) in self._ranges.items():
             own_low, own_high = _range(tables[place])
             wider[place] = min(low, own_low), max(high, own_high)

@@ -38,12 +38,14 @@ _Form = tuple[torch.dtype, bool]  # A table's dtype, and whether a vector is mad
 
 def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tuple[Inputs, Any]:
     """Give ``x`` in the first form that the model takes, and the output for ``rows``."""
-    options, errors = [list(_forms(table, dtype)) for table in x.tables], []
+    options = [list(_forms(table, dtype)) for table in x.tables]
+    errors = []
     pending = _combinations(options)
     while pending:
         forms = pending.pop(0)
         sample = _recast(x.take(rows), forms).copied()
-        versions, watch = [version(table) for table in sample.tables], _IndexWatch(sample.tables)
+        versions = [version(table) for table in sample.tables]
+        watch = _IndexWatch(sample.tables)
         try:
             with watch:
                 output = sample.feed(model)
@@ -52,7 +54,8 @@ def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tu
                 raise
             errors.append(error)
             if (narrowed := _as_indices(options, watch.indices)) != options:
-                options, pending = narrowed, _combinations(narrowed)
+                options = narrowed
+                pending = _combinations(narrowed)
         else:
             _require_precision(x, forms)
             is_written = versions != [version(table) for table in sample.tables]

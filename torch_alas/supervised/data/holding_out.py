@@ -37,7 +37,8 @@ def folds_of(task: Task, features: Sequence[Table], count: int) -> Tensor:
 
     Each class is spread over the folds, so that none is ever missing from the training rows.
     """
-    order, labels = _order(task.size), labels_of(task)
+    order = _order(task.size)
+    labels = labels_of(task)
     originals = find_originals(features, take(task.y, task.all_rows))
     if originals is not None:
         folds = _dealt(order[originals[order] == order], task.size, labels, count)[originals]

@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
         return self._replace(tables=tuple(take(table, slice(None), True) for table in self.tables))
 
     def fitted_to(self, model: nn.Module) -> "Inputs":
-        """Spread the tables over the arguments of ``model``, if its ``forward`` can take them so."""
+        """Spread the tables over the arguments of ``model``, if its ``forward`` takes them so."""
         try:
             args, kwargs = self._replace(is_spread=True)._arguments()
             inspect.signature(model.forward).bind(*args, **kwargs)

@@ -49,7 +49,8 @@ class Streamed:
 
     def batches(self) -> Iterator[Minibatch]:
         """Give one pass."""
-        begun, self._begun = self._begun, None
+        begun = self._begun
+        self._begun = None
         return begun or self.new_pass()
 
     def new_pass(self) -> Iterator[Minibatch]:
@@ -81,7 +82,9 @@ class Indexed:
         is_bare: bool,
         weights: Tensor | None = None,
     ) -> None:
-        self.loader, self.indices, self.weights = loader, indices, weights
+        self.loader = loader
+        self.indices = indices
+        self.weights = weights
         self.is_bare = is_bare
         self.size = len(indices)
 

@@ -85,7 +85,8 @@ class Splitter(NamedTuple):
 
     def first_look(self, fewest: int = MIN_ROWS) -> Splitting:
         """Judge by a sample of the rows, if there are more than the ``fewest`` that a batch has."""
-        task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
+        task = self.task
+        found = [Splitting(is_summed=self.task.is_summed)]
         is_shared = task.ranks.size > 1
         if is_shared and task.size < _FEWEST_ROWS:  # The other ranks decide.
             found.append(Splitting(Coupling.NONE))
@@ -96,10 +97,12 @@ class Splitter(NamedTuple):
 
     def glance(self) -> Splitting:
         """Say only whether there may be batches, from so few rows that a large net hardly waits."""
-        task, found = self.task, [Splitting(is_summed=self.task.is_summed)]
+        task = self.task
+        found = [Splitting(is_summed=self.task.is_summed)]
         if task.probe is not None:
             few = task.few_rows
-            shuffled, splitter = few.roll(1), self._replace(task=task._replace(probe=few))
+            shuffled = few.roll(1)
+            splitter = self._replace(task=task._replace(probe=few))
             error_of(lambda: found.append(splitter._reordered(few, shuffled)), "batches")
         return self._agreed(found[-1])
 
@@ -138,7 +141,10 @@ class Splitter(NamedTuple):
 
     def _with_share(self, known: Splitting) -> Splitting:
         """A mean's share is that of its denominator. The ranks measure theirs in one unit."""
-        task, ranks, anchor, size = self.task, self.task.ranks, Anchor(False), float(self.task.size)
+        task = self.task
+        ranks = self.task.ranks
+        anchor = Anchor(False)
+        size = float(self.task.size)
         if task.probe is not None:
             anchor = self._undisturbed(known, partial(Anchor.of, task))
         anchor = next((each for each in ranks.gather(anchor) if each.rows), Anchor(task.is_summed))
@@ -152,7 +158,8 @@ class Splitter(NamedTuple):
         return known._replace(is_summed=False, share=share)
 
     def _compared(self, known: Splitting) -> Splitting:
-        task, agreed = self.task, list[Partition]()
+        task = self.task
+        agreed = list[Partition]()
 
         def compare() -> None:
             whole = known.whole or self._weighed(known, task.pieces())
@@ -170,7 +177,8 @@ class Splitter(NamedTuple):
         return known._replace(whole=agreed[0], checks=known.checks + 1)
 
     def _look_at_a_sample(self) -> Splitting:
-        task, generator = self.task, torch.Generator().manual_seed(_SEED)
+        task = self.task
+        generator = torch.Generator().manual_seed(_SEED)
         rows = task.shuffled(generator)[: min(_SAMPLE_ROWS, task.chunk_rows)]
         together = [Chunk(rows.sort()[0])]
         known = self._reordered(rows.sort()[0], rows)
@@ -204,7 +212,8 @@ class Splitter(NamedTuple):
         return [Chunk(rows, size / total) for rows, size in pairs if size > 0]
 
     def _agree(self, known: Splitting, first: Partition, second: Partition) -> bool:
-        one, other = self._total(known, first), self._total(known, second)
+        one = self._total(known, first)
+        other = self._total(known, second)
         if not math.isfinite(one.loss_size + one.gradient_size):
             return not math.isfinite(other.loss_size + other.gradient_size)
         # These powers leave room for a long sum's rounding, and little for anything else.
@@ -219,10 +228,14 @@ class Splitter(NamedTuple):
         return all(a <= b + c for a, b, c in zip(differences, allowed, noise, strict=True))
 
     def _total(self, known: Splitting, chunks: Partition) -> _Total:
-        task, parameters = self.task, self.parameters
+        task = self.task
+        parameters = self.parameters
 
         def measure() -> _Total:
-            losses, norms, gradient, precision = [], [], torch.zeros((), device="cpu"), 0.0
+            losses = []
+            norms = []
+            gradient = torch.zeros((), device="cpu")
+            precision = 0.0
             for rows, share in chunks:
                 loss = task.loss(task.output(rows), rows)
                 losses.append(share * loss.item())

@@ -122,7 +122,8 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
         x, output = run_model(task.model, task.x, rows, dtype)
     if isinstance(task.loss_fn, UnpackingLoss):
         check_targets(task.loss_fn.loss_fn, output, task.loss_fn.unpacked(take(task.y, rows)))
-        y, is_convex = task.y, False
+        y = task.y
+        is_convex = False
     else:
         y, is_convex = adapt_target(task.loss_fn, output, task.y, rows, task.weights)
     if y.shape != task.y.shape:
@@ -171,7 +172,8 @@ def _with_checked_weights(task: Task) -> Task:
     options = [is_summed, not is_summed]
 
     def check(rows: Rows) -> None:
-        output, target = task.output(rows), take(task.y, rows)
+        output = task.output(rows)
+        target = take(task.y, rows)
         options[:] = matching_reductions(task.loss_fn, output, target, options)
 
     for rows in [slice(None)] if task.probe is None else [task.probe, *task.pieces()]:

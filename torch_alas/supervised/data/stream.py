@@ -30,9 +30,11 @@ class FirstPass:
     """
 
     def __init__(self, hasher: Hasher, hashes: Spool | None) -> None:
-        self.hasher, self.hashes = hasher, hashes
+        self.hasher = hasher
+        self.hashes = hashes
         self.order = Order()
-        self.rows, self.has_ended = 0, False
+        self.rows = 0
+        self.has_ended = False
 
     def watching(self, batches: Iterable[Minibatch]) -> Iterator[Minibatch]:
         """It reads one batch ahead, so that the end is known with the last batch."""
@@ -62,9 +64,13 @@ class Stream(Supply):
         joins: bool,
         first_pass: FirstPass,
     ) -> None:
-        self.source, self._conformer, self._through = source, conformer, through
-        self._joins, self._first_pass = joins, first_pass
-        task, ranks = conformer.first, conformer.first.ranks
+        self.source = source
+        self._conformer = conformer
+        self._through = through
+        self._joins = joins
+        self._first_pass = first_pass
+        task = conformer.first
+        ranks = conformer.first.ranks
         self.splitting = Splitter(task, None).glance()
         self.total = round(ranks.sum(source.size or 0)[0])
         self._rows = task.size
@@ -79,7 +85,9 @@ class Stream(Supply):
 
     def batch(self, step: int) -> Task:
         self._batches = self._batches or self._passes(step)
-        parts, rows, size = list[Minibatch](), 0, 0
+        parts = list[Minibatch]()
+        rows = 0
+        size = 0
         had_ended = self._first_pass.has_ended
         while not parts or (self._joins and rows < MIN_ROWS and size < _JOINED_BYTES):
             batch = self._without_held_out(next(self._batches))
@@ -118,7 +126,8 @@ class Stream(Supply):
 
     def set_aside(self, saved: Any) -> Aside:
         """A loader's held-out rows are its first, which later passes are then searched for."""
-        source, left_out = self.source, None
+        source = self.source
+        left_out = None
         wanted = most_held_out(self._rows, source.size or math.inf)
         if isinstance(source, Indexed):
             order = torch.randperm(
@@ -156,7 +165,8 @@ class Stream(Supply):
         return batch.take(~is_out) if is_out.any() else batch
 
     def _passes(self, step: int) -> Iterator[Minibatch]:
-        source, first_pass = self.source, self._first_pass
+        source = self.source
+        first_pass = self._first_pass
         for number in count():
             batches: Iterator[Minibatch]
             if isinstance(source, Indexed) and first_pass.hashes is None:

@@ -18,11 +18,18 @@ from torch_alas.supervised.data.task import Task
 # targets. Cheap rows must outweigh a step's fixed cost, and one with many targets is less noisy.
 _ROWS = 4000
 # Larger batches would leave too few steps, and hold over 64 MiB of float32 activations.
-_MOST_ROWS, _MOST_ACTIVATIONS = 1024, 2**24
-_FEWEST_ROWS, _FEWEST_SEQUENCES = 16, 4  # Fewer give too noisy a gradient to whiten.
-_SMALL_SET_ROWS, _BATCHES_IN_PASS = 32, 8  # The noise of several batches in a pass regularises.
+_MOST_ROWS = 1024
+_MOST_ACTIVATIONS = 2**24
+# Fewer give too noisy a gradient to whiten.
+_FEWEST_ROWS = 16
+_FEWEST_SEQUENCES = 4
+# The noise of several batches in a pass regularises.
+_SMALL_SET_ROWS = 32
+_BATCHES_IN_PASS = 8
 _HELD_OUT_SHARE = 0.2  # It is one fold of five, as in the search for a head's decay.
-_MOST_HELD_OUT_ROWS, _MOST_HELD_OUT_BATCHES = 2000, 32  # More would cost more than they tell.
+# More would cost more than they tell.
+_MOST_HELD_OUT_ROWS = 2000
+_MOST_HELD_OUT_BATCHES = 32
 
 
 class Aside(NamedTuple):
@@ -73,10 +80,13 @@ class TableSupply(Supply):
     """Shuffled batches of a task's rows, or all of them if their order matters."""
 
     def __init__(self, task: Task, splitting: Splitting, rows: int) -> None:
-        self._task, self._rows = task, rows
-        self.total, self.splitting = task.total, splitting
+        self._task = task
+        self._rows = rows
+        self.total = task.total
+        self.splitting = splitting
         batches = 1 if splitting.coupling is Coupling.TOTAL else max(1, round(task.total / rows))
-        self._in_pass, self.is_whole = min(batches, task.size), batches == 1
+        self._in_pass = min(batches, task.size)
+        self.is_whole = batches == 1
         self._shuffled: tuple[int, Tensor] | None = None
 
     def batch(self, step: int) -> Task:

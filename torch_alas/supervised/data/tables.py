@@ -43,7 +43,8 @@ def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
         container = list if isinstance(X, list) else tuple
         inputs = Inputs(tuple(map(read_table, names, X, [like] * len(X))), container)
     else:
-        names, inputs = ["X"], Inputs((read_table("X", X, like),))
+        names = ["X"]
+        inputs = Inputs((read_table("X", X, like),))
     for name, table in zip(names, inputs.tables, strict=True):
         if table.shape[0] != rows:
             raise ValueError(
@@ -180,7 +181,9 @@ class Scan:
     """Checks a table's rows as they pass, and finds its `RowSource.extremes`."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._rows, self._ends = name, 0, list[tuple[int, int]]()
+        self._name = name
+        self._rows = 0
+        self._ends = list[tuple[int, int]]()
 
     def add(self, chunk: Tensor) -> None:
         if is_inexact(chunk):
@@ -226,12 +229,14 @@ def _sparse(name: str, data: Any, like: Tensor) -> Table:
         )
     if isinstance(data, Tensor):
         entries = as_tensor(name, data).to_sparse_coo().coalesce()
-        (rows, columns), values = entries.indices(), entries.values()
+        rows, columns = entries.indices()
+        values = entries.values()
     else:
         entries = data.tocsr().tocoo()
         arrays = entries.row, entries.col, entries.data
         rows, columns, values = (as_tensor(name, each) for each in arrays)
-    rows, columns = rows.to(like.device).long(), columns.to(like.device).long()
+    rows = rows.to(like.device).long()
+    columns = columns.to(like.device).long()
     values = _in_precision(values, like)
     if len(bad := (~values.isfinite()).nonzero()):
         _refuse_gap(name, int(rows[bad[0]]), int(columns[bad[0]]), values)

@@ -143,8 +143,11 @@ class _Watch(TorchFunctionMode):
     ) -> None:
         super().__init__()
         self._is_alone = is_alone
-        self.output, self._y, self.target = output, y, target
-        self._is_torchs, self._weights = is_torchs, weights
+        self.output = output
+        self._y = y
+        self.target = target
+        self._is_torchs = is_torchs
+        self._weights = weights
         self._versions = version(target), torch.is_tensor(output) and version(output)
         self._convex: object = None
         self._convex_version = 0
@@ -170,7 +173,8 @@ class _Watch(TorchFunctionMode):
         result = func(*args, **kwargs)
         is_direct = func in _BUILT_IN_LOSSES - _NOT_CONVEX and args[0] is self.output
         if is_direct and version(self.output) == self._versions[1] and not args[1].requires_grad:
-            self._convex, self._convex_version = result, version(result)
+            self._convex_version = version(result)
+            self._convex = result
         return result
 
     def _check_reals(self, func: Any, output: Tensor, target: Tensor, has_weight: bool) -> None:
@@ -192,7 +196,8 @@ class _Watch(TorchFunctionMode):
     def _check_classes(
         self, func: Any, scores: Tensor, target: Tensor, ignored: int | None
     ) -> None:
-        y, is_given = self._y, target is self.target and version(target) == self._versions[0]
+        y = self._y
+        is_given = target is self.target and version(target) == self._versions[0]
         if target.shape == scores.shape and scores.shape[1:] != (1,):
             if target.is_floating_point() and func is functional.cross_entropy:
                 return  # Probabilities

@@ -20,7 +20,9 @@ from torch_alas.supervised.data.weights import LossFunction, weighted_loss
 
 _Result = TypeVar("_Result")
 MIN_ROWS = 1000  # Below this, a step's fixed costs outweigh its rows.
-_FEW_ROWS, _HEAVY = 4, 2**17  # With so many activations in a row, a probe costs as much as a step.
+# With so many activations in a row, a probe costs as much as a step.
+_FEW_ROWS = 4
+_HEAVY = 2**17
 
 
 @saved
@@ -88,7 +90,8 @@ class Task(NamedTuple):
 
         For a mean, all the ranks' weights then average 1.
         """
-        weights, size = self.weights, len(self.y if rows is None else rows)
+        weights = self.weights
+        size = len(self.y if rows is None else rows)
         total = round(self.ranks.sum(size)[0])
         if weights is not None and not self.is_summed:
             own = (weights if rows is None else weights[rows]).mean().item()

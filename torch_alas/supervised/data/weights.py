@@ -35,7 +35,8 @@ def matching_reductions(
     Those that pass come back, and if there are none the weights are refused.
     """
     counts = torch.arange(len(target), device=target.device) % 3 + 1
-    (output, leaves), passed = as_leaves(output), []
+    output, leaves = as_leaves(output)
+    passed = []
 
     def measured(loss: Tensor) -> list[Tensor]:
         has_graph = leaves and loss.requires_grad
@@ -97,7 +98,7 @@ class _Weighing(TorchFunctionMode):
         return result
 
     def _fits(self, values: Tensor) -> bool:
-        """Say whether each row has the same number of entries on the first axis, as its tokens do."""
+        """Say whether each row has equally many entries on the first axis, as its tokens do."""
         return values.dim() > 0 and len(values) > 0 and len(values) % len(self._weights) == 0
 
     def _weighed(self, values: Tensor) -> Tensor:

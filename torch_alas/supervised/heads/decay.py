@@ -74,7 +74,7 @@ class DecayRange(NamedTuple):
         return self.design.columns.variance.sum().item() * self.curvature / self.head.task.total
 
     def slope(self, solver: HeadState | None) -> Slope:
-        """Measure at the model's weights, which are the ``solver``'s if it has taken the last step."""
+        """Measure at the model's weights, which are the ``solver``'s if it took the last step."""
         if solver and solver.softmax and solver.point:  # Bare cross-entropy holds no constant.
             return Slope(solver.point.adjoint, self.curvature, abs(solver.point.loss))
         tensors = [self.head.layer.weight, self.head.layer.bias][: 1 + self.head.has_bias]
@@ -88,11 +88,9 @@ class DecayRange(NamedTuple):
 
         Held-out ``losses`` within ``level`` count as equal.
         """
-        first, variances, lowest = (
-            next(iter(losses)),
-            self.design.columns.variance,
-            min(losses.values()),
-        )
+        first = next(iter(losses))
+        variances = self.design.columns.variance
+        lowest = min(losses.values())
         is_level = losses[decay] - lowest <= level
         # The curvature may grow with the fit, as that of large counts does. The search then began
         # too low, among decays that only the fits' roughness tells apart.
@@ -111,7 +109,8 @@ class DecayRange(NamedTuple):
         The held-out loss rises once the features in large units are overfitted, and falls again
         only when the decay lets those in small units in. A score test sees that coming.
         """
-        (rows, width), (mean, _) = self.design.features.shape, self.design.columns
+        rows, width = self.design.features.shape
+        mean, _ = self.design.columns
         count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
         picks = torch.arange(0, rows, -(-rows // count), device=self.design.matrix.device)
         sample = widen(take(self.design.features, picks)) - mean

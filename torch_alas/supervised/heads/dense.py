@@ -19,7 +19,9 @@ from torch_alas.supervised.heads.softmax import Odds
 
 # A step by conjugate gradients takes as long as this many multiplications, and so many more for
 # each of the features' numbers. Writing a number to memory counts as `_WRITE` of them.
-_FIXED_COST, _COST_PER_NUMBER, _WRITE = 2**24, 40, 30
+_FIXED_COST = 2**24
+_COST_PER_NUMBER = 40
+_WRITE = 30
 _ROWS_PER_WEIGHT = 30  # In the sample. A step near the optimum leaves one part in so many to gain.
 _FEWEST_ROWS = 2000  # A smaller sample saves little beside the step's fixed costs.
 
@@ -53,7 +55,8 @@ def is_affordable(design: Design, form: Odds | Hessian) -> bool:
     """Say whether `direction` applies, and costs less than conjugate gradients would."""
     if design.matrix.layout != torch.strided or not isinstance(form, Odds | EntryHessian):
         return False
-    (rows, width), (size, count) = design.matrix.shape, _sizes(design, form)
+    rows, width = design.matrix.shape
+    size, count = _sizes(design, form)
     terms = size * (size + 1) // 2 if isinstance(form, Odds) else size
     each = _WRITE * rows + width * (count * (width + _WRITE) + size**2 * width)
     fixed = work_size(_FIXED_COST, design.matrix.device)
@@ -68,15 +71,19 @@ def direction(
     assert isinstance(rows, Tensor) and isinstance(form, Odds | EntryHessian)
     terms = _terms(len(gradient), isinstance(form, Odds), rows.device, gradient.device)
     if isinstance(form, Odds):
-        p, (first, second) = form.p, terms.pairs
+        p = form.p
+        first, second = terms.pairs
         curvatures = p.index_select(0, first).mul_(p.index_select(0, second)).mul_(form.weights)
     else:
         curvatures = form.curvatures
-    sampled, gradient, (_, count) = curvatures, terms.basis @ gradient, _sizes(design, form)
+    sampled = curvatures
+    gradient = terms.basis @ gradient
+    _, count = _sizes(design, form)
     if is_sampled := len(rows) > count:
         generator = torch.Generator().manual_seed(seed)
         picks, chances = draw_rows(curvatures.abs().sum(0), count, generator)
-        rows, sampled = rows.index_select(0, picks), curvatures.index_select(1, picks) / chances
+        rows = rows.index_select(0, picks)
+        sampled = curvatures.index_select(1, picks) / chances
     rows = functional.pad(rows, (0, int(design.has_bias)), value=1.0)
     inverse = _inverse(_hessian(rows, sampled, terms.sides, shifts), rows.dtype)
     if inverse is None:
@@ -101,7 +108,8 @@ def _sizes(design: Design, form: Odds | EntryHessian) -> tuple[int, int]:
 
 
 def _hessian(rows: Tensor, curvatures: Tensor, sides: Tensor, shifts: Tensor) -> Tensor:
-    size, width = len(sides), len(shifts)
+    size = len(sides)
+    width = len(shifts)
     # A confident row's curvature underflows, and subnormal numbers slow a CPU's products.
     curvatures = functional.hardshrink(curvatures, torch.finfo(rows.dtype).tiny ** 0.5)
     grams = widen((curvatures[:, None] * rows.T) @ rows).flatten(1)
@@ -112,7 +120,7 @@ def _hessian(rows: Tensor, curvatures: Tensor, sides: Tensor, shifts: Tensor) ->
 
 
 def _inverse(hessian: Tensor, dtype: torch.dtype) -> Tensor | None:
-    """Give the inverse, if the matrix is positive definite well clear of the rounding in ``dtype``."""
+    """Invert the matrix, if it is positive definite well clear of the rounding in ``dtype``."""
     factor, failure = torch.linalg.cholesky_ex(hessian)
     has_failed = failure != 0
     factor.diagonal().masked_fill_(has_failed, 1.0)  # A zero there would raise.

@@ -39,7 +39,8 @@ class Design(NamedTuple):
     @staticmethod
     def of(features: Table, has_bias: bool, columns: Columns | None = None) -> "Design":
         """The ``columns`` are the features' own, unless these are a sample."""
-        columns, centre = columns or Columns.of(*moments(features), has_bias), None
+        columns = columns or Columns.of(*moments(features), has_bias)
+        centre = None
         is_far = (columns.mean.abs() > _FAR * columns.variance.sqrt()).any()
         if is_far and not is_sparse(features):
             centre = widen(narrow(columns.mean, take(features, slice(0))))
@@ -60,7 +61,8 @@ class Design(NamedTuple):
         """Say whether any centred copy still matches the features, in ``rows`` or else in all."""
         if self.centre is None or is_sparse(self.features):
             return True
-        centre, every = narrow(self.centre, self.matrix), slice(None) if rows is None else rows
+        centre = narrow(self.centre, self.matrix)
+        every = slice(None) if rows is None else rows
         pairs = zip(
             take(self.features, every).split(_PIECE), self.matrix[every].split(_PIECE), strict=True
         )
@@ -69,7 +71,8 @@ class Design(NamedTuple):
     def split(self, weights: Tensor) -> Sequence[Tensor]:
         """Give the weight and any bias that go with ``matrix``."""
         if self.centre is not None:
-            weight, bias = weights[:, :-1], weights[:, -1]
+            weight = weights[:, :-1]
+            bias = weights[:, -1]
             weights = torch.column_stack([weight, bias + weight @ self.centre])
         weights = narrow(weights, self.matrix)
         return (weights[:, :-1], weights[:, -1:]) if self.has_bias else (weights,)

@@ -104,7 +104,8 @@ class Head(NamedTuple):
 
         A frozen bias is not among the ``logits``.
         """
-        bias, is_safe = self.layer.bias, self.task.is_convex
+        bias = self.layer.bias
+        is_safe = self.task.is_convex
         if bias is not None and not self.has_bias:
             logits = logits + bias.detach()[:, None]
         # Torch's own losses take any layout, and write nothing.
@@ -123,7 +124,8 @@ class Head(NamedTuple):
 
     def gathered(self, places: Tensor, for_all: bool = True) -> "Head":
         """Read each rank's rows at ``places`` into memory. The `Task.total` stays the whole's."""
-        task, rows = self.task, self.task.rows_at(places)
+        task = self.task
+        rows = self.task.rows_at(places)
         x = task.ranks.joined(take(self.features, places), for_all)
         y = task.ranks.joined(task.y[rows])
         weights = None if task.weights is None else task.ranks.joined(task.weights[rows])
@@ -182,7 +184,8 @@ class Head(NamedTuple):
 class _Alone(nn.Module):
     def __init__(self, head: Head) -> None:
         super().__init__()
-        self.layer, self._output_of = head.layer, head.output_of
+        self.layer = head.layer
+        self._output_of = head.output_of
 
     def forward(self, features: Tensor) -> Tensor:
         return self._output_of(self.layer(features))
@@ -202,7 +205,8 @@ class _ByColumn(TorchFunctionMode):
 
 def find_head(task: Task, parameters: FlatParameters) -> Head | None:
     """Give the head, if the loss is repeatable and sees the parameters only in the logits."""
-    modules, found = task.model.modules(), list[Head]()
+    modules = task.model.modules()
+    found = list[Head]()
     layers = [m for m in modules if type(m) is nn.Linear and m.weight in parameters.offsets]
     if len(layers) != 1 or set(parameters.tensors) - {layers[0].weight, layers[0].bias}:
         LOG.info("Refused the solver for heads: more is trained than one Linear layer.")
@@ -232,7 +236,8 @@ def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: Flat
     if any(map(is_sparse, task.x.tables)) and count > _MAX_FEATURES_OF_SPARSE:
         return head._replace(features=_joined_sparse(pieces))
     _require(count <= max(_MAX_FEATURES, torch.Size(table.shape).numel()), _TOO_MANY)
-    features, start = layer.weight.new_empty(task.size, layer.in_features), 0
+    features = layer.weight.new_empty(task.size, layer.in_features)
+    start = 0
     for piece in pieces:
         features[start : (start := start + len(piece))] = piece
     return head._replace(features=features)
@@ -249,7 +254,8 @@ class _Run(NamedTuple):
 @torch.enable_grad()
 def _run(head: Head, rows: Rows, parameters: FlatParameters) -> _Run:
     """Run the user's model, and prove that its output follows from the layer's as the head says."""
-    task, layer = head.task, head.layer
+    task = head.task
+    layer = head.layer
     _require(not any(map(has_hooks, [layer, *head.links, *parameters.tensors])), "it has a hook")
     calls: list[tuple[Tensor, Tensor, Any, Tensor]] = []
 
@@ -287,7 +293,8 @@ def _path(node: Any, end: Any) -> list[str]:
 
 def _require_plain_loss(head: Head, parameters: FlatParameters) -> None:
     """It must draw nothing, read no trained parameter itself, and fit in memory."""
-    task, outputs = head.task, head.layer.out_features
+    task = head.task
+    outputs = head.layer.out_features
     count = task.size if task.probe is None else min(task.size, MIN_ROWS)
     rows = task.all_rows if count == task.size else task.rows_at(torch.arange(count, device="cpu"))
     with torch.enable_grad(), probing(parameters.device) as has_effects:
@@ -307,7 +314,8 @@ def _links_after(layer: nn.Linear, model: nn.Module) -> nn.Sequential:
 
 
 def _joined_sparse(pieces: Iterable[Tensor]) -> SparseRows:
-    parts, count = [], 0
+    parts = []
+    count = 0
     for piece in pieces:
         count += 3 * int(piece.count_nonzero())  # An entry's column takes two numbers' room.
         _require(count <= _MAX_FEATURES_OF_SPARSE, _TOO_MANY)

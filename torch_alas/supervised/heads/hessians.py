@@ -52,12 +52,14 @@ class _AnyHessian:
     def __init__(
         self, design: Design, by_logits: Callable[[Tensor], Tensor], logits: Tensor, seed: int
     ) -> None:
-        self._design, self._by_logits = design, by_logits
+        self._design = design
+        self._by_logits = by_logits
         (signs,) = (
             random_signs(logits, (logits.shape, seed)) if len(logits) > 1 else [logits * 0 + 1]
         )
         moved = by_logits(signs)
-        self.sizes, diagonal = widen((moved * signs).sum(0).abs()), (moved * signs).sum(1).abs()
+        self.sizes = widen((moved * signs).sum(0).abs())
+        diagonal = (moved * signs).sum(1).abs()
         self.outputs = widen(diagonal)
         if 1 < len(logits) <= MAX_SIDE:  # Σ Λ²/tr Λ has Σ Λ's directions, and is semidefinite.
             # Torch's norm is not vectorised along this axis.
@@ -74,7 +76,8 @@ class EntryHessian:
     """Each logit has a curvature of its own, and no other."""
 
     def __init__(self, design: Design, curvatures: Tensor) -> None:
-        self._design, self.curvatures = design, curvatures
+        self._design = design
+        self.curvatures = curvatures
         self.sizes, self.outputs = (widen(curvatures.abs().sum(axis)) for axis in (0, 1))
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -86,7 +89,9 @@ class SoftmaxHessian:
     """Each row's is its weight times diag(p) − ppᵀ."""
 
     def __init__(self, design: Design, odds: Odds) -> None:
-        self._design, self._p, self._weighted = design, odds.p, odds.p * odds.weights
+        self._design = design
+        self._p = odds.p
+        self._weighted = odds.p * odds.weights
         self.sizes = widen((self._weighted * (1 - self._p)).sum(0))
         self.outputs = summed_curvature(*odds)
 
@@ -103,7 +108,8 @@ class TwoClassHessian:
     """
 
     def __init__(self, design: Design, odds: Odds) -> None:
-        self._design, self._curvatures = design, odds.p.prod(0).mul_(odds.weights)
+        self._design = design
+        self._curvatures = odds.p.prod(0).mul_(odds.weights)
         self.sizes = widen(2 * self._curvatures)
         self.outputs = self.sizes.new_tensor([[0.5, -0.5], [-0.5, 0.5]]) * self.sizes.sum()
         self._halves = odds.p.new_tensor([[0.5], [-0.5]])

@@ -31,7 +31,8 @@ def hold(head: Head, parameters: FlatParameters) -> Held | None:
 
     Give None if they are on several ranks, and the loss does not add up.
     """
-    task, is_alone = head.task, head.task.ranks.size == 1
+    task = head.task
+    is_alone = head.task.ranks.size == 1
     if is_alone and (task.total <= head.most_rows or is_held(head.features)):
         return _whole(head)
     count = task.own(min(head.most_rows, _SAMPLED_ROWS))

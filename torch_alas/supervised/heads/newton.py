@@ -33,12 +33,17 @@ from torch_alas.supervised.heads.whitening import (
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]
-DENSE, MATRIX_FREE, SAMPLED, SECANT = "dense", "matrix-free", "sampled", "secant"  # For records.
+# For records.
+DENSE = "dense"
+MATRIX_FREE = "matrix-free"
+SAMPLED = "sampled"
+SECANT = "secant"
 _ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 # A step this much too long shows that the sample has missed curvature. The sample then grows by
 # `_MORE`, and gives way to exact products if even all the rows were too few.
-_MISFIT, _MORE = 0.5, 3
+_MISFIT = 0.5
+_MORE = 3
 _CLEAR_GAIN = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
 # After a step that gains under this share, Newton's take over, as only they can tell an optimum.
 _NEARLY_THERE = 1e-4
@@ -130,7 +135,8 @@ def system_of(
     if last.is_diagonal is None:
         last = last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
     hessian, method = _hessian(design, form, shifts, last)
-    basis, next_refresh = last.basis, last.next_refresh
+    basis = last.basis
+    next_refresh = last.next_refresh
     if last.is_diagonal:
         basis = basis or scaling_basis(design.columns, design.has_bias)
     elif basis is None or steps >= next_refresh:
@@ -158,7 +164,8 @@ def _hessian(
 ) -> tuple[Hessian, str]:
     if not isinstance(form, Odds):
         return form, MATRIX_FREE
-    classes, device = len(form.p), form.p.device
+    classes = len(form.p)
+    device = form.p.device
     is_large = design.matrix.numel() * classes >= work_size(_WORTH_SAMPLING, device)
     can_sample = is_large and design.matrix.layout == torch.strided and has_kernels(device)
     count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * classes * len(shifts))) * _MORE**last.misfits
@@ -178,8 +185,11 @@ def conjugate_gradients(
     It also stops at a direction whose gain the logits do not confirm. With collinear features,
     that is the gradient's rounding error, and no curvature keeps the weights from following it.
     """
-    residual, step, total = -gradient, torch.zeros_like(gradient), 0.0
-    direction, logits = precondition(residual), None
+    residual = -gradient
+    step = torch.zeros_like(gradient)
+    total = 0.0
+    direction = precondition(residual)
+    logits = None
     inner = (residual * direction).sum().item()
     for number in range(1, _MAX_PRODUCTS + 1):
         product, change = hessian.multiply(direction)
@@ -191,12 +201,14 @@ def conjugate_gradients(
         if not (curvature > 0 and inner > 0 and is_real):
             return (direction, change) if number == 1 else (step, logits)
         length = inner / curvature
-        step, total = step.add_(direction, alpha=length), total + length * inner
+        step = step.add_(direction, alpha=length)
+        total = total + length * inner
         if change is not None:
             logits = change.mul_(length) if logits is None else logits.add_(change, alpha=length)
         if number * length * inner < _TRUNCATION * total:
             break
         scaled = precondition(residual.sub_(product, alpha=length))
-        previous, inner = inner, (residual * scaled).sum().item()
+        previous = inner
+        inner = (residual * scaled).sum().item()
         direction = scaled.add_(direction, alpha=inner / previous)
     return step, logits

@@ -66,14 +66,20 @@ class HeadObjective:
     def __init__(
         self, problem: HeadProblem, rates: Tensor, softmax: Softmax | None, scale: float
     ) -> None:
-        self.problem, self.rates, self.softmax, self.scale = problem, rates, softmax, scale
-        self.decay, self.precision = Decay(self.rates), torch.finfo(problem.design.matrix.dtype).eps
+        self.problem = problem
+        self.rates = rates
+        self.softmax = softmax
+        self.scale = scale
+        self.decay = Decay(self.rates)
+        self.precision = torch.finfo(problem.design.matrix.dtype).eps
         self.safe_logits: Tensor | None = None
-        self.errors, self.calls = TrialErrors(), 0
+        self.errors = TrialErrors()
+        self.calls = 0
 
     def at(self, weights: Tensor) -> HeadPoint:
         """Evaluate at the nearest point in the box, with the logits computed afresh."""
-        design, weights = self.problem.design, self.clipped(weights)
+        design = self.problem.design
+        weights = self.clipped(weights)
         logits = design.logits(weights) if weights.any() else design.zeros(len(weights))
         return self._evaluated(weights, logits)
 
@@ -95,7 +101,9 @@ class HeadObjective:
 
     def gradient(self, point: HeadPoint) -> tuple[Tensor, ActiveSet | None]:
         """Give the gradient, with zeros for the weights that it presses against a bound."""
-        design, box, adjoint = self.problem.design, self.problem.box, point.adjoint
+        design = self.problem.design
+        box = self.problem.box
+        adjoint = point.adjoint
         if point.gradient is not None:
             gradient = point.gradient
         elif self.softmax is not None and len(adjoint) == 2:

@@ -24,7 +24,8 @@ class SampledSoftmax:
     """
 
     def __init__(self, design: Design, odds: Odds, size: int, seed: int) -> None:
-        self._design, generator = design, torch.Generator().manual_seed(seed)
+        self._design = design
+        generator = torch.Generator().manual_seed(seed)
 
         def uniform(*shape: int) -> Tensor:
             return narrow(torch.rand(shape, generator=generator, device="cpu"), odds.p)
@@ -32,20 +33,25 @@ class SampledSoftmax:
         probabilities, weights = odds
         sizes = weights * (1 - probabilities.amax(0)).clamp(min=torch.finfo(weights.dtype).eps)
         rows, chances = draw_rows(sizes, size, generator)
-        p, weights = probabilities.index_select(1, rows), weights[rows] / chances
-        self.sizes, self.outputs = widen(sizes), summed_curvature(p, weights)
+        p = probabilities.index_select(1, rows)
+        weights = weights[rows] / chances
+        self.sizes = widen(sizes)
+        self.outputs = summed_curvature(p, weights)
 
         kept = p * (weights * _CLASSES_PER_ROW * len(rows) / (sizes[rows] / chances).sum())
         # These sums are uniform and independent in pairs, for a tenth of the cost of new draws.
         draws = (uniform(len(p), 1) + uniform(len(rows))).frac_()
         owners, classes = (draws < kept).T.nonzero().T.contiguous()
         q = p[classes, owners] / kept[classes, owners].clamp(max=1)
-        self._x, self._classes = design.matrix.index_select(0, rows), classes
+        self._x = design.matrix.index_select(0, rows)
+        self._classes = classes
         self._by_row = _Runs.of(owners, len(rows))
         self._pattern = _by_rows(self._by_row.starts, classes, q, p.T.shape)
-        self._shares, self._weights = q / self._by_row.totals(q), weights[owners] * q
+        self._shares = q / self._by_row.totals(q)
+        self._weights = weights[owners] * q
         in_order, self._order = classes.sort(stable=True)
-        self._by_class, self._rows_by_class = _Runs.of(in_order, len(p)), owners[self._order]
+        self._by_class = _Runs.of(in_order, len(p))
+        self._rows_by_class = owners[self._order]
 
     def multiply(self, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         weight, *bias = self._design.split(weights)
@@ -53,7 +59,8 @@ class SampledSoftmax:
         entries = change.values()
         entries = entries + bias[0].flatten().index_select(0, self._classes) if bias else entries
         adjoint = self._weights * (entries - self._by_row.totals(entries * self._shares))
-        adjoint, starts = adjoint.index_select(0, self._order), self._by_class.starts[:-1]
+        adjoint = adjoint.index_select(0, self._order)
+        starts = self._by_class.starts[:-1]
         product = functional.embedding_bag(
             self._rows_by_class, self._x, starts, mode="sum", per_sample_weights=adjoint
         )
@@ -63,10 +70,11 @@ class SampledSoftmax:
 
 @cache
 def has_kernels(device: torch.device) -> bool:
-    """Say whether ``device`` has the sparse operations of `SampledSoftmax`; Apple's MPS does not."""
+    """Say whether ``device`` has the sparse operations of `SampledSoftmax`. MPS does not."""
 
     def attempt() -> None:
-        one, starts = torch.ones(1, 1, device=device), torch.arange(2, device=device)
+        one = torch.ones(1, 1, device=device)
+        starts = torch.arange(2, device=device)
         torch.sparse.sampled_addmm(_by_rows(starts, starts[:1], one[0], one.shape), one, one)
         _Runs(starts[:1], starts).sums(one[0])
 
@@ -98,7 +106,7 @@ class _Runs(NamedTuple):
 
 
 def draw_rows(sizes: Tensor, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-    """Draw about ``count`` rows, and give their chances, which go with ``sizes`` but are at most 1."""
+    """Draw about ``count`` rows, with their chances, which go with ``sizes`` up to 1."""
     factor = count / sizes.sum()
     for _ in range(_ROUNDS):
         factor = factor * count / (factor * sizes).clamp_(max=1).sum()

@@ -35,7 +35,8 @@ def line_search(
     is_damped: bool,
 ) -> Searched:
     """Backtrack to a sufficient decrease, and then refine the length by secants."""
-    length, cap = 1.0, objective.problem.options.max_backtracks
+    length = 1.0
+    cap = objective.problem.options.max_backtracks
     for backtracks in range(_MAX_TRIALS):
         trial = objective.along(start, direction, change, length)
         if -math.inf < trial.loss < start.loss - _ARMIJO * length * gain:
@@ -44,7 +45,8 @@ def line_search(
         length *= max(0.1, min(0.5, length * gain / (2 * excess))) if excess > 0 else 0.1
         if length * gain < objective.resolution(start) or backtracks in (cap, _MAX_TRIALS - 1):
             return Searched(start, 0.0, backtracks, gain)
-    before, slope = 0.0, -gain
+    before = 0.0
+    slope = -gain
     # With bounds the logits are not linear in the step, and with a stream a trial costs a pass.
     for _ in range(0 if objective.problem.box or objective.problem.stream else _SECANTS):
         derivative = trial.derivative
@@ -57,5 +59,8 @@ def line_search(
         other = objective.along(start, direction, change, better)
         if not (better > 0 and better != length and -math.inf < other.loss < trial.loss):
             break
-        trial, before, slope, length = other, length, derivative, better
+        trial = other
+        before = length
+        slope = derivative
+        length = better
     return Searched(trial, length, backtracks, gain)

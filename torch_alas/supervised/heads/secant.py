@@ -20,7 +20,8 @@ def direction(
     gradient: Tensor,
 ) -> Tensor:
     """Run the two-loop recursion, for the Hessian plus ``shifts``."""
-    pairs, vector = [], -gradient
+    pairs = []
+    vector = -gradient
     for (before, old), (after, new) in reversed(list(pairwise(path))):
         step = after - before
         change = (new - old).addcmul_(step, shifts)

@@ -49,7 +49,8 @@ def first_damping(problem: HeadProblem, zero: HeadPoint, decay: float, is_softma
 
     There is some only for a classifier with few rows for its weights.
     """
-    design, rows = problem.design, problem.rows
+    design = problem.design
+    rows = problem.rows
     if not (zero.loss > 0 and rows < _ROWS_PER_WEIGHT * zero.weights.numel()):
         return Damping()
     if not (is_softmax or _grows_linearly(problem.loss, zero.logits)):

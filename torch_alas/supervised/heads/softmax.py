@@ -59,7 +59,8 @@ def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
         value = loss(leaf)
     if not is_a(node := only_curved_node(value, leaf), internals.LOG_SOFTMAX):
         return None
-    shape, axis = internals.shape_of(node), internals.saved_axis(node)
+    shape = internals.shape_of(node)
+    axis = internals.saved_axis(node)
     # With as many rows as classes, the shape cannot show which of them the softmax is over.
     if not (shape.numel() == leaf.numel() and shape[axis] == len(leaf) != leaf.shape[1]):
         return None

@@ -87,7 +87,8 @@ def head_step(
         if not start.loss < state.exact_loss:  # The steps have only fitted the rounding.
             return HeadStep(None, state, objective.errors.notes)
         state = state._replace(exact_loss=start.loss)
-    eps, is_free = problem.options.eps, not (decays[0] or problem.box)
+    eps = problem.options.eps
+    is_free = not (decays[0] or problem.box)
     is_apart = is_free and is_separated(problem.loss, point.logits, point.loss, state.at_zero)
     found = Searched(point)
     if not (is_apart or (eps and norm < eps)):
@@ -99,7 +100,9 @@ def head_step(
                 state = state._replace(directions=directions)
             start = point = objective.at(weights)
             found, state = _search(objective, state, point, *objective.gradient(point))
-    end, length, status = found.point, found.length, StepStatus.ACCEPTED
+    end = found.point
+    length = found.length
+    status = StepStatus.ACCEPTED
     newton_gain = point.loss - end.loss if length else math.inf
     state = state._replace(point=end)
     if not (end.loss < start.loss and (length or not torch.equal(end.weights, weights))):
@@ -107,7 +110,9 @@ def head_step(
         # With bounds, a search can fail at a corner, so the general steps have the last word.
         if not (is_apart or (problem.is_convex and found.gain <= least and not problem.box)):
             return HeadStep(None, state, objective.errors.notes)
-        status, end, length = StepStatus.STATIONARY, start, 0.0
+        status = StepStatus.STATIONARY
+        end = start
+        length = 0.0
     is_damped = state.damping is not None and state.damping.value
     kind = StepKind.REGULARIZED_NEWTON if is_damped else StepKind.NEWTON
     numbers = start.loss, end.loss, norm, None, length, found.backtracks, objective.calls
@@ -133,8 +138,10 @@ def _scale(at_zero: float) -> float:
 def _begin(
     objective: HeadObjective, state: HeadState, weights: Tensor, decays: tuple[float, ...]
 ) -> tuple[HeadPoint, HeadPoint, HeadState]:
-    """Give the point at ``weights``, and the one that the search starts from, which may be better."""
-    problem, last, old = objective.problem, state.point, Decay(state.rates)
+    """Give the point at ``weights``, and the search's start, which may be better."""
+    problem = objective.problem
+    last = state.point
+    old = Decay(state.rates)
     if is_new := decays != state.decays:
         state = state._replace(decays=decays, rates=objective.rates, exact_loss=math.inf)
     is_same = is_stale = False
@@ -169,7 +176,8 @@ def _first_point(
     objective: HeadObjective, state: HeadState, start: HeadPoint
 ) -> tuple[HeadPoint, HeadPoint, HeadState]:
     """Zero weights are a better start than random ones, and show the loss's scale."""
-    problem, weights = objective.problem, start.weights
+    problem = objective.problem
+    weights = start.weights
     zero = objective.at(torch.zeros_like(weights)) if weights.any() else start
     objective.scale = _scale(zero.loss)
     # Any loss leaves a start from which an exponential has overflowed, or nearly.
@@ -189,7 +197,8 @@ def _follow(
 
     That path is nearly straight in the decay's logarithm, and its logits are already known.
     """
-    last, earlier = state.point, state.last_optimum
+    last = state.point
+    earlier = state.last_optimum
     assert last is not None and old.rates is not None
     change = Decay(objective.rates - old.rates).penalised(old.rates.new_zeros(()), last.weights)
     start = point = last._replace(loss=last.loss + change.item())
@@ -208,7 +217,9 @@ def _search(
     active: ActiveSet | None,
 ) -> tuple[Searched, HeadState]:
     """Search along Newton's direction. While a damped one gains nothing, the damping fades."""
-    design, rates, damping = objective.problem.design, objective.rates, state.damping
+    design = objective.problem.design
+    rates = objective.rates
+    damping = state.damping
     assert damping is not None
     shifts = rates + damping.value
     shifts = torch.cat([shifts[:-1], rates[-1:]]) if design.has_bias else shifts
@@ -221,7 +232,8 @@ def _search(
         direction = direction - start.weights.mean(0) * (rates > 0)
     if active is not None:  # The parts that would leave the box at once can only spoil it.
         is_blocked = objective.clipped(start.weights + direction) == start.weights
-        direction, change = direction.masked_fill(is_blocked, 0), None
+        direction = direction.masked_fill(is_blocked, 0)
+        change = None
     found = Searched(start, gain=-direction.mul(gradient).sum().item())
     if objective.resolution(start) < found.gain < math.inf:
         change = design.logits(direction) if change is None else change

@@ -29,20 +29,22 @@ class Passes:
     """The ``design`` has the columns of the ``head``, whose loss the ``anchor`` has measured."""
 
     def __init__(self, head: Head, design: Design, anchor: Anchor) -> None:
-        self._head, self._design, self._anchor, task = head, design, anchor, head.task
+        self._head = head
+        self._design = design
+        self._anchor = anchor
+        task = head.task
         self._spans = spans(task.size, work_size(_CHUNK, task.y.device) // head.width)
         self._rows = [span if task.rows is None else task.rows[span] for span in self._spans]
-        self._ranks, self._sizes = task.ranks, [1.0] * len(self._rows)
+        self._ranks = task.ranks
+        self._sizes = [1.0] * len(self._rows)
         self._total = 1.0  # The denominator, of which the chunks have those sizes.
         if not anchor.is_summed:
             pairs = zip(self._rows, self._spans, strict=True)
             self._sizes = [self._denominator(head, r, span.stop - span.start) for r, span in pairs]
             (self._total,) = self._ranks.sum(sum(self._sizes))
         # The size of each row's gradient, and the weights of the pass that found them.
-        self._slopes, self._last = (
-            head.layer.weight.new_zeros(task.size),
-            widen(task.y.new_zeros(0)),
-        )
+        self._slopes = head.layer.weight.new_zeros(task.size)
+        self._last = widen(task.y.new_zeros(0))
         if is_sparse(head.features):  # Sorting its entries costs more than a pass.
             self._chunk = cache(self._chunk)  # type: ignore[method-assign]
 
@@ -69,7 +71,7 @@ class Passes:
         return self._evaluate(self._ranks.total(weights.clone()))
 
     def draw(self, weights: Tensor, count: int, seed: int) -> tuple[Head, Tensor]:
-        """Draw about ``count`` rows, with the factors on their losses that estimate the whole one."""
+        """Draw about ``count`` rows, with factors on their losses that estimate the whole."""
         count = min(count, self._head.most_rows)
         self._ranks.sum(_DRAW, count, seed)
         sample, chances = self._draw(self._ranks.total(weights.clone()), count, seed)
@@ -89,7 +91,8 @@ class Passes:
         """The doubtful rows are the likeliest, since only they shape a classifier's Hessian."""
         if not torch.equal(weights, self._last):
             self._passed(weights)
-        ranks, own = self._ranks, self._slopes.sum().item()
+        ranks = self._ranks
+        own = self._slopes.sum().item()
         even = _EVEN * ranks.sum(own)[0] / self._head.task.total or 1.0
         own += even * len(self._slopes)
         generator = torch.Generator().manual_seed(seed * ranks.size + ranks.rank)
@@ -99,7 +102,9 @@ class Passes:
 
     def _passed(self, weights: Tensor) -> Tensor:
         """Give this rank's share of the loss, and then of its gradient."""
-        loss, gradient, self._last = weights.new_zeros(()), torch.zeros_like(weights), weights[:0]
+        loss = weights.new_zeros(())
+        gradient = torch.zeros_like(weights)
+        self._last = weights[:0]
         for number, size in enumerate(self._sizes):
             if share := size / self._total:
                 design = self._chunk(number)

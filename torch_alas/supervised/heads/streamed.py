@@ -22,7 +22,9 @@ from torch_alas.supervised.heads.newton import (
 from torch_alas.supervised.heads.objective import HeadObjective, HeadPoint
 from torch_alas.supervised.heads.softmax import Odds, Softmax, find_softmax
 
-_ROWS_PER_WEIGHT, _FEWEST_ROWS = 0.16, 8000  # In the sample. More save no pass over the rows.
+# In the sample. More save no pass over the rows.
+_ROWS_PER_WEIGHT = 0.16
+_FEWEST_ROWS = 8000
 _UNSEEN = 0.3  # A column with less than this share of its variance in the sample is a rare one.
 
 
@@ -35,7 +37,8 @@ def streamed_direction(
     active: ActiveSet | None,
 ) -> tuple[Tensor, None, Directions]:
     """It takes `find_direction`'s place. After a search that failed, it forgets the pairs."""
-    problem, weights = objective.problem, point.weights
+    problem = objective.problem
+    weights = point.weights
     assert problem.stream is not None and point.gradient is not None
     count = max(_FEWEST_ROWS, int(_ROWS_PER_WEIGHT * weights.numel()))
     sample, factors = problem.stream.draw(weights, count, last.steps)
@@ -71,7 +74,8 @@ def _curvature(
 
 def _unseen(design: Design) -> Tensor:
     """Give each column's variance that the sample misses. Without it, a rare one's step is huge."""
-    (mean, variance), (seen_mean, seen) = design.columns, moments(design.features)
+    mean, variance = design.columns
+    seen_mean, seen = moments(design.features)
     seen = seen + (seen_mean - mean).square()
     unseen = (variance - seen) * (seen < _UNSEEN * variance) * ~design.columns.is_constant
     return torch.nn.functional.pad(unseen, (0, int(design.has_bias)))

@@ -93,11 +93,13 @@ def column_basis(
 
     Rows are sampled by their curvature, since only the doubtful ones shape the Hessian.
     """
-    (rows, width), generator = features.shape, torch.Generator().manual_seed(seed)
+    rows, width = features.shape
+    generator = torch.Generator().manual_seed(seed)
     device = features.device
     count = min(_SAMPLED_ROWS, max(1, _SAMPLED_ELEMENTS // width))
     if is_whole := rows <= count:
-        sample, shares = take(features, slice(None)), sizes / sizes.sum().clamp(min=1e-300)
+        sample = take(features, slice(None))
+        shares = sizes / sizes.sum().clamp(min=1e-300)
     else:
         marks = torch.rand(1, generator=generator, device="cpu") + torch.arange(count, device="cpu")
         masses = sizes.cpu()  # On a GPU, their running sum would not repeat exactly.
@@ -105,7 +107,8 @@ def column_basis(
         sample = take(features, picks.clamp(max=rows - 1).to(device))
         shares = sizes.new_full((count,), 1 / count)
     spread = columns.variance.sqrt()
-    has_bias, weights = len(decay) > width, narrow(shares.sqrt(), sample)
+    has_bias = len(decay) > width
+    weights = narrow(shares.sqrt(), sample)
     standard = (sample - narrow(columns.mean, sample)).mul_(weights[:, None])
     standard.div_(narrow(spread, sample))
 
@@ -158,7 +161,9 @@ class Whitening(NamedTuple):
 
     def apply(self, matrix: Tensor) -> Tensor:
         """Apply the inverse to the weights, with the bias as their last column."""
-        left, right, matrix = self.left, self.right, narrow(matrix, self.right)
+        left = self.left
+        right = self.right
+        matrix = narrow(matrix, self.right)
         matrix = matrix if left is None else left.T @ matrix
         if self.centre is not None:
             bias = matrix[:, -1:]

@@ -30,8 +30,11 @@ _WIDEST = 1e6
 
 
 def exact_model(setting: Setting) -> LocalModel:
-    batch, regime, steps = setting.batch, setting.regime, setting.memory.steps
-    old, fresh = setting.memory.state(NewtonState), None
+    batch = setting.batch
+    regime = setting.regime
+    steps = setting.memory.steps
+    old = setting.memory.state(NewtonState)
+    fresh = None
     is_due = steps < _WARM_UP or steps % _REFRESH_EVERY == 0 or regime.is_repeated
     if is_due or regime.is_sampled or batch.fallback or batch.active_set or old.hessian is None:
         curvature = batch.curvature()
@@ -42,10 +45,13 @@ def exact_model(setting: Setting) -> LocalModel:
 
 
 def _dense_model(setting: Setting, old: NewtonState, fresh: Tensor | None) -> LocalModel:
-    point, regime = setting.batch.point, setting.regime
+    point = setting.batch.point
+    regime = setting.regime
     # A feature that is rare in a sample would go undamped, so only full-batch runs are scaled.
     is_scaled = regime.is_fixed and not regime.is_sampled
-    hessian, absolute, lowest = old.hessian, old.absolute, None
+    hessian = old.hessian
+    absolute = old.absolute
+    lowest = None
     if fresh is not None:
         hessian = fresh if hessian is None else fresh.lerp(hessian, _kept_share(setting, old))
         hessian = setting.batch.confine(setting.batch.confine(hessian).T).T
@@ -59,7 +65,8 @@ def _dense_model(setting: Setting, old: NewtonState, fresh: Tensor | None) -> Lo
 
 def _subspace_model(setting: Setting, curvature: KrylovCurvature) -> LocalModel:
     """Give the Hessian within the span of a Krylov basis of the gradient, and the last step."""
-    point, memory = setting.batch.point, setting.memory
+    point = setting.batch.point
+    memory = setting.memory
     most = _MOST_VECTORS * (2 if setting.regime.is_repeated else 1)
     size = min(_FIRST_VECTORS + int(_MORE_EACH_STEP * memory.steps), most)
     hessian, basis = curvature.subspace(point.gradient, size, memory.step)

@@ -47,7 +47,8 @@ class GaussNewton(ABC):
     _length: float
 
     def __init__(self, setting: Setting) -> None:
-        plan, layers = setting.memory.plan, setting.memory.layers or OuterLayers()
+        plan = setting.memory.plan
+        layers = setting.memory.layers or OuterLayers()
         assert plan is not None
         passes = _PINN_PASSES if plan.structure.has_derivatives else _PASSES
         passes = _NAMED_PASSES if plan.is_named else passes
@@ -55,7 +56,8 @@ class GaussNewton(ABC):
         if (active := setting.batch.active_set) is not None:
             units = torch.ones_like(setting.batch.point.x) if units is None else units
             units = active.confine(units)
-        self._setting, self._state = setting, setting.memory.state(GaussNewtonState)
+        self._setting = setting
+        self._state = setting.memory.state(GaussNewtonState)
         self._problem = setting.batch.measure(LeastSquares, passes, units)
         self._unit = self._shift_per_damping()
         self._system = self._problem.checked(self._build)
@@ -79,7 +81,8 @@ class GaussNewton(ABC):
     def _last_damping(self) -> float: ...
 
     def _build(self) -> System:
-        shift, seed = self._last_damping() * self._unit, self._setting.memory.steps
+        shift = self._last_damping() * self._unit
+        seed = self._setting.memory.steps
         # `solve` needs the sketch's estimate of the effective dimension.
         exact = None if self._setting.batch.is_solving else exact_system(self._problem)
         return exact or SketchedSystem(self._problem, self._state.sketch, shift, seed)
@@ -89,8 +92,10 @@ class GaussNewton(ABC):
         self._system.shift(self._damping * self._unit)
 
     def _aim(self, prior: Tensor | None) -> None:
-        batch, (whole, curvature) = self._setting.batch, self._system.step(prior)
-        self._whole, self._prior = batch.agree(whole), prior
+        batch = self._setting.batch
+        whole, curvature = self._system.step(prior)
+        self._whole = batch.agree(whole)
+        self._prior = prior
         derivative = self._problem.gradient.dot(self._whole)
         self._derivative, self._curvature = batch.read(derivative, curvature)
 

@@ -57,7 +57,8 @@ class Setting(NamedTuple):
         share of the loss remains may be noise. A first batch may yet prove to be the only one, so
         it counts as new only if it has fewer rows than there are parameters.
         """
-        point, is_first = self.batch.point, self.memory.loss is None
+        point = self.batch.point
+        is_first = self.memory.loss is None
         if self.regime.is_repeated or point.rows == 1 or (is_first and point.rows >= len(point.x)):
             return 0.0
         smallness = max(0.0, 1 - point.rows / _ENOUGH_ROWS) / point.rows**2
@@ -107,7 +108,7 @@ class LocalModel(Protocol):
         """Give the step at the present damping."""
 
     def retreat(self, backtracks: int) -> Step | None:
-        """Give a more careful step after ``backtracks`` + 1 rejections, or None if there is none."""
+        """Give a more careful step after ``backtracks`` + 1 rejections, if there is one."""
 
     def attempt(self, step: Step) -> Trial:
         """Evaluate ``step``. The result may be a corrected point, if that is lower."""

@@ -53,10 +53,15 @@ class KroneckerModel:
     min_eigenvalue: float | None = None
 
     def __init__(self, setting: Setting) -> None:
-        batch, memory, is_repeated = setting.batch, setting.memory, setting.regime.is_repeated
-        point, old, is_net = batch.point, memory.state(KroneckerState), batch.parameters.is_net
+        batch = setting.batch
+        memory = setting.memory
+        is_repeated = setting.regime.is_repeated
+        point = batch.point
+        old = memory.state(KroneckerState)
+        is_net = batch.parameters.is_net
         factors = refreshed(old.factors, batch)
-        self._setting, self._state = setting, old._replace(factors=factors)
+        self._setting = setting
+        self._state = old._replace(factors=factors)
         freedom = point.rows * (_FREEDOM_PER_ROW if is_net else _LINEAR_FREEDOM)
         if memory.plan and memory.plan.reason is Reason.FEW_TELL:
             freedom = min(freedom, _FREEDOM_PER_ROW * batch.measure(rows_with_gradient))
@@ -68,7 +73,8 @@ class KroneckerModel:
         last = [] if memory.step is None else [memory.step]
         self._vectors = torch.stack([direction, *last])
 
-        matrix, wide = widen(batch.measure(curvature_between, self._vectors)), widen(self._vectors)
+        matrix = widen(batch.measure(curvature_between, self._vectors))
+        wide = widen(self._vectors)
         table = torch.cat([matrix, wide @ wide.T, (wide @ widen(point.gradient))[None]])
         numbers = batch.agree(table).tolist()
         require_finite(sum(map(sum, numbers)))

@@ -29,7 +29,9 @@ class Marquardt(GaussNewton):
     """A `LocalModel` whose shift is λ‖r‖."""
 
     def propose(self) -> Step:
-        last, scale, self._length = self._setting.memory.step, self._problem.scale, self._setting.lr
+        last = self._setting.memory.step
+        scale = self._problem.scale
+        self._length = self._setting.lr
         prior = None if last is None else _MOMENTUM * widen(last)
         if prior is not None and scale is not None:
             prior = (prior / scale).nan_to_num(0, 0, 0)
@@ -37,8 +39,10 @@ class Marquardt(GaussNewton):
 
     def attempt(self, step: Step) -> Trial:
         """Solve again, with the residuals' measured departure from their linear model."""
-        setting, whole = self._setting, step.length * self._whole
-        vectors, misses = [whole], 0
+        setting = self._setting
+        whole = step.length * self._whole
+        vectors = [whole]
+        misses = 0
         read, moved = self._problem.reader()
         first = best = setting.try_out(step, read)
         reached = [moved]
@@ -52,7 +56,8 @@ class Marquardt(GaussNewton):
             trial = setting.try_out(step._replace(vector=self._move(corrected)), read)
             if trial.loss == first.loss:
                 break
-            vectors, reached = [*vectors, corrected], [*reached, moved]
+            vectors = [*vectors, corrected]
+            reached = [*reached, moved]
             if not math.isfinite(trial.loss):
                 break
             best, misses = (trial, misses) if trial.loss < best.loss else (best, misses + 1)

@@ -83,8 +83,11 @@ class DampedNewton:
     def __init__(
         self, setting: Setting, state: NewtonState, model: Quadratic, lowest: Tensor | None
     ) -> None:
-        self._setting, self._state, self._model = setting, state, model
-        batch, damping = setting.batch, state.damping
+        self._setting = setting
+        self._state = state
+        self._model = model
+        batch = setting.batch
+        damping = state.damping
         self._gradient = model.project(batch.point.gradient)
         self._weights = torch.ones_like(self._gradient) if model.weights is None else model.weights
         norm, trace, self.min_eigenvalue = _read_some(
@@ -102,7 +105,8 @@ class DampedNewton:
         self._length = setting.lr * self._scale
 
     def propose(self) -> Step:
-        least, boldest = self._setting.least_gain, _BOLDEST * self._damping
+        least = self._setting.least_gain
+        boldest = _BOLDEST * self._damping
         while -self._length * self._derivative < least and self._damping > _MIN_DAMPING:
             previous = self._derivative
             self._damp(self._damping * BOLDER)
@@ -118,7 +122,9 @@ class DampedNewton:
 
     def attempt(self, step: Step) -> Trial:
         """Bring a trial that has climbed the wall of a curved valley back towards its floor."""
-        setting, batch, model = self._setting, self._setting.batch, self._model
+        setting = self._setting
+        batch = self._setting.batch
+        model = self._model
         trial = setting.try_out(step)
         for _ in range(_CORRECTIONS if setting.regime.is_noiseless else 0):
             if not setting.falls_short(trial, step):
@@ -135,7 +141,9 @@ class DampedNewton:
 
     def after_success(self, ratio: float, backtracks: int) -> NewtonState:
         """Only a first trial's ρ retunes the damping."""
-        setting, damping, run = self._setting, self._damping, self._state.good_run + 1
+        setting = self._setting
+        damping = self._damping
+        run = self._state.good_run + 1
         state = self._state._replace(damping=damping, scale=self._scale, good_run=0)
         if backtracks:
             return state
@@ -158,7 +166,8 @@ class DampedNewton:
         """
         shift = math.sqrt(damping * self._norm)
         self._metric = self._model.absolute + torch.diag(shift * self._weights)
-        self._damping, self._whole = damping, -cholesky_solver(self._metric)(self._gradient)
+        self._whole = -cholesky_solver(self._metric)(self._gradient)
+        self._damping = damping
         products = [
             self._gradient.dot(self._whole),
             self._whole.dot(self._model.hessian @ self._whole),

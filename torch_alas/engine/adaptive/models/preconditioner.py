@@ -86,12 +86,14 @@ def refreshed(old: Factors, batch: Batch) -> Factors:
     (trace,) = batch.read(torch.stack(products + traces[sides:]).sum())
     require_finite(trace)
 
-    values, bases = [], []
+    values = []
+    bases = []
     for index, average in enumerate(averages):
         if is_due and (age >= old.next_data or not is_data[index]):
             value, basis = _decomposed(average)
         else:  # The shape of the spectrum changes slowly, but its scale does not.
-            value, basis = old.values[index], old.bases[index]
+            value = old.values[index]
+            basis = old.bases[index]
             value = value * (traces[index] / (value.sum() + _TINY))
         values.append(value)
         bases.append(basis)
@@ -117,7 +119,8 @@ def precondition(factors: Factors, vector: Tensor, sizes: Sequence[int], damping
     layers = [Layer(*each) for each in factors.layers]
     for index, layer in enumerate(layers):
         sides = slice(2 * index, 2 * index + 2)
-        (s, a), (left, right) = factors.values[sides], factors.bases[sides]
+        s, a = factors.values[sides]
+        left, right = factors.bases[sides]
         weight = pieces[layer.weight]
         matrix = weight.view(-1, len(s)).T if layer.is_transposed else weight.view(len(s), -1)
         if layer.bias >= 0:

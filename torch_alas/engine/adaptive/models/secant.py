@@ -42,24 +42,31 @@ class SecantModel:
     min_eigenvalue: float | None = None
 
     def __init__(self, setting: Setting) -> None:
-        point, memory = setting.batch.point, setting.memory
-        self._setting, self._state = setting, memory.state(SecantState)
-        self._gradient, inverse = widen(point.gradient), self._state.inverse
+        point = setting.batch.point
+        memory = setting.memory
+        self._setting = setting
+        self._state = memory.state(SecantState)
+        self._gradient = widen(point.gradient)
+        inverse = self._state.inverse
         if inverse is None:  # Each parameter starts with an equal share of the loss to gain.
             sizes = self._gradient.square() + self._gradient.square().mean() * point.precision
             inverse = torch.diag((abs(point.loss) or 1.0) / (len(sizes) * sizes))
         elif memory.step is not None and memory.gradient is not None:
             inverse = _updated(inverse, widen(memory.step), self._gradient - widen(memory.gradient))
-        self._inverse, self._whole = inverse, setting.batch.confine(-inverse @ self._gradient)
+        self._inverse = inverse
+        self._whole = setting.batch.confine(-inverse @ self._gradient)
         (self._derivative,) = setting.batch.read(self._whole.dot(self._gradient))
-        self._length, self._too_long = setting.lr, math.inf
+        self._length = setting.lr
+        self._too_long = math.inf
 
     def propose(self) -> Step:
-        gain, x = -self._length * self._derivative, self._setting.batch.point.x
+        gain = -self._length * self._derivative
+        x = self._setting.batch.point.x
         return Step(narrow(self._length * self._whole, x), self._length, gain, _PROMISE * gain)
 
     def retreat(self, backtracks: int) -> Step | None:
-        self._length, self._too_long = self._length / 2, self._length
+        self._too_long = self._length
+        self._length = self._length / 2
         return self.propose() if backtracks < _MAX_RETREATS else None
 
     def attempt(self, step: Step) -> Trial:
@@ -91,6 +98,7 @@ class SecantModel:
 
 
 def _updated(inverse: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    inner, moved = step.dot(change), inverse @ change
+    inner = step.dot(change)
+    moved = inverse @ change
     half = torch.outer(step, step * (1 + change.dot(moved) / inner) / 2 - moved) / inner
     return torch.where(inner > 0, inverse + half + half.T, inverse)

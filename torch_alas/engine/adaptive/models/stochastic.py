@@ -27,7 +27,9 @@ class StochasticGaussNewton(GaussNewton):
     """A `LocalModel` whose shift is λ‖r‖²."""
 
     def propose(self) -> Step:
-        problem, state, momentum = self._problem, self._state, self._state.momentum
+        problem = self._problem
+        state = self._state
+        momentum = self._state.momentum
         self._scale = state.scale
         if momentum is not None:
             momentum = momentum if problem.scale is None else momentum * (problem.scale != 0)
@@ -62,7 +64,8 @@ class StochasticGaussNewton(GaussNewton):
         the weights would drift in the directions that a batch hardly fixes. The floor is JJᵀ's
         mean diagonal, times the share of the loss that remains and of the step that noise has cut.
         """
-        setting, problem = self._setting, self._problem
+        setting = self._setting
+        problem = self._problem
         noise = 0.0 if problem.has_derivatives else setting.memory.trend.remaining
         return max(setting.noise_floor, noise * (1 - self._scale) / problem.rows)
 

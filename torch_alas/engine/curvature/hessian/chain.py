@@ -36,17 +36,20 @@ def chain_hessian(graph: Graph, is_whole: bool) -> Tensor | None:
     Rows are ordered by layer, unit and input, with the bias last, and one spare row follows.
     ``is_whole`` is what `is_whole_graph` says.
     """
-    layers, like = graph.layers(), graph.parameters.zeros()
+    layers = graph.layers()
+    like = graph.parameters.zeros()
     if not _is_small_chain(layers, like):
         return None
-    calls, rows = [call for call, _ in layers], len(layers[0][1])
+    calls = [call for call, _ in layers]
+    rows = len(layers[0][1])
     deltas = [delta.detach().T for _, delta in layers]
     weights: list[Any] = [call.weight.detach() for call in calls]  # type: ignore[union-attr]
     ones = like.new_ones(1, rows)
     inputs = [torch.cat([call.input.detach().T, ones]) for call in calls]
     # Of the activation before each layer but the first.
     pairs = [_derivatives(calls[m].input.grad_fn, inputs[m][:-1]) for m in range(1, len(calls))]
-    firsts, seconds = [first for first, _ in pairs], [second for _, second in pairs]
+    firsts = [first for first, _ in pairs]
+    seconds = [second for _, second in pairs]
 
     # ∂δ/∂z within each layer, from the last back.
     within = [_loss_curvature(graph, *layers[-1], is_whole)]

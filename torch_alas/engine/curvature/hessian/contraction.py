@@ -58,7 +58,8 @@ def triple_product(first: Factor, second: Factor, third: Factor, like: Tensor) -
     narrow, middle, wide = (factors[index] for index in order)
     total = like.new_zeros(wide.width, narrow.width * middle.width)
     for rows, pairs in _chunks(first.rows, total):
-        left, right = narrow.transposed(rows, like.dtype), middle.transposed(rows, like.dtype)
+        left = narrow.transposed(rows, like.dtype)
+        right = middle.transposed(rows, like.dtype)
         single = right if wide is middle else wide.transposed(rows, like.dtype)
         torch.mul(left.unsqueeze(1), right, out=pairs.view(narrow.width, middle.width, -1))
         # With the pairs on the right, a CPU's GEMM fills its vector registers.
@@ -89,7 +90,7 @@ def _symmetric_product(weights: Factor, factor: Factor, like: Tensor) -> Tensor:
 
 
 def weighted_gram(pairs: Sequence[tuple[Factor, Factor]], weights: Tensor, like: Tensor) -> Tensor:
-    """Give Jᵀ diag(``weights``) J, where a row of J joins that sample's outer product of each pair."""
+    """Give Jᵀ diag(``weights``) J, where J's rows join each sample's outer products of the pairs."""
     sizes = [left.width * right.width for left, right in pairs]
     total = like.new_zeros(sum(sizes), sum(sizes))
     for rows, jacobian in _chunks(len(weights), total):

@@ -19,7 +19,8 @@ class DenseCurvature:
     """
 
     def __init__(self, matrix: Tensor, method: str, agree: Agree = Tensor.detach) -> None:
-        self.method, self.agree = method, agree
+        self.method = method
+        self.agree = agree
         self.matrix = widen(matrix)
         self._like = matrix.new_empty(())
         self._extremes: list[float] = []

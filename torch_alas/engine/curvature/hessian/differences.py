@@ -21,7 +21,8 @@ def difference_product(objective: Objective, point: Point) -> Callable[[Tensor],
             (objective.gradient_at(point.x + side * unit) - point.gradient) / side * norm
             for side in (width, -width)
         )
-        has_ahead, has_behind = ahead.sum().isfinite(), behind.sum().isfinite()
+        has_ahead = ahead.sum().isfinite()
+        has_behind = behind.sum().isfinite()
         return (torch.where(has_ahead, ahead, behind) + torch.where(has_behind, behind, ahead)) / 2
 
     return multiply

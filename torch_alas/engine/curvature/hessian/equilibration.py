@@ -26,7 +26,8 @@ class Equilibrated(NamedTuple):
 
     def newton_step(self, point: Point) -> Tensor:
         """Give −|H|⁻¹g. Eigenvalues that are lost in rounding count as that rounding."""
-        gradient, basis = widen(point.gradient) * self.scales, None
+        gradient = widen(point.gradient) * self.scales
+        basis = None
         if isinstance(self.curvature, DenseCurvature):
             matrix = self.curvature.matrix
         else:

@@ -36,8 +36,11 @@ class KrylovCurvature:
         agree: Agree = Tensor.detach,
         method: str = "matrix-free",
     ) -> None:
-        self.multiply, self.method = multiply, method
-        self._like, self._seed, self.agree = like, seed, agree
+        self.multiply = multiply
+        self.method = method
+        self._like = like
+        self._seed = seed
+        self.agree = agree
         self._tolerance = torch.finfo(like.dtype).eps ** 0.75
 
     def confined(self, confine: Product) -> "KrylovCurvature":
@@ -71,7 +74,8 @@ class KrylovCurvature:
         """Solve by conjugate gradients. Every iterate descends, so stopping early is safe."""
         scale = right_side.norm()
         residual = direction = right_side / scale  # Unit size, so that squares do not underflow.
-        solution, square = torch.zeros_like(residual), residual.dot(residual)
+        solution = torch.zeros_like(residual)
+        square = residual.dot(residual)
         running = square > 0
         for count in range(1, _MAX_PRODUCTS + 1):
             product = self.multiply(direction).add(direction, alpha=shift)
@@ -81,7 +85,8 @@ class KrylovCurvature:
             length = torch.where(running, square / curvature, 0.0)
             solution = solution + length * direction
             residual = residual - length * product
-            previous, square = square, residual.dot(residual)
+            previous = square
+            square = residual.dot(residual)
             running = running & (square > self._tolerance**2)
             direction = torch.where(running, residual + square / previous * direction, 0.0)
             if count % _CHECK_EVERY == 0:
@@ -139,8 +144,10 @@ def _lanczos(
     """
     noise = 16 * torch.finfo(start.dtype).eps
     vector = start / start.abs().max()
-    vector, largest = vector / vector.norm(), start.new_zeros(())
-    diagonal, below = [], []
+    vector = vector / vector.norm()
+    largest = start.new_zeros(())
+    diagonal = []
+    below = []
     for count in range(1, len(basis) + 1):
         basis[count - 1] = vector
         product = multiply(vector)

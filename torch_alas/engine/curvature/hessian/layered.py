@@ -78,11 +78,13 @@ def _whole(half: Tensor, graph: Graph) -> Tensor:
 
 
 def _describe(graph: Graph) -> list[_Layer]:
-    layers, start = [], 0
+    layers = []
+    start = 0
     for call, delta in graph.layers():
         if delta.is_complex() or not delta.numel():
             raise NotLayered("a linear layer is complex or empty")
-        units, rows = delta.shape[-1], delta.numel() // delta.shape[-1]
+        units = delta.shape[-1]
+        rows = delta.numel() // delta.shape[-1]
         columns = [] if call.weight is None else [call.input.detach().to_dense().reshape(rows, -1)]
         if call.bias is not None:
             columns.append(graph.parameters.zeros(1, 1).add_(1).expand(rows, 1))
@@ -114,7 +116,8 @@ def _column_derivatives(
     """Yield some columns of ``source``, a target, and each column's derivative by its output."""
     if not source.requires_grad:
         return
-    width, rows = source.shape[-1], targets[0].inputs.rows
+    width = source.shape[-1]
+    rows = targets[0].inputs.rows
     edges = [target.call.output for target in targets]
     at_once = max(1, _STORED_ELEMENTS // (rows * sum(target.units for target in targets)))
     for first in range(0, width, at_once):
@@ -166,7 +169,8 @@ def _add_gauss_newton(
 
     The general terms give the same matrix, but take a backward pass for each unit.
     """
-    ones, rows = torch.ones_like(output), output.numel()
+    ones = torch.ones_like(output)
+    rows = output.numel()
     (weights,) = pull_back(derivative, [output], ones) if derivative.requires_grad else (None,)
     if weights is None:
         return
@@ -184,12 +188,14 @@ def _flat_order(layers: tuple[Any, ...], sizes: tuple[int, ...], device: torch.d
 
     ``layers`` has each one's units, and the places of its weight and bias among the parameters.
     """
-    rows, start = {}, 0
+    rows = {}
+    start = 0
     for units, weight, bias in layers:
         if bias is not None and sizes[bias] != units:
             raise NotLayered("a bias is broadcast over its layer's units")
         stop = start + sum(sizes[place] for place in (weight, bias) if place is not None)
-        grid, start = torch.arange(start, stop, device=device).view(units, -1), stop
+        grid = torch.arange(start, stop, device=device).view(units, -1)
+        start = stop
         if weight is not None:
             rows[weight] = grid[:, : sizes[weight] // units].reshape(-1)
         rows[bias] = grid[:, -1]

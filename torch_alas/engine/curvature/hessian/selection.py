@@ -58,7 +58,8 @@ def build_curvature(
 
     ``previous`` is the method of the last step's.
     """
-    size, device = objective.parameters.size, objective.parameters.device
+    size = objective.parameters.size
+    device = objective.parameters.device
     if method == "auto" and (size > limits.layered or not dense_fits(size, device)):
         method = "matrix-free"
     if method == "matrix-free":
@@ -89,7 +90,8 @@ def _dense(
                     ) from None
                 if previous in (None, "layered") and not fell_back:
                     LOG.info("The layered Hessian is refused: %s.", reason)
-        size, fell_back = parameters.size, True
+        size = parameters.size
+        fell_back = True
         matrix = autograd_hessian(graph) if general else parameters.zeros(size, size)
         return matrix, parameters.zeros() + 1
 

@@ -45,7 +45,8 @@ def find_all_uses(graph: Graph) -> Uses:
     wanted += [use.parameter for use in uses if _multiplies_weights(use, graph)]
     if not wanted:
         return Uses(uses, loose, {})
-    sources, readers = _sources(graph), defaultdict(list)
+    sources = _sources(graph)
+    readers = defaultdict(list)
     for node in graph.nodes:
         for slot, (child, number) in enumerate(() if sources[node] else node.next_functions):
             for parameter in sources.get(child, ()):
@@ -82,7 +83,8 @@ def _sources(graph: Graph) -> dict[Any, frozenset[Tensor]]:
     """For each node that no row of data has reached, give the parameters behind it."""
     found: dict[Any, frozenset[Tensor]] = {}
     for node in sorted(graph.nodes, key=lambda n: (bool(n.next_functions), internals.moment_of(n))):
-        leaf, inputs = internals.leaf_of(node), [n for n, _ in node.next_functions]
+        leaf = internals.leaf_of(node)
+        inputs = [n for n, _ in node.next_functions]
         live = [found.get(each, frozenset()) for each in inputs if each is not None]
         found[node] = frozenset([leaf] if leaf in graph.parameters.offsets else [])
         if live and all(live) and is_a(node, internals.OF_WEIGHTS):
@@ -98,7 +100,8 @@ def _uses_of(parameter: Tensor, readers: list[_Reader]) -> tuple[list[Use], Chai
     shapes = {internals.shape_of(each) for each in weights}
     if len(shapes) != 1 or any(reader.number for reader in readers):
         return None
-    (shape,), is_direct = shapes, all(internals.leaf_of(each) is parameter for each in weights)
+    (shape,) = shapes
+    is_direct = all(internals.leaf_of(each) is parameter for each in weights)
     if len(shape) not in (1, 2):
         return None
     like = parameter if is_direct else parameter.new_empty(shape)
@@ -119,10 +122,8 @@ def _scaling(reader: _Reader, weight: Tensor) -> Use | None:
     """Recognise a product with a number for each column."""
     if reader.is_flipped or not is_a(reader.node, internals.MUL):
         return None
-    shape, other = (
-        internals.shape_of(reader.node),
-        internals.saved_input(reader.node, 1 - reader.slot),
-    )
+    shape = internals.shape_of(reader.node)
+    other = internals.saved_input(reader.node, 1 - reader.slot)
     if other is None or not (len(shape) > 1 and shape[-1] == weight.numel() == weight.shape[-1]):
         return None
     factor = torch.broadcast_to(other.detach(), shape).reshape(-1, shape[-1])

@@ -48,7 +48,8 @@ def _split_once(node: Any, pieces: Sequence[Tensor | None], seeds: Sequence[Tens
     Autograd slices each out alone. The derivative of each slice is as long as the whole, so many
     of them would cost the square of the rows.
     """
-    (whole,), axis = seeds, internals.saved_axis(node)
+    (whole,) = seeds
+    axis = internals.saved_axis(node)
     if whole is None or not whole.requires_grad or whole.is_complex() or not whole.numel():
         return None
     if is_a(node, internals.STACK):

@@ -63,7 +63,9 @@ class Jacobian:
         parameters: FlatParameters,
         scale: Tensor | None = None,
     ) -> None:
-        self.blocks, self.parameters, self.scale = blocks, parameters, scale
+        self.blocks = blocks
+        self.parameters = parameters
+        self.scale = scale
         self.rows = sum(block.rows for block in blocks)
         self.sizes = dict(zip(parameters.tensors, parameters.sizes, strict=True))
         self._like = widen(parameters.zeros(0))
@@ -144,7 +146,8 @@ class Jacobian:
 
 
 def _times(pieces: Sequence[Piece], entries: Tensor) -> Tensor:
-    total, chain = None, pieces[0].chain
+    total = None
+    chain = pieces[0].chain
     entries = chain.push(entries) if chain else entries
     for left, right, _ in pieces:
         if right is None:

@@ -32,7 +32,8 @@ class RowInverse:
         self, problem: LeastSquares, jacobian: Matrix, gram_of: Callable[[Sequence[Tensor]], Tensor]
     ) -> None:
         """``gram_of`` gives the lower triangle of JJᵀ, over the columns of some parameters."""
-        self._jacobian, self._decay = jacobian, problem.decay
+        self._jacobian = jacobian
+        self._decay = problem.decay
         pairs = list(zip(problem.parameters.tensors, problem.decays, strict=True))
         self._grams = {
             decay: gram_of([p for p, its in pairs if its == decay])
@@ -44,7 +45,8 @@ class RowInverse:
         first, *others = (gram / (decay + shift) for decay, gram in self._grams.items())
         matrix = sum(others, first)
         matrix.diagonal().add_(1)
-        self._solve, self._diagonal = cholesky_solver(matrix), self._decay + shift
+        self._solve = cholesky_solver(matrix)
+        self._diagonal = self._decay + shift
 
     def solve(self, vector: Tensor | None, residuals: Tensor | None = None) -> Tensor:
         """Give (JᵀJ + E)⁻¹(``vector`` + Jᵀ``residuals``), where None stands for zeros."""
@@ -56,7 +58,7 @@ class RowInverse:
         return free - self.solve(None, moved if residuals is None else moved - residuals)
 
     def leverages(self, signs: Tensor) -> Tensor:
-        """Give the diagonal of J(JᵀJ + E)⁻¹Jᵀ, estimated from its products with columns of
+        """Estimate the diagonal of J(JᵀJ + E)⁻¹Jᵀ, from its products with columns of
         ``signs``.
 
         Its sum is the effective dimension.
@@ -68,7 +70,8 @@ class ColumnInverse:
     """The same by JᵀJ, given its lower triangle. J itself is needed only for residuals."""
 
     def __init__(self, problem: LeastSquares, lower: Tensor, matrix: Matrix | None = None) -> None:
-        self.trace, self._matrix = lower.diagonal().sum(), matrix
+        self.trace = lower.diagonal().sum()
+        self._matrix = matrix
         self._lower = lower.tril()
         self._lower.diagonal().add_(problem.decay)
 
@@ -159,7 +162,8 @@ def _stacked(jacobian: Jacobian, pieces: Sequence[Piece | None], side: int) -> T
 
 
 def _dense_columns(jacobian: Jacobian, parameter: Tensor, scale: Tensor | None) -> Iterator[Tensor]:
-    size, like = jacobian.sizes[parameter], widen(jacobian.parameters.zeros(0))
+    size = jacobian.sizes[parameter]
+    like = widen(jacobian.parameters.zeros(0))
     units = len(parameter) if parameter.dim() == 2 else 1
     width = size // units
     step = max(1, DENSE_ELEMENTS // (jacobian.rows * width))

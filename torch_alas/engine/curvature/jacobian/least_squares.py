@@ -52,17 +52,23 @@ class LeastSquares:
     def __init__(
         self, objective: Objective, point: Point, max_passes: int, scale: Tensor | None = None
     ) -> None:
-        self.point, self.parameters, self.ranks = point, objective.parameters, objective.ranks
-        self.scale, self.is_single = None if scale is None else widen(scale), False
+        self.point = point
+        self.parameters = objective.parameters
+        self.ranks = objective.ranks
+        self.scale = None if scale is None else widen(scale)
+        self.is_single = False
         self.gradient = self._scaled(widen(point.gradient))
-        self._objective, self._max_passes, self._may_guess = objective, max_passes, True
+        self._objective = objective
+        self._max_passes = max_passes
+        self._may_guess = True
         self._kept: list[tuple[Linearised, Tensor]] | None = None
         self._kept_bytes = 0
         self._layouts: list[tuple[int, Linearised]] = []
         self._survey()
 
     def _survey(self) -> None:
-        ranks, zero = self.ranks, widen(self.parameters.zeros())
+        ranks = self.ranks
+        zero = widen(self.parameters.zeros())
         sums = dict.fromkeys([None, *self.parameters.tensors], zero)  # ‖r‖², then each penalty.
         table = [[0] * _TERMS for _ in range(ranks.size)]
 
@@ -95,7 +101,8 @@ class LeastSquares:
         """``build`` must call `confirm`. If that fails, it runs again with no term guessed."""
         with suppress(WrongGradient):
             return build()
-        self._may_guess, self._kept = False, None
+        self._may_guess = False
+        self._kept = None
         return build()
 
     def pull(self, shift: float, prior: Tensor | None) -> Tensor | None:
@@ -154,7 +161,8 @@ class LeastSquares:
         """
         if self._kept_bytes > _KEPT_BYTES:
             self._kept = None
-        zero, numbers = widen(self.parameters.zeros()), count()
+        zero = widen(self.parameters.zeros())
+        numbers = count()
         found = [zero.expand(rows) * math.nan for rows, _ in self._layouts]
 
         def read(graph: Graph) -> None:
@@ -189,7 +197,8 @@ class LeastSquares:
 
     def _terms(self, graph: Graph, penalties: dict[Tensor | None, Tensor]) -> list[SquaredTerm]:
         """Give this rank's share of the terms, without those that go to ``penalties``."""
-        terms, share = [], self.ranks.weight_share
+        terms = []
+        share = self.ranks.weight_share
         for values, scale in find_terms(graph):
             if values in self.parameters.offsets:
                 penalties[values] = penalties.get(values, 0) + share * widen(scale).square().mean()
@@ -205,7 +214,8 @@ class LeastSquares:
             for number, part in enumerate(self._kept):
                 visit(number, *part)
             return
-        kept, layouts = [], []
+        kept = []
+        layouts = []
 
         def show(graph: Graph) -> None:
             if terms := self._terms(graph, {}):
@@ -220,5 +230,6 @@ class LeastSquares:
                 visit(len(layouts) - 1, linear, residuals)
 
         self._objective.each(True, show)
-        self._layouts, self._kept = layouts, None if self._objective.is_streamed else kept
+        self._layouts = layouts
+        self._kept = None if self._objective.is_streamed else kept
         self._kept_bytes = sum(f.nbytes for linear, _ in kept for f in linear.jacobian.factors())

@@ -50,7 +50,8 @@ def linearise(
     With ``may_guess``, a term whose rows seem to be the network's own goes unchecked.
     """
     found = find_all_uses(graph)
-    blocks, layout = [], []
+    blocks = []
+    layout = []
     for number, term in enumerate(terms):
         for entries, block in _blocks(graph, term, found, max_passes, may_guess):
             blocks.append(block)
@@ -61,7 +62,9 @@ def linearise(
 def _blocks(
     graph: Graph, term: SquaredTerm, known: Uses, max_passes: int, may_guess: bool
 ) -> list[tuple[slice, LayerFactors]]:
-    count, expected, (uses, loose, _) = term.values.numel(), None, known
+    count = term.values.numel()
+    expected = None
+    uses, loose, _ = known
     is_cheap = uses and min(count, _entries(loose)) <= max_passes
     for groups, is_in_order in _groupings(term, uses, max_passes) if is_cheap else ():
         blocks = list(takewhile(bool, (_block(term, each, known, is_in_order) for each in groups)))
@@ -104,7 +107,8 @@ def _entries(parameters: Sequence[Tensor]) -> int:
 
 def _groupings(term: SquaredTerm, uses: list[Use], most: int) -> Iterator[tuple[list[slice], bool]]:
     """Give ways to split the residuals, and whether to take it that rows feed them in order."""
-    count, sizes = term.values.numel(), {len(use.data) for use in uses if use.data is not None}
+    count = term.values.numel()
+    sizes = {len(use.data) for use in uses if use.data is not None}
     columns = term.values.shape[-1] if term.values.dim() > 1 else 1
     strides = [columns, *(count // size for size in sorted(sizes) if size and count % size == 0)]
     splits = [[slice(i, None, n) for i in range(n)] for n in dict.fromkeys(strides) if n <= most]
@@ -121,7 +125,8 @@ def _block(
     term: SquaredTerm, entries: slice, known: Uses, is_in_order: bool
 ) -> LayerFactors | None:
     """Give a layer's factors, or None if the rows are plainly not in order."""
-    rows, dtype = len(range(term.values.numel())[entries]), term.scale.dtype
+    rows = len(range(term.values.numel())[entries])
+    dtype = term.scale.dtype
     dtype = torch.promote_types(dtype, torch.float32)
     edges = {use.output: use for use in known.uses}
 
@@ -147,7 +152,8 @@ def _block(
     pieces: dict[Tensor, list[Piece]] = defaultdict(list)
     for use in (use for use in known.uses if use.output in deltas):
         parameter, chain = known.owner(use)
-        delta, each = deltas[use.output], pieces[parameter]
+        delta = deltas[use.output]
+        each = pieces[parameter]
         if use.data is None:
             if use.factor is not None:
                 delta = delta * _aligned(use.factor.to(dtype), places[use.output], rows)
@@ -188,7 +194,8 @@ class _Places(NamedTuple):
 
 def _places(plain: Tensor, coded: Tensor, rows: int) -> _Places:
     """The second pass was seeded by the residuals' numbers, so the two adjoints' ratio is one."""
-    plain, coded = widen(plain), widen(coded)
+    plain = widen(plain)
+    coded = widen(coded)
     squares = plain.square().sum(1)
     live = squares.nonzero()[:, 0]
     ratios = ((coded * plain).sum(1) / squares)[live].nan_to_num(0, 0, 0)
@@ -204,7 +211,8 @@ def _aligned(factor: Tensor, places: _Places | slice, rows: int) -> Tensor:
     if rows * places.depth > _MOST_PADDING * (len(factor) + rows):
         return factor.new_zeros(rows, 1, factor.shape[1])  # Rows interact, and the check will fail.
     table = factor.new_zeros(rows * places.depth, factor.shape[1])
-    live, slots = places.live.to(factor.device), places.places.to(factor.device)
+    live = places.live.to(factor.device)
+    slots = places.places.to(factor.device)
     return table.index_copy(0, slots, factor[live]).view(rows, places.depth, -1)
 
 

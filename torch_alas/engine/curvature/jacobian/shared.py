@@ -17,12 +17,16 @@ class SharedRows:
     """This rank's rows are its ``own``, and ``counts`` has each rank's number of them."""
 
     def __init__(self, problem: LeastSquares, own: Tensor, counts: Sequence[int]) -> None:
-        self._parameters, self._ranks = problem.parameters, problem.ranks
-        self._own, self._counts, self._size = own, counts, sum(counts)
+        self._parameters = problem.parameters
+        self._ranks = problem.ranks
+        self._own = own
+        self._counts = counts
+        self._size = sum(counts)
         self._first = sum(counts[: problem.ranks.rank])
 
     def multiply(self, vectors: Tensor) -> Tensor:
-        product, after = self._own @ vectors, self._size - self._first - len(self._own)
+        product = self._own @ vectors
+        after = self._size - self._first - len(self._own)
         return self._summed(
             functional.pad(product, (0, 0) * (vectors.dim() - 1) + (self._first, after))
         )
@@ -40,11 +44,13 @@ class SharedRows:
 
         That is a sum over the columns, so the ranks trade their rows for a block of columns each.
         """
-        own, flat = self._own, self._parameters
+        own = self._own
+        flat = self._parameters
         if len(parameters) < len(flat.tensors):
             columns = dict(zip(flat.tensors, own.split(flat.sizes, 1), strict=True))
             own = torch.cat([columns[each] for each in parameters], 1)
-        total, ranks = own.new_zeros(self._size, self._size), self._ranks
+        total = own.new_zeros(self._size, self._size)
+        ranks = self._ranks
         if ranks.group is None:
             return add_lower_gram(total, own)
         for panel in own.split(ranks.size * max(1, work_size(_PANEL, own.device) // self._size), 1):

@@ -39,13 +39,16 @@ class Sketch:
     """
 
     def __init__(self, problem: LeastSquares, counts: Sequence[int], seed: int) -> None:
-        terms, rank = list(zip(counts, problem.rank_rows, strict=True)), problem.ranks.rank
+        terms = list(zip(counts, problem.rank_rows, strict=True))
+        rank = problem.ranks.rank
         self.table = [
             [-(-count * rows[each] // sum(rows)) for count, rows in terms]
             for each in range(problem.ranks.size)
         ]
-        self.size, self._counts = sum(map(sum, self.table)), self.table[rank]
-        self._starts, self._like = list(accumulate(self._counts, initial=0)), problem.gradient
+        self.size = sum(map(sum, self.table))
+        self._counts = self.table[rank]
+        self._starts = list(accumulate(self._counts, initial=0))
+        self._like = problem.gradient
         self._first = sum(map(sum, self.table[:rank]))
         sizes = problem.rows, self.size * _PROBES
         signs, probes = stored_signs(self._like, sum(sizes), seed).split(sizes)
@@ -56,7 +59,8 @@ class Sketch:
 
     def add_jacobian(self, linear: Linearised, total: Tensor) -> None:
         """Add this rank's rows of SJ to ``total``, unscaled. Chunks come in order, and once."""
-        jacobian, places = linear.jacobian, []
+        jacobian = linear.jacobian
+        places = []
         for (term, _), block in zip(linear.layout, jacobian.blocks, strict=True):
             term %= len(self._counts)
             first = self._positions[term]
@@ -96,8 +100,10 @@ def _add_pieces(pieces: Sequence[Piece], place: _Place, total: Tensor) -> None:
 
 def _folded(factors: Sequence[Tensor], place: _Place, is_signed: bool) -> Tensor:
     """Give each bucket its rows of all the ``factors``."""
-    like, count = factors[0], place.buckets.stop - place.buckets.start
-    start, stop = place.offset, place.offset + len(like)
+    like = factors[0]
+    count = place.buckets.stop - place.buckets.start
+    start = place.offset
+    stop = place.offset + len(like)
     depths = [factor.shape[1] for factor in factors]
     table = like.new_empty(sum(depths), stop + -stop % count, like.shape[2])
     table[:, :start], table[:, stop:] = 0, 0

@@ -50,14 +50,16 @@ class SketchedSystem:
     """A `System`. ``shift`` is roughly the one that it will be given."""
 
     def __init__(self, problem: LeastSquares, last: SketchSize, shift: float, seed: int) -> None:
-        self._problem, rows = problem, problem.term_rows
+        self._problem = problem
+        rows = problem.term_rows
         first = [max(_FEWEST_BUCKETS, _FIRST_BUCKETS * n / max(rows)) for n in rows]
         self._wanted = last.buckets if len(last.buckets) == len(rows) else first
         self._sketch = sketch = Sketch(problem, _counts(problem, self._wanted), seed)
         fits = all(1 / _SINGLE_RANGE < n < _SINGLE_RANGE for n in (last.trace, problem.square))
         is_enough = fits and shift > _SINGLE_SHIFT * last.trace
         problem.is_single = is_enough or problem.point.x.dtype == torch.float32
-        product, parts = torch.zeros_like(problem.gradient), []
+        product = torch.zeros_like(problem.gradient)
+        parts = []
         counts = [sum(each) for each in sketch.table]
         own = product.new_zeros(counts[problem.ranks.rank], len(product))
 
@@ -84,7 +86,9 @@ class SketchedSystem:
 
     def step(self, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The sketch's own solution alone can diverge, and the gradient alone levels off."""
-        problem, inverse, shift = self._problem, self._inverse, self._shift
+        problem = self._problem
+        inverse = self._inverse
+        shift = self._shift
         target = -problem.gradient if prior is None else shift * prior - problem.gradient
         span = _Span(problem, shift, target)
         own = inverse.solve(problem.pull(shift, prior), -self._residuals)
@@ -94,7 +98,8 @@ class SketchedSystem:
         return span.step, span.curvature
 
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
-        ranks, sketch = self._problem.ranks, self._sketch
+        ranks = self._problem.ranks
+        sketch = self._sketch
         (reached,) = ranks.summed(lambda: [sketch.times(moved)], (sketch.size,))
         return self._inverse.solve(None, self._residuals + self._matrix.multiply(step) - reached)
 
@@ -133,12 +138,15 @@ class _Span:
     """
 
     def __init__(self, problem: LeastSquares, shift: float, target: Tensor) -> None:
-        self._problem, self._shift, self._target = problem, shift, target
+        self._problem = problem
+        self._shift = shift
+        self._target = target
         self._vectors = target.new_zeros(0, len(target))
         self._products: dict[int, Tensor] = {}  # J times the vectors, for each chunk.
 
     def add(self, vectors: Sequence[Tensor]) -> None:
-        problem, new = self._problem, torch.stack(list(vectors))
+        problem = self._problem
+        new = torch.stack(list(vectors))
         new = problem.ranks.agree(new / new.norm(dim=1, keepdim=True).clamp(min=1e-300))
         self._vectors = basis = torch.cat([self._vectors, new])
         gram = basis.new_zeros(len(basis), len(basis))
@@ -157,7 +165,8 @@ class _Span:
         metric.diagonal().add_(_DEPENDENT)
         weights = sizes * cholesky_solver(metric)(sizes * (basis @ self._target))
         self._weights = weights = problem.ranks.agree(weights)
-        self.step, self.curvature = weights @ basis, weights.dot(gram @ weights)
+        self.curvature = weights.dot(gram @ weights)
+        self.step = weights @ basis
 
     def remainder(self) -> Tensor:
         """Give ``target`` − (G + sI) `step`, which is zero at the whole model's minimiser."""

@@ -42,7 +42,8 @@ class System(Protocol):
 
 def exact_system(problem: LeastSquares) -> System | None:
     """Build the system on the smaller Gram matrix, or give None if a sketch would be cheaper."""
-    rows, size = problem.rows, problem.parameters.size
+    rows = problem.rows
+    size = problem.parameters.size
     can_share = problem.ranks.group is None or rows * size <= _SHARED_ELEMENTS
     is_factored = rows <= _FEW_ROWS and not problem.has_derivatives
     if rows < size and can_share and (is_factored or rows * rows * size <= _CHEAP):
@@ -80,7 +81,8 @@ class ColumnSystem:
     """JᵀJ adds up over chunks and ranks, so this never holds all of J."""
 
     def __init__(self, problem: LeastSquares) -> None:
-        self._problem, product = problem, torch.zeros_like(problem.gradient)
+        self._problem = problem
+        product = torch.zeros_like(problem.gradient)
         gram = product.new_zeros(len(product), len(product))
 
         def add(_: int, linear: Linearised, residuals: Tensor) -> None:

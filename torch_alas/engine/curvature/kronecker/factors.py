@@ -94,7 +94,8 @@ def measure_factors(
     sides = [n for layer, width in zip(layers, widths, strict=True) for n in (layer.outputs, width)]
     shapes: list[Shape] = [(side,) if side > MAX_SIDE else (side, side) for side in sides]
     shapes += [(parameters.sizes[place],) for place in loose] + [(len(layers),)]
-    noise, weight = RandomSeeds(seed, objective.ranks.rank), objective.ranks.weight
+    noise = RandomSeeds(seed, objective.ranks.rank)
+    weight = objective.ranks.weight
 
     def measure(graph: Graph) -> Sequence[Tensor]:
         uses: dict[Tensor, list[Use]] = defaultdict(list)
@@ -103,7 +104,8 @@ def measure_factors(
         by_layer = [uses[parameters.tensors[layer.weight]] for layer in layers]
         edges = [use.output for each in by_layer for use in each]
         adjoints = noisy_adjoints(graph, edges + [parameters.tensors[i] for i in loose], noise)
-        results, counts = [], []
+        results = []
+        counts = []
         for layer, each, width in zip(layers, by_layer, widths, strict=True):
             pairs = [(use, adjoints.pop(0)) for use in each]
             deltas, inputs = _rows(layer, pairs, parameters)
@@ -126,12 +128,14 @@ def _rows(
     layer: Layer, uses: Sequence[tuple[Use, Tensor | None]], parameters: FlatParameters
 ) -> tuple[Tensor, Tensor]:
     """Stack every use's δ and a, one above the other."""
-    deltas, inputs = [parameters.zeros(0, layer.outputs)], [parameters.zeros(0, layer.inputs)]
+    deltas = [parameters.zeros(0, layer.outputs)]
+    inputs = [parameters.zeros(0, layer.inputs)]
     is_shared = len(uses) > 1
     for use, adjoint in uses:
         if adjoint is None or use.data is None:
             continue
-        delta, data = use.by_row(adjoint), use.data.detach()
+        delta = use.by_row(adjoint)
+        data = use.data.detach()
         is_forward = use.is_transposed == layer.is_transposed
         if not is_forward:  # A product from the closure's own backward pass, or a tied layer.
             delta, data = data, delta
@@ -139,7 +143,8 @@ def _rows(
             data = torch.nn.functional.pad(data, (0, 1), value=float(is_forward))
         if is_shared:  # Balance the two sides of each use, whose product alone is fixed.
             balance = (data.norm() / (delta.norm() + 1e-30)).sqrt()
-            delta, data = delta * balance, data / (balance + 1e-30)
+            delta = delta * balance
+            data = data / (balance + 1e-30)
         deltas.append(delta.to(parameters.dtype))
         inputs.append(data.to(parameters.dtype))
     delta, data = (rows[1] if len(rows) == 2 else torch.cat(rows) for rows in (deltas, inputs))

@@ -44,7 +44,8 @@ def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: RandomSeeds) -> l
     softmaxes = [node for node in graph.nodes if is_a(node, internals.LOG_SOFTMAX)]
     roots: list[Any]
     if terms:
-        roots, seeds = [t.values for t in terms], [noise.like(t.scale) * t.scale for t in terms]
+        roots = [t.values for t in terms]
+        seeds = [noise.like(t.scale) * t.scale for t in terms]
     elif softmaxes:
         roots = [GradientEdge(node, 0) for node in softmaxes]
         adjoints = pull_back(graph.loss, roots, None)
@@ -60,7 +61,8 @@ def noisy_adjoints(graph: Graph, inputs: Sequence[Any], noise: RandomSeeds) -> l
 
 def _softmax_seed(node: Any, adjoint: Tensor | None, noise: RandomSeeds) -> Tensor:
     """Give √p·ε, which the log-softmax's backward pass gives the covariance diag(p) − ppᵀ."""
-    result, dim = internals.saved_result(node), internals.saved_axis(node)
+    result = internals.saved_result(node)
+    dim = internals.saved_axis(node)
     assert adjoint is not None and result is not None
     probabilities = result.detach().exp()
     return (adjoint.sum(dim, keepdim=True).abs() * probabilities).sqrt() * noise.like(adjoint)
