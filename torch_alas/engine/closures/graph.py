@@ -117,7 +117,7 @@ class Graph:
         return self.parameters.flatten(pull_back(gradient, self.parameters.tensors, vector))
 
     def layers(self) -> list[tuple[LinearCall, Tensor]]:
-        """Give the linear calls that feed the loss, with the loss's derivatives by their outputs."""
+        """Give the linear calls that feed the loss, and its derivatives by their outputs."""
         return self._adjoints.layers
 
     def uses(self) -> dict[Tensor, int]:

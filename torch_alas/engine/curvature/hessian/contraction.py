@@ -90,7 +90,7 @@ def _symmetric_product(weights: Factor, factor: Factor, like: Tensor) -> Tensor:
 
 
 def weighted_gram(pairs: Sequence[tuple[Factor, Factor]], weights: Tensor, like: Tensor) -> Tensor:
-    """Give Jᵀ diag(``weights``) J, where J's rows join each sample's outer products of the pairs."""
+    """Give Jᵀ diag(``weights``) J, where a row of J joins a sample's outer products."""
     sizes = [left.width * right.width for left, right in pairs]
     total = like.new_zeros(sum(sizes), sum(sizes))
     for rows, jacobian in _chunks(len(weights), total):
