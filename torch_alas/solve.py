@@ -18,7 +18,7 @@ from torch_alas.engine.step.take import Groups
 from torch_alas.nets import SineNet
 from torch_alas.optimizer import ALAS
 from torch_alas.pinn import arguments
-from torch_alas.pinn.equations import Problem, Residuals
+from torch_alas.pinn.equations import PinnProblem, Residuals
 from torch_alas.pinn.frequencies import with_frequencies
 from torch_alas.pinn.points import FIRST_POINTS
 from torch_alas.pinn.relay import Result, relayed
@@ -105,7 +105,9 @@ def solve(
         way_out = "Use a smaller net: a few thousand parameters solve most equations."
         require_count("solve's model", parameters.size, "parameters", MAX_PINN_PARAMETERS, way_out)
         like = next(model.parameters(), parameters.tensors[0])
-        problem = Problem(equations, conditions, draw, like, arguments.read_boundaries(boundaries))
+        problem = PinnProblem(
+            equations, conditions, draw, like, arguments.read_boundaries(boundaries)
+        )
         # Other weights would change what a published step, a tolerance or a decay means.
         is_free = groups[0]["variant"] == "adaptive" and not (
             groups[0]["eps"] or any(parameters.decays)
@@ -122,7 +124,7 @@ def solve(
 
 def _solved(
     model: nn.Module,
-    problem: Problem,
+    problem: PinnProblem,
     groups: Groups,
     request: Request,
     budget: Budget,
@@ -160,7 +162,7 @@ def _solved(
     return history, message
 
 
-def _call(name: str, problem: Problem, groups: Groups, points: Tensor) -> RunInputs:
+def _call(name: str, problem: PinnProblem, groups: Groups, points: Tensor) -> RunInputs:
     """Describe what a checkpoint must have been saved for."""
     sample = problem.regular(points)
     return RunInputs(

@@ -20,8 +20,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.overrides import TorchFunctionMode
 
 from torch_alas import ALAS
+from torch_alas.core.ranks import Ranks
 from torch_alas.engine.adaptive.models import gauss_newton
-from torch_alas.engine.objective import ranks
 
 SPLITS = {"equal": 20, "unequal": 7}
 
@@ -110,11 +110,12 @@ def collectives():
     closure = mse(model, *regression())
     optimizer.step(closure)
     with (
-        mock.patch.object(ranks, "added_up", wraps=ranks.added_up) as reduce,
+        mock.patch.object(Ranks, "added_up", autospec=True, side_effect=Ranks.added_up) as reduce,
         mock.patch.object(dist, "broadcast", wraps=dist.broadcast) as broadcast,
     ):
         optimizer.step(closure)
-    sizes = [call.args[0].numel() for call in reduce.mock_calls + broadcast.mock_calls]
+    sizes = [call.args[1].numel() for call in reduce.mock_calls]
+    sizes += [call.args[0].numel() for call in broadcast.mock_calls]
     return sizes, optimizer.last_step.backtracks
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torch_alas.pinn.causal import CausalWeights
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 
 TIMES = torch.linspace(2, 4, 1000).double()[:, None]
 
@@ -28,7 +28,7 @@ def test_a_model_that_cannot_take_the_points_gets_none():
 
 
 def test_it_scales_each_point_and_keeps_the_mean_square():
-    problem = Problem(lambda t: [t[:, 0] ** 0, (t**0).expand(-1, 3)], None, torch.rand, TIMES)
+    problem = PinnProblem(lambda t: [t[:, 0] ** 0, (t**0).expand(-1, 3)], None, torch.rand, TIMES)
     for each in CausalWeights(2.0, 4.0, rate=5.0).applied(problem, -1).inside(TIMES):
         assert (each[0] / each[-1]).mean().item() == pytest.approx(math.exp(5))
         assert each.square().mean().item() == pytest.approx(1, rel=0.01)

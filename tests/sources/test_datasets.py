@@ -29,7 +29,7 @@ SOURCES = {
 @pytest.fixture(params=["cached", "large"])
 def size(request, monkeypatch):
     if request.param == "large":
-        for module in "data.mapped", "data.collecting":
+        for module in "core.mapped", "supervised.data.collecting":
             monkeypatch.setattr(f"torch_alas.{module}.HELD_BYTES", 1000)
     return request.param
 

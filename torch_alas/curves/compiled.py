@@ -11,7 +11,7 @@ from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
 from torch_alas.curves.linear_start import is_low, with_linear_fitted
 from torch_alas.curves.marquardt import QUICK, Iterate, Step
-from torch_alas.curves.problem import CurveProblem
+from torch_alas.curves.problem import Problem
 from torch_alas.engine.closures.trials import error_of
 
 # The entries of all the fits' Jacobians at which compiling is repaid, and tracing alone is.
@@ -23,7 +23,7 @@ _NEAR = 1e-3  # The damping with which steps in float64 follow those in float32.
 _STRAGGLERS = 0.1  # A compiled chunk cannot shrink, so this share of it is left for a later pass.
 
 
-def is_repaid(problem: CurveProblem) -> bool:
+def is_repaid(problem: Problem) -> bool:
     points = problem.y.values.shape[-1]
     entries = problem.size * points * (problem.p0.values.shape[-1] + 1)
     least = _WORTH_TRACING if was_compiled(problem.f) else _WORTH_COMPILING
@@ -33,9 +33,7 @@ def is_repaid(problem: CurveProblem) -> bool:
 class Compiled:
     """Creating it compiles the steps, for chunks like that of the fits at those ``places``."""
 
-    def __init__(
-        self, problem: CurveProblem, places: Tensor, function: Function, steps: int
-    ) -> None:
+    def __init__(self, problem: Problem, places: Tensor, function: Function, steps: int) -> None:
         if function.way not in (Way.BY_POINT, Way.MAPPED):
             raise TypeError("it needs an f in torch alone, with no branch on a value")
         fits = problem.fits(places, function)

@@ -44,7 +44,7 @@ class Spread(NamedTuple):
         return whole[tuple(places // stride % n for stride, n in zip(strides, batch, strict=True))]
 
 
-class CurveProblem(NamedTuple):
+class Problem(NamedTuple):
     """``batch`` is the shape of the fits, which is () for one."""
 
     f: Callable[..., Any]
@@ -108,7 +108,7 @@ def chunk_size(points: int, device: torch.device) -> int:
 
 def read_problem(
     f: Any, x: Any, y: Any, p0: Any, sigma: Any, bounds: Any, loss: Any, f_scale: Any
-) -> CurveProblem:
+) -> Problem:
     if not callable(f):
         raise TypeError(f"f must be a function, as in lambda x, a, b: a * x + b, not {f!r}.")
     if not (isinstance(loss, str) and loss in LOSSES):
@@ -145,7 +145,7 @@ def read_problem(
             "parameters with equal bounds. The points go along y's last axis."
         )
     errors = None if sigma is None else _read_sigma(_read("sigma", sigma), y)
-    problem = CurveProblem(
+    problem = Problem(
         f, batch, inputs, Spread(y, len(batch)), start, errors, ends, loss, float(f_scale)
     )
     if not _is_variables(x):
@@ -206,7 +206,7 @@ def _require_room(batch: Shape, points: int, count: int, device: torch.device) -
     require_memory("One fit's Jacobians", jacobian, device, "Average neighbouring points first.")
 
 
-def _refuse_table(problem: CurveProblem) -> None:
+def _refuse_table(problem: Problem) -> None:
     """Refuse an x with a row for each fit, if f can only be reading those as variables."""
     x = problem.x.values
     points = problem.y.values.shape[-1]

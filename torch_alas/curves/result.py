@@ -13,7 +13,7 @@ from torch_alas.core.limits import require_memory
 from torch_alas.core.options import is_number
 from torch_alas.curves.function import Function
 from torch_alas.curves.losses import POISSON
-from torch_alas.curves.problem import CurveProblem, Spread, chunk_size, read_x
+from torch_alas.curves.problem import Problem, Spread, chunk_size, read_x
 from torch_alas.curves.student import half_widths
 from torch_alas.engine.closures.precision import full_precision
 
@@ -40,7 +40,7 @@ class CurveFit:
     cost: Tensor
     converged: Tensor
     _dof: Tensor = field(repr=False)
-    _problem: CurveProblem = field(repr=False)
+    _problem: Problem = field(repr=False)
     _function: Function = field(repr=False)
     # Where a covariance has too few digits for a band: those fits' flat places, and its roots.
     _roots: tuple[Tensor, Tensor] | None = field(default=None, repr=False)

@@ -17,7 +17,7 @@ from torch_alas.curves.function import Function, LeavesGraph, Way
 from torch_alas.curves.linear_start import is_low, with_linear_fitted
 from torch_alas.curves.marquardt import QUICK, Iterate, Rule, descend
 from torch_alas.curves.models import Normal, Orthogonal
-from torch_alas.curves.problem import CurveProblem, chunk_size
+from torch_alas.curves.problem import Problem, chunk_size
 from torch_alas.curves.verdict import Estimates, judge, judge_quickly
 from torch_alas.engine.closures.trials import error_of, is_out_of_memory
 
@@ -40,7 +40,7 @@ class Solver:
         roots: The places of the fits that took careful steps, and their covariances' roots.
     """
 
-    def __init__(self, problem: CurveProblem, steps: int, absolute_sigma: bool, bar: Any) -> None:
+    def __init__(self, problem: Problem, steps: int, absolute_sigma: bool, bar: Any) -> None:
         self._problem = problem
         self._steps = steps
         self._absolute_sigma = absolute_sigma

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_alas.core.records import saved
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 
 _ENDS = 5  # The first and the last fifth of the time are compared.
 _STEPS = 8  # One step's ratio is noisy, so this many are averaged.
@@ -50,7 +50,7 @@ class CausalWeights(NamedTuple):
         log = (late.norm() / early.norm()).log().nan_to_num(0, 0, 0).item()
         return self._replace(outputs=outputs, logs=(*self.logs, log)[-_STEPS:])
 
-    def applied(self, problem: Problem, column: int) -> Problem:
+    def applied(self, problem: PinnProblem, column: int) -> PinnProblem:
         """The factors' mean square is 1, or under growth their first: the terms stay in balance."""
         peak = (
             1.0 if self.follows_growth else math.sqrt(2 * self.rate / -math.expm1(-2 * self.rate))

@@ -33,7 +33,7 @@ class Boundary(NamedTuple):
     sampler: Callable[[int], Any]
 
 
-class Problem(NamedTuple):
+class PinnProblem(NamedTuple):
     """The loss is the sum of the mean squares of the tensors that the user's functions give.
 
     A row of points holds an inside point, and then one on each boundary. So they are all drawn,
@@ -56,7 +56,7 @@ class Problem(NamedTuple):
     def samplers(self) -> list[Callable[[int], Any]]:
         return [self.sampler, *(each.sampler for each in self.boundaries)]
 
-    def with_plain_layers(self, points: Tensor) -> "Problem":
+    def with_plain_layers(self, points: Tensor) -> "PinnProblem":
         """Rewrite any layers that would take the problem off the fast path."""
         mode = PlainLayers()
 
@@ -80,7 +80,7 @@ class Problem(NamedTuple):
             loss = self.loss(points, [], lambda _: None)
             return find_all_uses(Graph(loss, parameters, Trace([], []))).loose
 
-    def first_draw(self, count: int) -> tuple["Problem", Tensor]:
+    def first_draw(self, count: int) -> tuple["PinnProblem", Tensor]:
         """It also shows whether the model's dtype can tell the domain's points apart."""
         parts = self._drawn(count, is_first=True)
         return self._replace(shapes=[part.shape[1:] for part in parts]), _side_by_side(parts)
@@ -165,7 +165,7 @@ class Problem(NamedTuple):
         kept = points[self.by_point(points)[0].sum(0).isfinite().to(points.device)]
         return kept if len(kept) > 1 else points
 
-    def checked(self, points: Tensor, parameters: FlatParameters) -> tuple["Problem", int]:
+    def checked(self, points: Tensor, parameters: FlatParameters) -> tuple["PinnProblem", int]:
         """Refuse what cannot be trained. Also give the equations' residuals at each point."""
         with probing(self.like.device):
             with Pairing() as pairing:

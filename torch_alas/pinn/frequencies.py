@@ -16,7 +16,7 @@ from torch_alas.core.messages import LOG
 from torch_alas.engine.closures.trials import error_of
 from torch_alas.nets import SineNet, choose_frequencies, is_unchosen
 from torch_alas.pinn.calls import Sampled, sampled
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 
 # The first resolve about ten periods in two inputs.
 _MOST_POINTS = 300
@@ -27,7 +27,7 @@ _EXPLAINED = 0.8  # Data that the process predicts less of is noise, or is too s
 
 
 @contextmanager
-def with_frequencies(model: nn.Module, problem: Problem, points: Tensor) -> Iterator[None]:
+def with_frequencies(model: nn.Module, problem: PinnProblem, points: Tensor) -> Iterator[None]:
     """Choose for each `SineNet` that leaves it open. After an error, each is as it was."""
     nets = [each for each in model.modules() if isinstance(each, SineNet) and is_unchosen(each)]
     firsts = {p: p.detach().clone() for net in nets for p in net.parameters()}
@@ -45,7 +45,7 @@ def with_frequencies(model: nn.Module, problem: Problem, points: Tensor) -> Iter
         raise
 
 
-def _data(nets: list[SineNet], problem: Problem, points: Tensor) -> list[list[Sampled]]:
+def _data(nets: list[SineNet], problem: PinnProblem, points: Tensor) -> list[list[Sampled]]:
     lasts = {p: p.detach().clone() for net in nets for p in net.layers[-1].parameters()}
     found: list[list[Sampled]] = []
     try:

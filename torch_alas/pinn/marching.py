@@ -14,7 +14,7 @@ from torch_alas.engine.closures.trials import error_of
 from torch_alas.engine.step.state import State
 from torch_alas.pinn.balance import Balance
 from torch_alas.pinn.causal import CausalWeights
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 from torch_alas.pinn.held_out import HeldOut
 from torch_alas.pinn.horizon import Horizon
 from torch_alas.pinn.measurement import Measurement
@@ -41,7 +41,7 @@ _SAFE = 1e-5  # An error so small is on the right branch, and falls faster with 
 class Marcher(NamedTuple):
     """Time is the points' ``column``."""
 
-    problem: Problem
+    problem: PinnProblem
     trained: Trained
     column: int
     is_balanced: bool

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_alas.pinn.equations import Problem, mean_losses
+from torch_alas.pinn.equations import PinnProblem, mean_losses
 
 
 class Measurement(NamedTuple):
@@ -30,7 +30,7 @@ class Measurement(NamedTuple):
 
     @staticmethod
     def of(
-        problem: Problem,
+        problem: PinnProblem,
         held_out: Tensor,
         pool: Tensor,
         weights: Sequence[float],

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch_alas.core.records import saved
 from torch_alas.engine.curvature.jacobian.sketched import SketchSize
 from torch_alas.pinn.calls import Sampled, sampled
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 
 # Fewer show nothing, and more would only take longer.
 _FEWEST_ROWS = 20
@@ -73,7 +73,7 @@ class Noise(NamedTuple):
         return self._replace(decay=self.decay * (aim / self.decay) ** _RATE if is_moving else aim)
 
 
-def noisy_rows(problem: Problem, model: nn.Module) -> list[int]:
+def noisy_rows(problem: PinnProblem, model: nn.Module) -> list[int]:
     """Give each condition's number of residuals if those are white noise, and otherwise 0."""
     nets = [model] if type(model).forward is not nn.Module.forward else list(model.children())
     terms = sampled(problem.outside, nets, problem.like)

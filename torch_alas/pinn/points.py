@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_alas.core.records import saved
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 from torch_alas.pinn.measurement import Measurement
 
 FIRST_POINTS = 256  # A crude net has far fewer directions than this to fit.
@@ -56,7 +56,7 @@ class Points(NamedTuple):
     def of(values: Tensor, draws: tuple[int, ...] = ()) -> "Points":
         return Points(values, float(len(values)), draws)
 
-    def pool(self, problem: Problem) -> tuple[Tensor, "Points"]:
+    def pool(self, problem: PinnProblem) -> tuple[Tensor, "Points"]:
         """Draw candidates for the next new points."""
         count = _POOL * self._renewed + _LEAST_POOL
         return self._drawn(problem, count / (self.window.share if self.window else 1), self.window)
@@ -73,7 +73,7 @@ class Points(NamedTuple):
         values = torch.cat([self.values, _chosen(found, min(self._renewed, found.usable))])
         return self._replace(values=values[-round(min(wanted, MAX_POINTS)) :], least=least)
 
-    def within(self, problem: Problem, window: Window) -> "Points":
+    def within(self, problem: PinnProblem, window: Window) -> "Points":
         """Move to a window with the same start. A new stretch gets points as dense as the old."""
         old = self.window
         kept = window.of(self.values)
@@ -91,7 +91,7 @@ class Points(NamedTuple):
         return points._replace(values=values[order], window=window if window.share < 1 else None)
 
     def _drawn(
-        self, problem: Problem, count: float, window: Window | None
+        self, problem: PinnProblem, count: float, window: Window | None
     ) -> tuple[Tensor, "Points"]:
         """Those outside the ``window`` are rejected, which suits any domain."""
         found = problem.draw(math.ceil(count))

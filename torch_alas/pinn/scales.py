@@ -18,7 +18,7 @@ from torch_alas.engine.closures.graph import pull_back
 from torch_alas.engine.closures.interception import is_traceable
 from torch_alas.engine.closures.nodes import is_connected, reaches, untransposed
 from torch_alas.engine.closures.replay import probing
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 
 _Values = dict[tuple[Any, int], Tensor]
 _PROBES = 8  # They give a Jacobian's norm to about a quarter.
@@ -46,7 +46,7 @@ class _Sizes(NamedTuple):
         return self.summand > _CANCELS * self.residual or _CANCELS * self.offset > self.residual
 
 
-def gains(problem: Problem, points: Tensor, parameters: FlatParameters) -> tuple[float, ...]:
+def gains(problem: PinnProblem, points: Tensor, parameters: FlatParameters) -> tuple[float, ...]:
     """Give each term's mean squared norm of its Jacobian's rows. It has the term's units.
 
     A term that the net meets by construction has only rounding there, and gets the largest gain.
@@ -70,7 +70,7 @@ def gains(problem: Problem, points: Tensor, parameters: FlatParameters) -> tuple
 
 
 def scales(
-    problem: Problem,
+    problem: PinnProblem,
     points: Tensor,
     parameters: FlatParameters,
     gains: Sequence[float],

@@ -14,7 +14,7 @@ from torch_alas.engine.closures.nodes import leaves_below
 from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.step.take import Groups, take_step
 from torch_alas.pinn.balance import Balance
-from torch_alas.pinn.equations import Problem
+from torch_alas.pinn.equations import PinnProblem
 from torch_alas.pinn.held_out import HELD_OUT_POINTS, Candidate, HeldOut
 from torch_alas.pinn.horizon import Horizon
 from torch_alas.pinn.marching import Marcher
@@ -51,7 +51,12 @@ class SolveStepper(Stepper[SolveState]):
     """It checks the ``problem`` on the ``first`` points."""
 
     def __init__(
-        self, problem: Problem, groups: Groups, trained: Trained, request: Request, first: Tensor
+        self,
+        problem: PinnProblem,
+        groups: Groups,
+        trained: Trained,
+        request: Request,
+        first: Tensor,
     ) -> None:
         problem, self._per_point = problem.checked(first, FlatParameters(groups))
         self._problem = problem
@@ -242,7 +247,7 @@ class SolveStepper(Stepper[SolveState]):
     def _best(self, state: SolveState) -> Candidate:
         return state.held_out.best(state.balance if self._request.is_balanced else None)
 
-    def _posed(self, state: SolveState) -> Problem:
+    def _posed(self, state: SolveState) -> PinnProblem:
         if state.causal and state.causal.rate:
             return state.causal.applied(self._problem, self._marcher.column)
         return self._problem

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from torch_alas.core.parameters import FlatParameters
-from torch_alas.pinn.equations import Problem, mean_losses
+from torch_alas.pinn.equations import PinnProblem, mean_losses
 from torch_alas.pinn.held_out import HELD_OUT_POINTS
 from torch_alas.pinn.scales import scales
 from torch_alas.report import Term
@@ -51,7 +51,7 @@ def relative(loss: float, scale: float) -> float:
     return math.inf if math.isnan(ratio) else ratio
 
 
-def judge(problem: Problem, parameters: FlatParameters, run: Ending) -> tuple[Term, ...]:
+def judge(problem: PinnProblem, parameters: FlatParameters, run: Ending) -> tuple[Term, ...]:
     """Judge the model's terms on new points."""
     draws = [problem.draw(HELD_OUT_POINTS) for _ in range(_CHECKS)]
     found = [problem.by_point(points) for points in draws]
