@@ -83,3 +83,8 @@ def test_a_failure_is_an_error_only_if_compiling_was_asked_for(monkeypatch):
     assert torch.equal(curve_fit(decay, T, y, [30, 1]).params, right)
     with pytest.raises(RuntimeError, match="torch alone"):
         curve_fit(lambda t, a, k: a * np.exp(-k * t), T, y, [30, 1], compile=True)
+
+
+def test_the_slowest_fits_of_a_chunk_end_as_close_as_the_others(traced):
+    y = torch.poisson(decay(T, 50 + 50 * torch.rand(20_000, 1), 0.5 + torch.rand(20_000, 1)))
+    assert_as_eager(decay, y)

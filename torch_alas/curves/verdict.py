@@ -53,7 +53,8 @@ def judge_quickly(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> 
     last_step = (inverse * gradient).sum(1)
     offset = (last_step * gradient).sum(0)
     converged = (conditions.amax(0) < _CONDITION) & (conditions.amin(0) > 1 / 2)
-    converged &= offset <= _SLACK * negligible(loss, at.noise, rule.tolerance)
+    slack = torch.where(at.goes_on, 1, _SLACK)  # A fit that was cut short gets none.
+    converged &= offset <= slack * negligible(loss, at.noise, rule.tolerance)
     if fits.box is not None:  # A step across a bound leaves it open whether that holds.
         ends = params - last_step
         converged &= ((ends >= fits.box.low.T) & (ends <= fits.box.high.T)).all(0)
