@@ -61,7 +61,7 @@ def outputs(model: nn.Module, images: Tensor) -> Tensor:
     return torch.cat(found)
 
 
-def run(stage: str, mode: str, seed: int, rate: float | None) -> Curve:
+def run(stage: str, mode: str, seed: int, rate: float | None, share: float = 1) -> Curve:
     torch.manual_seed(seed)
     backbone = copy.deepcopy(cnn if arguments.features == 8 else cnn[:-2])
     backbone.requires_grad_(stage == "fine-tuned")
@@ -71,7 +71,7 @@ def run(stage: str, mode: str, seed: int, rate: float | None) -> Curve:
     if (stage, mode) == ("frozen", "precomputed"):  # Then the CNN need only run once.
         model, rows, test, seconds = head, features[0], features[1], arguments.seconds
     dataset = Augmented(rows) if mode == "augmented" else TensorDataset(*rows)
-    return train(model, DataLoader(dataset, 64, shuffle=True), test, seconds, rate)
+    return train(model, DataLoader(dataset, 64, shuffle=True), test, share * seconds, rate)
 
 
 arguments = parse(__doc__, features=64, mode="precomputed")
@@ -84,6 +84,7 @@ figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for mode in arguments.modes:
     for stage, ax in zip(RATES, axes, strict=True):
         trials = {rate: run(stage, mode, 0, rate) for rate in RATES[stage]}
+        run(stage, mode, 0, None, share=0.01)  # Those have loaded AdamW's kernels, and this ALAS's.
         best, losses = min(trials, key=lambda rate: trials[rate][-1][1]), {}
         print(f"\n{stage.capitalize()}, {mode}, in equal time over {arguments.seeds} seed(s):")
         for name, rate in ("ALAS", None), (f"AdamW {best:g}", best):

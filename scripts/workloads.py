@@ -168,7 +168,9 @@ def main() -> None:
     add_folder_arguments(parser)
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(TUNED))
     text = "the workloads on which no rule was tuned"
-    parser.add_argument("--unseen", dest="workloads", action="store_const", const=UNSEEN, help=text)
+    parser.add_argument(
+        "--unseen", dest="workloads", action="store_const", const=list(UNSEEN), help=text
+    )
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--fit", action="store_true", help="race fit against AdamW, and no loop")
     parser.add_argument("--seeds", type=positive(int), default=3)

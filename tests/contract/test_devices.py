@@ -137,7 +137,7 @@ def test_a_whitened_steps_launches_do_not_grow_with_the_depth(sim):
             with launches:
                 optimizer.step(closure)
             own.append(launches.count)
-        counts.append(statistics.median(own[1:]))
+        counts.append(statistics.mean(own[1:]))
     assert 0 < counts[1] <= 1.1 * counts[0]
 
 

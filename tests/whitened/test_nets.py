@@ -261,3 +261,32 @@ def test_a_table_that_is_tied_to_the_output_layer_is_the_head():
     model[2].weight = model[0].weight
     optimizer = trained(model, 1, lambda: [tokens()[1]] * 2)
     assert optimizer._state.whitened.roles.is_head == [True, False, False]
+
+
+def test_a_bias_whose_gradient_is_only_rounding_stays_still():
+    model = convolutional()
+    before = model[0].bias.clone(), model[1].bias.clone()
+    trained(model, 100)
+    assert (model[0].bias - before[0]).norm() < 0.05 * (model[1].bias - before[1]).norm()
+
+
+def test_tensors_that_the_next_call_overwrites_as_a_cuda_graph_does():
+    def reusing(model, x, y):
+        def closure():
+            for tensor in given:
+                tensor.fill_(torch.nan)
+            loss = with_backward(model, x, y)()
+            given[:] = [loss.data] if calls else [loss.data, model[1].weight.grad]
+            calls.append(1)
+            return loss
+
+        given, calls = [], []
+        return closure
+
+    ends = []
+    for style in with_backward, reusing:
+        torch.manual_seed(0)
+        model = perceptron()
+        trained(model, 20, style=style, optimizer=trained(model, 1))
+        ends.append(flat(model))
+    assert torch.equal(*ends)

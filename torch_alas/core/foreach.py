@@ -17,6 +17,13 @@ def copies(tensors: Tensors) -> list[Tensor]:
     return found
 
 
+def packed(tensors: Tensors) -> list[Tensor]:
+    """Copy many small ``tensors`` of one dtype and device, with one allocation for them all."""
+    pieces = joined(tensors).split_with_sizes([tensor.numel() for tensor in tensors])
+    pairs = zip(pieces, tensors, strict=True)
+    return [piece if tensor.dim() == 1 else piece.view(tensor.shape) for piece, tensor in pairs]
+
+
 def joined(tensors: Tensors) -> Tensor:
     """Lay the ``tensors`` end to end, in a new vector."""
     return torch.cat([tensor if tensor.dim() == 1 else tensor.reshape(-1) for tensor in tensors])
@@ -27,5 +34,5 @@ def _on_any(name: str) -> Any:
     return lambda tensors, *args, **options: operation(tensors, *args, **options) if tensors else []
 
 
-add, add_, copy_, lerp_, mul, norm = map(_on_any, ("add", "add_", "copy_", "lerp_", "mul", "norm"))
-clamp_min_, clamp_max_, sqrt_ = map(_on_any, ("clamp_min_", "clamp_max_", "sqrt_"))
+add, add_, copy_, mul, norm = map(_on_any, ("add", "add_", "copy_", "mul", "norm"))
+clamp_min_, clamp_max_ = map(_on_any, ("clamp_min_", "clamp_max_"))

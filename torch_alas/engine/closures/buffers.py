@@ -1,7 +1,10 @@
 """The buffers that a closure changes, saved and put back in a few launches for them all."""
 
+from collections import defaultdict
+from itertools import chain
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_alas.core import foreach
@@ -16,42 +19,50 @@ class SavedBuffers:
     def __init__(self, survey: Survey) -> None:
         self._survey = survey
         self._held: list[Any] = [module._buffers[name] for module, name in survey.buffers]
-        self._tensors = [each for each in self._held if each is not None]
-        self._values = foreach.copies(self._tensors)
+        # A list of mixed dtypes would take a launch for each of its tensors.
+        self._groups = defaultdict(list)
+        for tensor in self._held:
+            if tensor is not None:
+                self._groups[tensor.dtype, tensor.device].append(tensor)
+        self._values = {kind: foreach.packed(tensors) for kind, tensors in self._groups.items()}
 
     def restore(self) -> None:
         for (module, name), tensor in zip(self._survey.buffers, self._held, strict=True):
             module._buffers[name] = tensor  # The closure may have put another in its place.
-        for tensor, values in zip(self._tensors, self._values, strict=True):
-            if tensor.shape != values.shape:
-                tensor.data = values.clone()
-        foreach.copy_(self._tensors, self._values)
+        for kind, tensors in self._groups.items():
+            for tensor, values in zip(tensors, self._values[kind], strict=True):
+                if tensor.shape != values.shape:
+                    tensor.data = values.clone()
+            foreach.copy_(tensors, self._values[kind])
 
     def retime(self, momentum: float) -> None:
         """Redo the running statistics' update since this copy, with that ``momentum``."""
         if not self._survey.norms:
             return
-        saved = dict(zip(self._tensors, self._values, strict=True))
-        tensors: list[Tensor] = []
-        weights: list[float] = []
+        ids = map(id, chain(*self._groups.values()))
+        saved = dict(zip(ids, chain(*self._values.values()), strict=True))
+        alike = defaultdict(list)
         for norm in self._survey.norms:
-            if norm.training and norm.momentum and norm.running_mean in saved:
-                tensors += [norm.running_mean, norm.running_var]
-                # A layer that ran on several chunks has kept less of its old statistics.
-                own = 1 - (1 - norm.momentum) ** max(1, self._survey.passes)
-                weights += [1 - momentum / own] * 2
-        for weight in set(weights):
-            own = [t for t, each in zip(tensors, weights, strict=True) if each == weight]
-            before = [saved[tensor] for tensor in own]
-            if weight > 0:  # A slower average would remember a spike for longer.
-                _limit_change(own, before)
-            foreach.lerp_(own, before, weight)
+            mean = norm._buffers["running_mean"]
+            if norm.training and norm.momentum and id(mean) in saved:
+                alike[norm.momentum, mean.device].append((mean, norm._buffers["running_var"]))
+        for (given, _), pairs in alike.items():
+            # A layer that ran on several chunks has kept less of its old statistics.
+            own = 1 - (1 - given) ** max(1, self._survey.passes)
+            tensors = list(chain(*zip(*pairs, strict=True)))
+            before = torch.cat([saved[id(tensor)] for tensor in tensors]).view(2, -1)
+            after = torch.cat(tensors).view(2, -1)
+            if momentum < own:  # A slower average would remember a spike for longer.
+                _limit_change(after, before)
+            mixed = after.lerp_(before, 1 - momentum / own).view(-1)
+            foreach.copy_(tensors, mixed.split_with_sizes([tensor.numel() for tensor in tensors]))
 
 
-def _limit_change(statistics: list[Tensor], before: list[Tensor]) -> None:
-    """Keep each pair of a mean and a variance within `_SPIKE` times the old spread, or 1."""
-    room = foreach.add(before[1::2], 1.0)
-    foreach.clamp_max_(statistics[1::2], foreach.mul(room, _SPIKE))
-    foreach.sqrt_(room)
-    foreach.clamp_max_(statistics[::2], foreach.add(before[::2], room, alpha=_SPIKE))
-    foreach.clamp_min_(statistics[::2], foreach.add(before[::2], room, alpha=-_SPIKE))
+def _limit_change(after: Tensor, before: Tensor) -> None:
+    """Keep a row of means and one of variances within `_SPIKE` times the old spread, or 1."""
+    mean, variance = after.unbind()
+    old_mean, old_variance = before.unbind()
+    room = old_variance + 1
+    variance.clamp_(max=_SPIKE * room)
+    room.sqrt_()
+    mean.clamp_(old_mean.sub(room, alpha=_SPIKE), old_mean.add(room, alpha=_SPIKE))

@@ -38,6 +38,7 @@ _MATRIX_SPIKE = 4.0
 # One entry is far noisier than a matrix's norm.
 _VECTOR_SHARE = 0.01
 _VECTOR_SPIKE = 25.0
+_ROUNDING = 1.4  # A variance under epsilon to this power, of the mean, may be rounding's.
 _FIRST_SPIKE = 1e3  # It is loose, since one entry's second square may be tiny by chance.
 
 
@@ -187,7 +188,9 @@ def _by_entry(metric: Metric, gradient: Tensor, clock: Clock) -> Whitened:
     share = max(_VECTOR_SHARE, 1 / (clock.updates + 1))
     squares = gradient.square().view(1, -1)
     variances = _running_mean(metric.rows.variances, squares, share, _VECTOR_SPIKE, clock)
-    root = torch.maximum(variances, squares / _VECTOR_SPIKE).add_(TINY).rsqrt_()
+    # The gradient of a bias before a normalisation is all rounding, and must not move it.
+    floor = variances.mean().mul_(torch.finfo(gradient.dtype).eps ** _ROUNDING).add_(TINY)
+    root = torch.maximum(variances, squares / _VECTOR_SPIKE).add_(floor).rsqrt_()
     rows = Diagonal(variances, root)
     return Whitened(rows.left(gradient), metric.size, metric._replace(rows=rows))
 

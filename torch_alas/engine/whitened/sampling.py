@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_alas.core import foreach
 from torch_alas.core.devices import narrow, widen
 from torch_alas.engine.closures import wrappers
 from torch_alas.engine.closures.buffers import SavedBuffers
@@ -55,6 +56,17 @@ class Sample:
 
     def loss_and_gradient(self) -> Tensor | None:
         """Give the loss, or None if there is none, and leave its gradient in ``.grad``."""
+        loss = self._on_all_ranks()
+        if self._streams is None or loss is None:
+            return loss
+        # A CUDA graph's next run, as in a trial, overwrites the tensors that it gave.
+        dense = [p for p in self._tensors if p.grad is not None and not p.grad.is_sparse]
+        gradients: list[Any] = [p.grad for p in dense]
+        for parameter, gradient in zip(dense, foreach.copies(gradients), strict=True):
+            parameter.grad = gradient
+        return loss.clone()
+
+    def _on_all_ranks(self) -> Tensor | None:
         if self.calls:
             self.buffers.restore()
         if self._streams is not None:  # This seeds cuDNN's dropout anew, as each trial will.
@@ -91,7 +103,7 @@ class Sample:
             if not self._ranks.weight:
                 return None
             found = self.errors.attempt(self._repeat, at_start)
-            return undefined() if found is None else [found]
+            return undefined() if found is None else [found.clone()]
 
         (mean,) = self._ranks.mean(compute, ()) or undefined()
         return self._weights.penalised(mean)

@@ -14,7 +14,9 @@ from torch_alas.engine.whitened.repeats import Repeats
 from torch_alas.engine.whitened.roles import Roles
 from torch_alas.engine.whitened.weights import NetParameters
 
-_OVERHEAD = 30_000  # An update's launches take as long as a pass over this many parameters.
+# An update's launches take as long as a pass over this many numbers, on a CPU and on a GPU.
+_OVERHEAD = 30_000
+_DEVICE_OVERHEAD = 300_000_000
 
 
 @saved
@@ -24,7 +26,7 @@ class WhitenedState(NamedTuple):
     Attributes:
         offsets, fade: The fast weights are the model's, plus ``fade`` times these. So they follow
             whatever the user loads or edits between steps.
-        heaviness: The parameters, over the numbers that a batch's forward pass writes.
+        heaviness: An update's cost, over the numbers that a batch's forward pass writes.
         sums, batches: The gradients that wait for the next update, and their number.
         remainders: What parameters in half precision could not hold of the average.
         owed: The shrinkage that has not been applied yet.
@@ -52,12 +54,13 @@ class WhitenedState(NamedTuple):
     def start(weights: NetParameters, job: Job, repeats: Repeats) -> "WhitenedState":
         values = weights.values()
         stacks = [block.stacked(values, weights.dtype).detach() for block in weights.blocks]
+        overhead = _OVERHEAD if weights.flat.device.type == "cpu" else _DEVICE_OVERHEAD
         return WhitenedState(
             roles=weights.roles,
             lengths=Lengths.start(weights.roles.is_pretrained, job.is_classifier, job.rows),
             metrics=first_metrics(weights.blocks, stacks, job.activations),
             offsets=[torch.zeros_like(each, dtype=weights.dtype) for each in values],
-            heaviness=(weights.flat.size + _OVERHEAD) / max(1, job.activations),
+            heaviness=(weights.flat.size + overhead) / max(1, job.activations),
             repeats=repeats,
         )
 

@@ -34,7 +34,7 @@ class System(Protocol):
         """Give the d that minimises gᵀd + ½ dᵀGd + ½ s‖d − ``prior``‖², and dᵀGd."""
 
     def correction(self, moved: Sequence[Tensor], step: Tensor) -> Tensor:
-        """Give −(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes the residuals' curvature."""
+        """Give −(G + sI)⁻¹ Jᵀ (``moved`` − r − J ``step``), which undoes r's curvature."""
 
     def curvature(self, step: Tensor) -> Tensor:
         """Give ``step``ᵀ G ``step``."""
