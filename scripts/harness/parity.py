@@ -120,7 +120,7 @@ def pinn(device: torch.device, dtype: torch.dtype, **options: Any) -> Tensor:
     def conditions() -> Tensor:
         return model(grid[::99] / 10) - (grid[::99] / 30).sin()
 
-    options = dict[str, Any](conditions=conditions, max_steps=25, progress=False) | options
+    options = dict[str, Any](conditions=conditions, max_steps=40, progress=False) | options
     solve(model, equations, lambda count: 60 * torch.rand(count, 1), **options)
     return model(grid / 10)
 

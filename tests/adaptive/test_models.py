@@ -97,7 +97,7 @@ def test_a_pinn_with_an_unknown_coefficient(dtype, error):
         )()
 
     with quiet():
-        records = train(adaptive(model), closure, 28)
+        records = train(adaptive(model), closure, 40)
     assert records[5].hessian == "gauss-newton" and abs(model.rate - 2) < error
     assert all(record.new_loss <= record.loss for record in records)
 

@@ -107,11 +107,8 @@ def test_a_saddle_in_a_corner_of_the_box(units, sign, options):
         a, k, c = p / scales
         return (a * torch.exp(-k * t) + c - y).square().mean()
 
-    optimizer = ALAS([p], variant="adaptive", bounds=(0, None)[::sign], **options)
     with quiet():
-        for _ in range(150):
-            if optimizer.step(loss) < 1e-14:
-                break
+        train(ALAS([p], variant="adaptive", bounds=(0, None)[::sign], **options), loss, 150)
     assert (p / scales).tolist() == pytest.approx([4, 0.5, 1], abs=1e-3)
 
 

@@ -22,7 +22,7 @@ def converges(parameters, closure, steps=200, **options):
     return False
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e6])
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e6])
 def test_nists_fits_converge_at_the_certified_residual_and_nowhere_else(scale, data):
     reached = 0
     for name in nist_problems.MODELS:

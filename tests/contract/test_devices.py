@@ -92,7 +92,7 @@ def test_a_pinns_first_layer_is_found_whichever_thread_is_ahead(sim):
         (partial(parity.loop, steps=30, variant="adaptive", hessian="gauss-newton"), 6),
         (partial(parity.loop, steps=30, variant="adaptive", hessian="kronecker"), 6),
         (parity.head, 8),
-        (partial(parity.pinn, max_steps=12), 14),
+        (parity.pinn, 14),
     ],
 )
 def test_the_median_waits_in_a_step(run, most, sim):

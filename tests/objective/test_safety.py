@@ -131,8 +131,8 @@ def test_no_graph_outlives_its_step_even_without_the_collector(variant, hessian)
         gc.enable()
 
 
-def test_memory_is_flat_over_thousands_of_steps():
-    x, targets = point(0), torch.randn(3000).double()
+def test_memory_is_flat_over_ten_thousand_steps():
+    x, targets = point(0), torch.randn(10_000).double()
     optimizer, counts = ALAS([x], variant="adaptive"), []
     for part in (targets[:100], targets[100:]):
         with quiet():

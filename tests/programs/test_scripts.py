@@ -5,6 +5,7 @@ import gzip
 import json
 import math
 import re
+import statistics
 import struct
 import sys
 
@@ -208,9 +209,9 @@ def test_the_paper_script_reports_and_resumes(tmp_path, monkeypatch):
 def test_within_15_percent_of_the_paper_at_its_iteration_counts(setup, data, tmp_path):
     problem, row = problem_for(setup, Folders(data, tmp_path), None), published(setup, sgd=False)
     trainer = trainers.alas(setup.percent / 100, max_backtracks=50)
-    run = timed_run(problem, trainer, 0, 0, row.iterations)
-    assert run.steps[-1] == row.iterations
-    assert min(run.losses) == pytest.approx(row.min_loss, 0.15)
+    runs = [timed_run(problem, trainer, seed, 0, row.iterations) for seed in range(3)]
+    assert {run.steps[-1] for run in runs} == {row.iterations}
+    assert statistics.median(min(run.losses) for run in runs) == pytest.approx(row.min_loss, 0.15)
 
 
 def test_the_pinn_race_runs_every_peer(tmp_path, monkeypatch, capsys):

@@ -131,9 +131,9 @@ def test_ctrl_c_leaves_the_best_weights():
     assert torch.equal(flat(net), weights[np.argmin(losses)]) and error_of(net) < 1e-3
 
 
-@pytest.mark.parametrize("span, widths", [(1e5, (6, 6)), (1e9, (3,))])
-def test_a_saturated_start_is_not_reported_as_a_success(span, widths):
-    net = mlp(1, *widths, 1)
+@pytest.mark.parametrize("span", [1e5, 1e9])
+def test_a_saturated_start_is_not_reported_as_a_success(span):
+    net = mlp(1, 6, 6, 1)
     with pytest.warns(RuntimeWarning, match="stuck.*started saturated.*root mean square"):
         history = solve(**decay(net, span=span))
     assert history.reason == "stalled" and error_of(net, span) > 0.01

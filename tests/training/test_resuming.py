@@ -67,10 +67,10 @@ def test_a_run_that_is_stopped_after_each_step_ends_bit_for_bit_the_same(name, p
 
 
 @pytest.mark.parametrize("name", ["decay", "growing batches", "dropout and batch norm", "pinn"])
-@pytest.mark.parametrize("error, first", [(KeyboardInterrupt, 1), (MemoryError, 398)])
-def test_an_interruption_anywhere_in_a_step_loses_only_that_step(name, error, first, path):
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_an_interruption_anywhere_in_a_step_loses_only_that_step(name, error, path):
     right = outcome(RUNS[name])
-    for delay in range(first, 2000, 794):  # Calls of torch's functions, after the second step.
+    for delay in range(1, 2000, 397):  # Calls of torch's functions, after the second step.
         seen, calls = [], count(1)
 
         class Interrupting(torch.overrides.TorchFunctionMode):
