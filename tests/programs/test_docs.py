@@ -17,7 +17,7 @@ from torch_alas import ALAS, fit, plots, theory
 PUBLIC = {name: getattr(m, name) for m in (torch_alas, plots, theory) for name in m.__all__}
 ROOT = Path(__file__).parents[2]
 REFERENCE = (ROOT / "docs" / "reference.md").read_text("utf-8")
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def example_of(name):
@@ -53,7 +53,7 @@ def test_the_example_runs_and_prints_what_it_says(name, capsys, tmp_path, monkey
     assert re.search(rf"`{name}\b", REFERENCE)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
     for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):

@@ -1,6 +1,5 @@
 """Every example, and the code in the README and the docs, runs and does what it says."""
 
-import math
 import os
 import re
 import runpy
@@ -120,12 +119,26 @@ def code_in(page):
 
 
 def test_the_readme():
-    loop, regression, curves, pinn = code_in("README.md")
-    assert {curves, pinn} < set(code_in("docs/recipes.md"))  # Which are run below.
+    (loop,) = code_in("README.md")
     exec(loop, names := {})
     assert (names["model"](names["X"]).argmax(1) == names["y"]).float().mean() > 0.99
-    exec(regression, names := {})
-    assert (names["model"](names["X"]) - names["y"]).square().mean() < 1e-4
+
+
+@pytest.mark.filterwarnings("error::torch_alas.ALASWarning")
+@pytest.mark.parametrize("name", ["start", "transfer", "fit", "solve", "curves", "variants"])
+def test_a_guide_prints_what_it_shows(name, capsys, tmp_path, monkeypatch):
+    """Another machine rounds differently, so a number may be off by three in its last digit."""
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code_in(f"docs/{name}.md")), {})
+    shown = "".join(
+        re.findall(r"```text\n(.*?)```", (ROOT / f"docs/{name}.md").read_text("utf-8"), re.S)
+    )
+    right, found = (re.split(r"(\d+\.\d+)", text) for text in (shown, capsys.readouterr().out))
+    assert shown and found[::2] == right[::2]
+    for number, wanted in zip(found[1::2], right[1::2], strict=True):
+        digits = len(wanted.partition(".")[2])
+        slack = 3.5 if digits > 1 else 1.5
+        assert float(number) == pytest.approx(float(wanted), abs=slack * 10**-digits)
 
 
 def test_the_reference(capsys):
@@ -137,12 +150,7 @@ def test_the_reference(capsys):
 def test_the_recipes(capsys):
     for block in code_in("docs/recipes.md"):
         exec(block, names := {})
-    heat, head, *curve, net, search, zeros = capsys.readouterr().out.splitlines()
-    assert float(heat) == pytest.approx(math.exp(-1), abs=1e-5)
-    assert head.split()[0] == net.split()[0] == "converged" and float(net.split()[1]) > 0
-    for line, truth in zip(curve, (250, 0.4), strict=True):
-        value, error = map(float, line.split("±"))
-        assert abs(value - truth) < 4 * error < 0.03 * truth
+    search, zeros = capsys.readouterr().out.splitlines()
     assert "100}" not in search and last_number(search) > 0.95
     peer = ElasticNet(0.15, l1_ratio=2 / 3, fit_intercept=False, tol=1e-9)
     expected = peer.fit(names["X"].double().numpy(), names["y"].double().numpy()).coef_

@@ -1,4 +1,4 @@
 """The adaptive variant: damped steps on a local model, with the damping and length self-tuned.
 
-docs/variants.md states the rule. The paper's guarantees do not cover it.
+docs/reference/variants.md states the rule. The paper's guarantees do not cover it.
 """
