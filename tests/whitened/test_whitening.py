@@ -89,4 +89,4 @@ def test_on_a_parabola_the_length_settles_where_the_aim_is_met(curvature):
     lengths = Lengths.start(is_pretrained=True, is_classifier=False, rows=64)._replace(steps=10_000)
     for _ in range(300):
         lengths = lengths.steered(False, curvature * lengths.body)
-    assert lengths.body == pytest.approx(min(0.5, 0.19 / curvature), rel=1e-3)
+    assert lengths.body == pytest.approx(min(0.5, 0.4 * 0.19 / curvature), rel=1e-3)

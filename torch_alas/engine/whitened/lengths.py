@@ -46,6 +46,9 @@ _WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
 _AIM = 0.16
 _AIM_PER_REACH = 0.3
 _HIGHEST_AIM = 0.6
+# After so many steps the body's aim falls, to that share. Long steps pay only while far from a fit.
+_BOLD_STEPS = 100
+_LATE_AIM = 0.4
 # A head soon fits each batch's noise, so its aim falls.
 _HEAD_AIM = 0.25
 _HEAD_POWER = 0.9
@@ -77,7 +80,7 @@ _SHRINKAGE_STEPS = 700
 _USUAL_ROWS = 64
 _LEAST_BULK = 1 / 8
 _MOST_BULK = 8
-_SHRUNK_LENGTH = 0.12  # It stands for one factor of the length, or a short one would stop it all.
+_SHRUNK_LENGTH = 0.18  # It stands for one factor of the length, or a short one would stop it all.
 _RECALL_SHARE = 0.1  # Of its running mean, for each trial.
 # A regression that leaves under this share of its first loss has little noise to learn by heart.
 _NOISY = 0.03
@@ -157,6 +160,7 @@ class Lengths(NamedTuple):
             aim *= _HEAD_AIM * min(1, early / (self.steps + 1)) ** _HEAD_POWER
             return self._replace(head=self._towards(aim, curvature, self.head, _HEAD))
         aim *= math.sqrt(min(1, self.bulk))  # A small batch's noise calls for shorter steps.
+        aim *= _clamped(math.sqrt(_BOLD_STEPS / (self.steps + 1)), _LATE_AIM, 1)
         rule = _PRETRAINED if self.is_pretrained else _BODY
         cap = _EARLY_CAP * math.sqrt(max(1, self.steps / _EARLY_CAP_STEPS))
         if self.is_pretrained:
