@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import numpy
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -142,9 +143,10 @@ def on_disk(device: torch.device, dtype: torch.dtype, as_dataset: bool = False) 
     x, model = torch.randn(3000, 8, dtype=dtype), _net(device, dtype, 8, 3)
     y = (x[:, :3] + torch.randn(3000, 3)).argmax(1)
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Head, "most_rows", 1000):
-        torch.save(x, path := Path(folder) / "x.pt")
-        x = torch.load(path, mmap=True)
-        data: list[Any] = [DataLoader(TensorDataset(x, y), 500)] if as_dataset else [x, y]
+        path = Path(folder) / "x.npy"
+        numpy.save(path, x.numpy())
+        loader = DataLoader(TensorDataset(x, y), 500)
+        data: list[Any] = [loader] if as_dataset else [numpy.load(path, mmap_mode="r"), y]
         fit(model, functional.cross_entropy, *data, weight_decay=1e-3, progress=False)
     return _flat(model)
 

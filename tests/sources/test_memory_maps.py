@@ -21,6 +21,7 @@ def reads(monkeypatch):
     monkeypatch.setattr("torch_alas.supervised.heads.stream._CHUNK", 2**16)
     monkeypatch.setattr("torch_alas.supervised.data.preparation._MAX_CHUNK_ROWS", 3000)
     monkeypatch.setattr("torch_alas.core.rows._CACHED", 2**13)
+    monkeypatch.setattr("torch_alas.core.mapped.HELD_BYTES", 2**16)
     monkeypatch.setattr("torch_alas.supervised.data.holding_out._AT_ONCE", 2**13)
     monkeypatch.setattr(tables.chunks, "__defaults__", (2**13,))
     lengths, read = [], tables.read_rows

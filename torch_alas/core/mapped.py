@@ -4,7 +4,6 @@ import mmap
 import shutil
 import tempfile
 import weakref
-from pathlib import Path
 from typing import IO, Any
 
 import torch
@@ -13,7 +12,6 @@ from torch import Tensor
 from torch_alas.core.arrays import as_tensor
 
 HELD_BYTES = 2**26  # A table that is read from a source stays in memory up to this size.
-_MAPS = Path("/proc/self/maps")
 _DISK_SHARE = 0.5  # Of the free space, so that a long source cannot fill the disk.
 
 
@@ -22,7 +20,7 @@ class NoRoom(OSError):
 
 
 def is_mapped(data: Any) -> bool:
-    """Say whether an array's or a tensor's memory is a file's."""
+    """Say whether an array's or a tensor's memory may be a file's."""
     if not isinstance(data, Tensor):
         base = data if hasattr(data, "__array_interface__") and not hasattr(data, "mask") else None
         while base is not None and not isinstance(base, mmap.mmap):
@@ -30,16 +28,8 @@ def is_mapped(data: Any) -> bool:
         return base is not None and data.dtype.kind in "biufc" and data.ndim > 0
     if not (data.is_cpu and data.layout == torch.strided and data.dim() and type(data) is Tensor):
         return False
-    if data.untyped_storage().resizable():  # Torch's own memory
-        return False
-    if not _MAPS.exists():
-        return data.nbytes > HELD_BYTES
-    for line in _MAPS.read_text(errors="replace").splitlines():
-        span, _, _, _, inode, *name = line.split()
-        low, high = (int(each, 16) for each in span.split("-"))
-        if low <= data.data_ptr() < high:
-            return inode != "0" and not "".join(name).startswith(("/dev/shm/torch_", "/dev/zero"))
-    return False
+    # A tensor does not say whose memory it borrows, and a large one is as fast to read in chunks.
+    return not data.untyped_storage().resizable() and data.nbytes > HELD_BYTES
 
 
 def read_rows(data: Any, rows: Tensor | slice) -> Tensor:
