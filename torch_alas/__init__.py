@@ -14,7 +14,7 @@ from torch_alas.report import FitRecord, History, StepKind, StepRecord, StepStat
 from torch_alas.sampling import PartitionSampler, UniformSampler
 from torch_alas.solve import solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ALAS",
     "ALASWarning",
