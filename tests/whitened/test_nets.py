@@ -270,23 +270,18 @@ def test_a_bias_whose_gradient_is_only_rounding_stays_still():
     assert (model[0].bias - before[0]).norm() < 0.05 * (model[1].bias - before[1]).norm()
 
 
-def test_tensors_that_the_next_call_overwrites_as_a_cuda_graph_does():
-    def reusing(model, x, y):
-        def closure():
-            for tensor in given:
-                tensor.fill_(torch.nan)
-            loss = with_backward(model, x, y)()
-            given[:] = [loss.data] if calls else [loss.data, model[1].weight.grad]
-            calls.append(1)
-            return loss
+@pytest.mark.parametrize("style", [returning, with_backward])
+def test_gradients_that_the_next_call_overwrites_as_a_cuda_graph_does(style):
+    def run(overwrites):
+        def overwrite(*_):
+            while overwrites and given:
+                given.pop().fill_(torch.nan)
 
-        given, calls = [], []
-        return closure
-
-    ends = []
-    for style in with_backward, reusing:
         torch.manual_seed(0)
-        model = perceptron()
-        trained(model, 20, style=style, optimizer=trained(model, 1))
-        ends.append(flat(model))
-    assert torch.equal(*ends)
+        model, given = perceptron(), []
+        model[1].weight.register_post_accumulate_grad_hook(lambda p: given.append(p.grad))
+        model.register_forward_pre_hook(overwrite)
+        trained(model, 20, style=style)
+        return flat(model)
+
+    assert torch.equal(run(True), run(False))
