@@ -60,9 +60,17 @@ def test_a_long_time_is_solved_stretch_by_stretch_and_then_weighted(monkeypatch,
     assert caplog.text.count("The horizon is now") > 5
 
 
-def test_a_spent_budget_says_how_far_the_solution_holds(capsys):
-    with pytest.warns(ALASWarning, match="holds only up to") as heard:
-        net, _ = pendulum(max_steps=40)
+def test_a_spent_budget_says_how_far_the_solution_holds(capsys, caplog, monkeypatch):
+    monkeypatch.setattr("torch_alas.pinn.horizon._MOST_GROWTH", 0.2)  # No stretch leaps to the end.
+
+    def is_past_half(_):
+        return any(float(t) > 50 for t in re.findall(r"now ([\d.]+\d)", caplog.text)[:-1])
+
+    with (
+        caplog.at_level("INFO", "torch_alas"),
+        pytest.warns(ALASWarning, match="holds only up to") as heard,
+    ):
+        net, _ = pendulum(max_steps=200, callback=is_past_half)
     reached = float(re.search(r"t = ([\d.]+\d)", str(heard[0].message))[1])
     assert 7 < reached < 5 + END and error(net, reached) < 0.05 < error(net)
     assert "time=" in capsys.readouterr().err
@@ -77,6 +85,13 @@ def test_a_stretch_that_cannot_be_solved_is_shortened_and_never_said_to_hold(cap
     ends = torch.tensor([float(t) for t in re.findall(r"now ([\d.]+\d|inf)", caplog.text)])
     assert (ends.diff() < 0).any()
     assert all(float(t) < 12.1 for t in re.findall(r"t = ([\d.]+\d)", str(heard[0].message)))
+
+
+def test_unfitted_conditions_do_not_excuse_a_slow_trial_for_ever():
+    horizon = Horizon(Weights({}, []))
+    while not horizon.must_go_back and horizon.pace.steps < 1000:
+        horizon = horizon.after(0.2, is_timeless=True)
+    assert 50 < horizon.pace.steps < 70
 
 
 def test_a_stretch_that_fails_three_times_is_left_behind():

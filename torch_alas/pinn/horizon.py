@@ -18,6 +18,8 @@ from torch_alas.run.weights import Weights
 _EASY = 1e-4
 _EASY_PROGRESS = 0.5
 _EASY_PATIENCE = 3
+# Steps for which unfitted conditions excuse a slow trial. A pendulum's would do so for hundreds.
+_MOST_EXCUSED = 45
 _FIRST = 0.05  # Of the domain.
 _TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.
 _REACH = 0.3  # The error that a new stretch may start with. A larger one spoils the earlier ones.
@@ -71,7 +73,7 @@ class Horizon(NamedTuple):
 
     def after(self, error: float, is_timeless: bool = False) -> "Horizon":
         """Follow a step's ``error``. A trial may be slow while its trouble ``is_timeless``."""
-        if is_timeless and self.is_trial:
+        if is_timeless and self.is_trial and self.pace.steps < _MOST_EXCUSED:
             return self._replace(pace=self.pace.after(error, _EASY_PROGRESS)._replace(waited=0))
         progress = _EASY_PROGRESS if self.is_trial else _PROGRESS
         return self._replace(pace=self.pace.after(error, progress))
