@@ -57,11 +57,12 @@ def test_a_workloads_speed_up_is_read_between_its_measurements():
 
 
 def test_a_short_race_on_a_workload(data, tmp_path, monkeypatch, capsys):
-    options = ["--workloads=tabular", "--peers", "Muon", "SOAP", "--seeds=1", "--scale=0.02"]
+    peers = ["Muon", "SOAP"] if hasattr(torch.optim, "Muon") else ["SOAP"]  # Torch 2.9 added it.
+    options = ["--workloads=tabular", "--peers", *peers, "--seeds=1", "--scale=0.02"]
     monkeypatch.setattr(sys, "argv", ["", "--data", str(data), "--output", str(tmp_path), *options])
     workloads.main()
     name, *numbers = capsys.readouterr().out.splitlines()[2].strip("| ").split(" | ")
-    assert name == "`tabular`" and len(numbers) == 5 and min(map(float, numbers)) > 0
+    assert name == "`tabular`" and len(numbers) == 3 + len(peers) and min(map(float, numbers)) > 0
     assert (tmp_path / "workloads.png").exists()
 
 

@@ -95,7 +95,8 @@ def batch_table(name: str, value: Any) -> Tensor:
 def _drawn(loader: DataLoader[Any]) -> Iterator[Any]:
     """A loader draws its order on the default device, which must be its generator's."""
     device = HOST if loader.generator is None else loader.generator.device
-    scope = nullcontext() if torch.get_default_device() == device else device
+    default = torch.empty(0).device  # In torch 2.6, get_default_device misses a context's.
+    scope = nullcontext() if default == device else device
     with scope:
         batches = iter(loader)
     while True:
