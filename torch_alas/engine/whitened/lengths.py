@@ -130,7 +130,8 @@ class Lengths(NamedTuple):
     def shrinkage(self) -> float:
         """Give the share by which the fast weights shrink for each batch, against overfitting."""
         square = self.body * (self.body if self.is_pretrained else _SHRUNK_LENGTH)
-        phase = min(1, self.steps * self.bulk * self.recall / _SHRINKAGE_STEPS)
+        pace = min(self.bulk, math.sqrt(self.bulk))  # A large batch learns less from each row.
+        phase = min(1, self.steps * pace * self.recall / _SHRINKAGE_STEPS)
         return square * self.recall**2 * self.bulk * phase
 
     def tries(self, is_head: bool) -> bool:
