@@ -285,3 +285,14 @@ def test_gradients_that_the_next_call_overwrites_as_a_cuda_graph_does(style):
         return flat(model)
 
     assert torch.equal(run(True), run(False))
+
+
+def test_a_sparse_buffer_that_each_call_replaces():
+    def count(model, _):
+        model.counts = model.counts + torch.eye(2).to_sparse()
+
+    model = perceptron()
+    model.register_buffer("counts", torch.eye(2).to_sparse())
+    model.register_forward_pre_hook(count)
+    trained(model, 5)
+    assert torch.equal(model.counts.to_dense(), 6 * torch.eye(2))

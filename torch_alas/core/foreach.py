@@ -19,6 +19,8 @@ def copies(tensors: Tensors) -> list[Tensor]:
 
 def packed(tensors: Tensors) -> list[Tensor]:
     """Copy many small ``tensors`` of one dtype and device, with one allocation for them all."""
+    if any(tensor.layout is not torch.strided for tensor in tensors):
+        return [tensor.clone() for tensor in tensors]
     pieces = joined(tensors).split_with_sizes([tensor.numel() for tensor in tensors])
     pairs = zip(pieces, tensors, strict=True)
     return [piece if tensor.dim() == 1 else piece.view(tensor.shape) for piece, tensor in pairs]
