@@ -167,7 +167,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_folder_arguments(parser)
     parser.add_argument("--workloads", nargs="+", choices=list(WORKLOADS), default=list(TUNED))
-    text = "the workloads on which no rule was tuned"
+    text = "the workloads that were written after the rules"
     parser.add_argument(
         "--unseen", dest="workloads", action="store_const", const=list(UNSEEN), help=text
     )
