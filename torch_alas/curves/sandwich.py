@@ -15,9 +15,8 @@ _BLUNT = 1.5
 # A point with this leverage has a small residual whatever its noise, so it takes the mean
 # spread. With its own, intervals from 20 points cover as little as 88%.
 _LEVERAGE = 0.25
-# Of the quadrature, and its end in standard deviations.
-_NODES = 64
-_REACH = 4
+_NODES = 64  # The quadrature has so many.
+_REACH = 4  # It ends at so many standard deviations, beyond which lies under 1e-4 of the mass.
 
 
 def sandwich_root(fits: Fits, params: Tensor, root: Tensor, dof: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """When the adaptive variant takes whitened steps, and when it leaves them for a local model."""
 
+from torch_alas.core.limits import MAX_PINN_PARAMETERS
 from torch_alas.core.options import Options
 from torch_alas.core.parameters import FlatParameters
 from torch_alas.engine.adaptive.memory import Memory
@@ -10,10 +11,9 @@ from torch_alas.engine.curvature.hessian.selection import is_small
 from torch_alas.engine.curvature.structure import Structure, find_structure
 
 # Past these many parameters, a step from the batch's own curvature takes too long to repay itself.
-_MAX_NET = 20_000
-_MAX_SQUARES = 50_000
-_MAX_LAYER = 200_000
-_MAX_PINN = 2_000_000
+_MAX_NET = 20_000  # It is for Kronecker steps on a fixed batch.
+_MAX_SQUARES = 50_000  # Gauss-Newton gains more on vanishing residuals, so it is repaid for longer.
+_MAX_LAYER = 200_000  # One layer needs only a few steps.
 _TINY = 100  # A model with so few parameters is usually fitted to one fixed batch.
 _FRESH = 3  # Changes of the batch that show that it changes at every step.
 # A loss that still gains this share in a window, after this many steps, has met no noise yet.
@@ -69,7 +69,7 @@ def suits_fixed_batch(parameters: FlatParameters) -> bool:
 
 
 def may_be_pinn(parameters: FlatParameters) -> bool:
-    return parameters.size <= _MAX_PINN
+    return parameters.size <= MAX_PINN_PARAMETERS
 
 
 def gauss_newton_plan(parameters: FlatParameters, memory: Memory) -> Plan | None:
