@@ -58,9 +58,8 @@ def test_poisson_intervals_cover(height, points):
     [
         ("linear", 1, 20),
         *((loss, noise, 20) for loss in ("huber", "soft_l1") for noise in (0.3, 1, 10)),
-        ("cauchy", 0.3, 20),
-        ("cauchy", 1, 100),
-        ("arctan", 0.3, 100),
+        *(("cauchy", noise, points) for noise in (0.3, 1, 2) for points in (20, 100)),
+        *(("arctan", noise, points) for noise in (0.3, 1) for points in (20, 100)),
     ],
 )
 def test_intervals_cover(loss, noise, points):
@@ -69,3 +68,12 @@ def test_intervals_cover(loss, noise, points):
     result = curve_fit(decay, t, y, 0.98 * truth, loss=loss)
     holds = (result.params - truth).abs() < stats.t.ppf(0.975, points - 3) * result.errors
     assert holds.double().mean(0).numpy() == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.parametrize("loss", ["cauchy", "arctan"])
+def test_errors_among_many_minima_are_near_the_scatter(loss):
+    t, truth = torch.linspace(0, 4, 20).double(), torch.tensor([100, 1, 10]).double()
+    result = curve_fit(decay, t, decay(t, *truth) + 5 * torch.randn(1000, 20), truth, loss=loss)
+    scatter = (result.params - truth).abs().median(0)[0] / stats.norm.ppf(0.75)
+    ratios = result.errors.median(0)[0] / scatter
+    assert 0.8 < ratios.min() and ratios.max() < 1.8

@@ -10,6 +10,7 @@ from torch import Tensor
 
 Robust = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 POISSON = "poisson"
+NONCONVEX = "cauchy", "arctan"
 _FLOOR = 1e-8  # Counts. Below this mean, a point with none has a parabola, which keeps it from 0.
 
 
