@@ -76,4 +76,4 @@ def test_errors_among_many_minima_are_near_the_scatter(loss):
     result = curve_fit(decay, t, decay(t, *truth) + 5 * torch.randn(1000, 20), truth, loss=loss)
     scatter = (result.params - truth).abs().median(0)[0] / stats.norm.ppf(0.75)
     ratios = result.errors.median(0)[0] / scatter
-    assert 0.8 < ratios.min() and ratios.max() < 1.8
+    assert ratios.min() > 0.8 and ratios.max() < 1.8

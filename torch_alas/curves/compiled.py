@@ -10,7 +10,7 @@ from torch_alas.curves.compiling import CompiledStep, chunk_size, laid_out, was_
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.function import Function, Way
 from torch_alas.curves.linear_start import is_low, with_linear_fitted
-from torch_alas.curves.marquardt import QUICK, Iterate, Step
+from torch_alas.curves.marquardt import QUICK, Iterate, Rule, Step
 from torch_alas.curves.problem import Problem
 from torch_alas.engine.closures.trials import error_of
 
@@ -19,6 +19,7 @@ _WORTH_COMPILING = 2e8
 _WORTH_TRACING = 4e6
 _HASTE = 0.01  # Standard errors from the minimum, at which a compiled fit takes its last step.
 _ROBUST_HASTE = 0.001  # A robust loss converges linearly, so its last step understates the rest.
+_ROUGHER = 20  # Steps in float32 end so many times further off, as their last trial is followed.
 _NEAR = 1e-3  # The damping with which steps in float64 follow those in float32.
 _STRAGGLERS = 0.1  # A compiled chunk cannot shrink, so this share of it is left for a later pass.
 
@@ -43,15 +44,16 @@ class Compiled:
         self._steps = steps
         self._single: Step | None = None
 
-        def step_for(own: Fits) -> Step:
+        def step_for(own: Fits, rule: Rule) -> Step:
             at = Iterate.start(own, start, fits.size(), QUICK.damping)
-            return CompiledStep(own, at, self.rule)
+            return CompiledStep(own, at, rule)
 
         def compile_single() -> None:
             problem.require_precision(torch.float32)
-            self._single = step_for(laid_out(fits, torch.float32))
+            rule = self.rule._replace(tolerance=self.rule.tolerance * _ROUGHER**2)
+            self._single = step_for(laid_out(fits, torch.float32), rule)
 
-        self._whole = step_for(laid_out(fits))
+        self._whole = step_for(laid_out(fits), self.rule)
         if function.dtype == torch.float64:
             error_of(compile_single, "first steps in float32")
 

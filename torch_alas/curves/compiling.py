@@ -20,6 +20,8 @@ from torch_alas.curves.models import Normal
 
 _VALUES = 2**18  # In a chunk. Fewer would leave the time to Python, and more would leave the cache.
 _LANES = 16  # A chunk fills whole vector registers.
+# By default one loop takes at most 16 sums, so from five parameters on, the Jacobian is stored.
+_FUSED: dict[str, Any] = {"cpp.max_horizontal_fusion_size": 256, "max_fusion_size": 256}
 _KEPT = 16  # Compiled graphs.
 _COMPILED: dict[str, Callable[..., Any]] = {}
 _SEEN: set[object] = set()  # The code of the functions that have been compiled.
@@ -74,7 +76,7 @@ class CompiledStep:
             self._run = _COMPILED.pop(key)
         else:
             graph = make_fx(flat_step)(*arguments)
-            self._run = torch.compile(graph.forward, fullgraph=True, dynamic=False)
+            self._run = torch.compile(graph.forward, fullgraph=True, dynamic=False, options=_FUSED)
             self(fits, at)
         _COMPILED[key] = self._run
         _SEEN.add(_code(function.f))
