@@ -17,7 +17,10 @@ _MARGIN = 64
 
 
 class ActiveSet(NamedTuple):
-    """Held coordinates have both ends of the ``box`` where they are."""
+    """The coordinates that a step may move, and those that are held on their bounds.
+
+    Held coordinates have both ends of the ``box`` where they are.
+    """
 
     box: Box
     is_free: Tensor
@@ -37,9 +40,7 @@ class ActiveSet(NamedTuple):
         return torch.where(self.is_free.to(vector.device), vector, 0.0)
 
     def blocked(self, x: Tensor, step: Tensor) -> Tensor:
-        """Give the free coordinates that are at a bound, and that ``step`` would take out of the
-        box.
-        """
+        """Mark the free coordinates on a bound that ``step`` would take out of the box."""
         low, high = self.box
         return self.is_free & ((step < 0) & (x == low) | (step > 0) & (x == high))
 

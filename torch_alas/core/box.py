@@ -23,7 +23,7 @@ _INSTEAD_OF_PAIRS = "For a pair for each entry, as SciPy's minimize takes, write
 
 
 class Box(NamedTuple):
-    """Flat vectors, with infinities where there is no bound."""
+    """The bounds as flat vectors, with infinities where there is none."""
 
     low: Tensor
     high: Tensor

@@ -11,7 +11,10 @@ _TOO_OFTEN = 5  # Undone steps, less those that were not. An occasional edit nev
 
 
 class Clamping(NamedTuple):
-    """``move`` is the last step's start and end, if the next is to look at them."""
+    """A check for weights that the user clamps between steps.
+
+    ``move`` is the last step's start and end, if the next is to look at them.
+    """
 
     move: tuple[Tensor, Tensor] | None = None
     score: int = 0
@@ -31,9 +34,7 @@ class Clamping(NamedTuple):
 
 
 def undone(move: tuple[Tensor, Tensor], x: Tensor) -> Tensor:
-    """Count the coordinates that moved and are now exactly back, as one that is stuck at a clamp
-    is.
-    """
+    """Count the coordinates that moved and are now exactly back, as a clamped one is."""
     start, end = move
     is_same = (start.shape, start.dtype, start.device) == (x.shape, x.dtype, x.device)
     return ((x == start) & (end != start)).sum() if is_same else x.new_zeros(())

@@ -9,7 +9,10 @@ from torch_alas.core.devices import widen
 
 
 class Decay(NamedTuple):
-    """``rates`` has one for each place on the weights' last axis. None stands for zeros."""
+    """The weight decay's part of a loss and of its derivatives.
+
+    ``rates`` has one for each place on the weights' last axis. None stands for zeros.
+    """
 
     rates: Tensor | None = None
 

@@ -195,9 +195,7 @@ def moment_of(node: Any = None) -> int:
 
 
 def run_backward(outputs: Any, seeds: Any, inputs: Any, create_graph: bool) -> Any:
-    """Run ``torch.autograd.grad`` on tuples, without checks that cost as much as a small net's
-    pass.
-    """
+    """Run ``torch.autograd.grad`` on tuples, without its checks, which slow a small net."""
     return torch.autograd.Variable._execution_engine.run_backward(
         outputs, seeds, True, create_graph, inputs, True, accumulate_grad=False
     )

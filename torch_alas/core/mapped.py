@@ -51,7 +51,7 @@ def _room() -> float:
 
 
 class Spool:
-    """Joins pieces of a table: in memory while they are small, and then in a file with no name."""
+    """A table that is joined from pieces: in memory while small, and then in a temporary file."""
 
     def __init__(self) -> None:
         self._held: list[Tensor] = []

@@ -46,7 +46,7 @@ def progress_bar(**options: Any) -> Any:
 
 
 class Warner:
-    """Gives one warning for each cause, over an optimizer's life or a run."""
+    """A source of warnings that gives one for each cause, over an optimizer's life or a run."""
 
     def __init__(self) -> None:
         self._given: set[str] = set()

@@ -34,9 +34,7 @@ class Pace(NamedTuple):
     steps: int = 0
 
     def after(self, loss: float, progress: float) -> "Pace":
-        """Follow a step's ``loss``, which has fallen if it is under the share ``progress`` of the
-        mark.
-        """
+        """Follow a ``loss``, which has fallen if it is under ``progress`` times the mark."""
         if fall(self.mark, loss) > 1 - progress:
             return Pace(loss, 0, self.steps + 1)
         return Pace(self.mark, self.waited + 1, self.steps + 1)

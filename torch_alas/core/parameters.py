@@ -58,9 +58,7 @@ class FlatParameters:
         return any(map(has_hooks, self.tensors))
 
     def without_hooks(self, mask: Tensor) -> Tensor:
-        """Give ``mask``, less the parameters whose gradient hooks may be holding some entries
-        fixed.
-        """
+        """Give ``mask``, less the parameters whose gradient hooks may hold entries fixed."""
         pairs = zip(self.tensors, mask.split_with_sizes(self.sizes), strict=True)
         return torch.cat([piece & (not has_hooks(p)) for p, piece in pairs])
 

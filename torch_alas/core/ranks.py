@@ -49,8 +49,9 @@ def world() -> Any:
 
 
 class Ranks:
-    """Without a group, it is this process alone, and each exchange gives back what it was given.
+    """The processes that train together, and every exchange between them.
 
+    Without a group, it is this process alone, and each exchange gives back what it was given.
     Within it as a context, an error on one rank is raised on all.
     """
 
@@ -257,7 +258,10 @@ class Ranks:
 
 
 class _Sent:
-    """A pickled tensor would arrive on its sender's device, and a view with all its storage."""
+    """A tensor in the form in which it goes to another rank.
+
+    A pickled tensor would arrive on its sender's device, and a view with all its storage.
+    """
 
     def __init__(self, tensor: Tensor) -> None:
         self._values = tensor.detach().to("cpu", copy=True)

@@ -32,7 +32,10 @@ def is_repaid(problem: Problem) -> bool:
 
 
 class Compiled:
-    """Creating it compiles the steps, for chunks like that of the fits at those ``places``."""
+    """The compiled steps of one job.
+
+    Creating it compiles the steps, for chunks like that of the fits at those ``places``.
+    """
 
     def __init__(self, problem: Problem, places: Tensor, function: Function, steps: int) -> None:
         if function.way not in (Way.BY_POINT, Way.MAPPED):

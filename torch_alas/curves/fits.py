@@ -15,9 +15,10 @@ _LEAST_CURVATURE = 0.2
 
 
 class Fits(NamedTuple):
-    """All but ``x`` is in float64, unless a compiled step is given less.
+    """The data of a chunk of fits.
 
-    Each tensor's first axis is the fits', or has one entry.
+    All but ``x`` is in float64, unless a compiled step is given less. Each tensor's first axis is
+    the fits', or has one entry.
 
     Attributes:
         is_missing: The points to leave out, if there are any.

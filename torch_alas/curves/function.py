@@ -41,7 +41,10 @@ class Way(Enum):
 
 
 class Function(NamedTuple):
-    """``f`` gives a value for each of the ``points``, if their number is known."""
+    """The user's function, and the way in which it is called.
+
+    ``f`` gives a value for each of the ``points``, if their number is known.
+    """
 
     f: Callable[..., Any]
     points: int | None
@@ -215,7 +218,7 @@ def _pulled(
 
 
 class _InGraph(TorchFunctionMode):
-    """Refuses whatever takes a parameter's value out of the graph, and so loses its derivative."""
+    """A mode that refuses to let a parameter leave the graph, which would lose its derivative."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None

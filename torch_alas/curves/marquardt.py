@@ -49,7 +49,7 @@ QUICK = Rule(0.1)
 
 
 class Iterate(NamedTuple):
-    """Where the fits are, which are on each tensor's last axis.
+    """The state of many fits, which are on each tensor's last axis.
 
     Attributes:
         matrix, loss: The model at the ``params``, and twice the loss.

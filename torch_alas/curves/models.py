@@ -23,7 +23,7 @@ _FEWEST_UNROLLED = 500
 
 
 class Normal(NamedTuple):
-    """By the normal equations.
+    """The linear model as its normal equations.
 
     Attributes:
         repairs: In a graph that is to be compiled, whether derivatives that are NaN are repaired.
@@ -50,7 +50,7 @@ class Normal(NamedTuple):
 
 
 class Orthogonal(NamedTuple):
-    """By the QR factor of [J r], whose condition number the normal equations would square."""
+    """The linear model as the QR factor of [J r], which does not square the condition number."""
 
     fits: Fits
 

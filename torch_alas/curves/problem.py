@@ -45,7 +45,10 @@ class Spread(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """``batch`` is the shape of the fits, which is () for one."""
+    """The checked arguments of one call.
+
+    ``batch`` is the shape of the fits, which is () for one.
+    """
 
     f: Callable[..., Any]
     batch: Shape

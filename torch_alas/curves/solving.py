@@ -33,7 +33,9 @@ _LOWER = 1 - 1e-6  # A second attempt wins with this share of the first's loss.
 
 
 class Solver:
-    """It tries the ways of calling f in turn, and keeps the first that works.
+    """The solver of one call's fits.
+
+    It tries the ways of calling f in turn, and keeps the first that works.
 
     Attributes:
         function: The way that has worked so far.

@@ -10,9 +10,7 @@ _TAIL = 12  # Standard deviations of a nearly normal distribution, beyond which 
 
 
 def half_widths(level: float, dof: Tensor) -> Tensor:
-    """For each number of degrees of freedom, give the t within which that ``level`` of the mass
-    lies.
-    """
+    """Give the t within which that ``level`` of the mass lies, for each of the ``dof``."""
     counts, places = dof.cpu().unique(return_inverse=True)
     widths = [_half_width(level, count) for count in counts.tolist()]
     return torch.tensor(widths, dtype=dof.dtype, device=dof.device)[places.to(dof.device)]

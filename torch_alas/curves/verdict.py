@@ -20,7 +20,10 @@ _PROBES = 0.0, 1e-3, 0.5, 2.0, 1e3  # Multiples of a parameter that has no effec
 
 
 class Estimates(NamedTuple):
-    """``dof`` are the points that are left over beside the free parameters."""
+    """What is known of each fit once it has ended.
+
+    ``dof`` are the points that are left over beside the free parameters.
+    """
 
     params: Tensor
     covariance: Tensor

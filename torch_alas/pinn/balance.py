@@ -36,7 +36,9 @@ class Detour(NamedTuple):
 
 @saved
 class Balance(NamedTuple):
-    """A term's weight is the inverse of its gain, which removes its units.
+    """The weights of the terms.
+
+    A term's weight is the inverse of its gain, which removes its units.
 
     Attributes:
         pace, patience: The merit's, and the steps without progress that call for a detour.

@@ -21,7 +21,9 @@ _STEEPEST = 8.0  # Beyond this, the last times would hardly be trained at all.
 
 @saved
 class CausalWeights(NamedTuple):
-    """The equations' residuals count e^``rate`` times as much at the ``first`` time as at the last.
+    """Weights on the equations that fall with time.
+
+    The equations' residuals count e^``rate`` times as much at the ``first`` time as at the last.
 
     Attributes:
         outputs, logs: Until there is a rate: the net's at the held-out points, and for the last few

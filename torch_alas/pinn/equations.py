@@ -34,10 +34,11 @@ class Boundary(NamedTuple):
 
 
 class PinnProblem(NamedTuple):
-    """The loss is the sum of the mean squares of the tensors that the user's functions give.
+    """The user's equations, conditions and domain.
 
-    A row of points holds an inside point, and then one on each boundary. So they are all drawn,
-    refined and held out together.
+    The loss is the sum of the mean squares of the tensors that the user's functions give. A row of
+    points holds an inside point, and then one on each boundary. So they are all drawn, refined and
+    held out together.
 
     Attributes:
         shapes: That of one point inside, and on each boundary, once there has been a first draw.
@@ -142,9 +143,7 @@ class PinnProblem(NamedTuple):
         return total
 
     def by_point(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        """Give a row of each equation's losses at the ``points``, and each condition's loss, in
-        float64.
-        """
+        """Give the equations' losses by point, and the conditions' losses, in float64."""
         with probing(self.like.device):
             inside = self.inside(points)
             outside = self.outside()

@@ -34,7 +34,9 @@ _RETRIES = 2  # A stretch that still fails is limited by the net or by noise, an
 
 @saved
 class Horizon(NamedTuple):
-    """Times are given as the share of the domain that lies before them.
+    """The stretch of time that is trained on.
+
+    Times are given as the share of the domain that lies before them.
 
     Attributes:
         weights: The model's at the time ``passed``, which is the last that was left behind.

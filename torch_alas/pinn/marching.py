@@ -39,7 +39,7 @@ _SAFE = 1e-5  # An error so small is on the right branch, and falls faster with 
 
 
 class Marcher(NamedTuple):
-    """Time is the points' ``column``."""
+    """The rules that move a run through time, which is the points' ``column``."""
 
     problem: PinnProblem
     trained: Trained
@@ -88,8 +88,7 @@ class Marcher(NamedTuple):
         return state._replace(horizon=None, trial=None, causal=causal)
 
     def keeps_stretch(self, state: SolveState, other: Weights) -> bool:
-        """Say whether the last stretch's weights are likely to beat ``other`` ones on the whole
-        domain.
+        """Say whether the last stretch's weights likely beat ``other`` ones on all the time.
 
         The stretch's are right so far, so the two differ there by the others' error. That is taken
         to go on. Beyond the stretch, they differ by the stretch's own error too.

@@ -11,7 +11,7 @@ from torch_alas.pinn.equations import PinnProblem, mean_losses
 
 
 class Measurement(NamedTuple):
-    """The terms' losses are without their weights.
+    """The terms' losses after a step, without their weights.
 
     Attributes:
         held_out, on_pool: Each term's loss on those points. Both end with the conditions'.

@@ -100,7 +100,7 @@ def scales(
 
 
 class _Operands(TorchFunctionMode):
-    """Keeps the operands' values by their places in the graph, which saves none for a sum."""
+    """A mode that keeps the operands' values, since the graph saves none for a sum."""
 
     def __init__(self) -> None:
         super().__init__()

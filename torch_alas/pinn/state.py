@@ -15,7 +15,9 @@ from torch_alas.run.weights import Weights
 
 @saved
 class SolveState(NamedTuple):
-    """Once the last stretch is left behind, the ``horizon`` gives way to ``causal`` weights.
+    """What `solve`'s steps carry.
+
+    Once the last stretch is left behind, the ``horizon`` gives way to ``causal`` weights.
 
     Attributes:
         trial: While it marches, where the steps on the whole domain had got to.

@@ -48,7 +48,7 @@ class Request(NamedTuple):
 
 
 class SolveStepper(Stepper[SolveState]):
-    """It checks the ``problem`` on the ``first`` points."""
+    """`solve`'s steps. Creating it checks the ``problem`` on the ``first`` points."""
 
     def __init__(
         self,

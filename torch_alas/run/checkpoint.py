@@ -35,7 +35,7 @@ class _Moment(NamedTuple):
 
 
 class Checkpoint:
-    """Leaving it as a context, in any way, writes the file.
+    """The saving and resuming of one run. Leaving it as a context, in any way, writes the file.
 
     It always writes the latest `_Moment`, so a step that is half done cannot reach the file. A run
     in an older format goes through any ``upgrade``.

@@ -51,7 +51,7 @@ class Budget(NamedTuple):
 
 
 class Driver:
-    """Creating it starts a run, or loads the one in the ``checkpoint``.
+    """The loop of one run. Creating it starts a run, or loads the one in the ``checkpoint``.
 
     Attributes:
         run, history: As of the last whole step.

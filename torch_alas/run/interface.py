@@ -41,7 +41,7 @@ class Progress(NamedTuple):
 
 
 class Stepper(ABC, Generic[_State]):
-    """Takes a run's steps, on the model's own parameters."""
+    """The steps of a run, which are taken on the model's own parameters."""
 
     @abstractmethod
     def start(self) -> _State:
@@ -62,7 +62,7 @@ class Stepper(ABC, Generic[_State]):
 
 
 class Monitor:
-    """Watches a loss on data that is not trained on. This one has none to watch."""
+    """A watch on the loss of data that is not trained on. This base class watches nothing."""
 
     def start(self) -> Any:
         """Give the state before any step."""

@@ -9,9 +9,10 @@ from torch_alas.core.messages import LOG
 
 
 class Modes:
-    """Leaving it as a context gives each module the mode that it came in.
+    """The training and evaluation modes of a model's modules during `fit`.
 
-    A parameter is trained if it is among the ``candidates``, and requires a gradient.
+    Leaving it as a context gives each module the mode that it came in. A parameter is trained if it
+    is among the ``candidates``, and requires a gradient.
     """
 
     def __init__(self, model: nn.Module, candidates: list[Tensor]) -> None:

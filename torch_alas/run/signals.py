@@ -10,7 +10,10 @@ from torch_alas.core.ranks import ALONE, Ranks
 
 
 class HeldSignals:
-    """Within it as a context, the signals with these ``numbers`` wait. A second Ctrl-C does not."""
+    """Signals that wait for the end of a step or of a write.
+
+    Within it as a context, the signals with these ``numbers`` wait. A second Ctrl-C does not.
+    """
 
     def __init__(self, numbers: Sequence[int], ranks: Ranks = ALONE) -> None:
         self._numbers = numbers

@@ -17,7 +17,10 @@ from torch_alas.run.modes import Modes
 
 @saved
 class Weights(NamedTuple):
-    """The ``parameters`` are by their places in the groups."""
+    """A copy of a model's parameters and buffers.
+
+    The ``parameters`` are by their places in the groups.
+    """
 
     parameters: dict[int, Tensor]
     buffers: list[Tensor]

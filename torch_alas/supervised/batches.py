@@ -71,7 +71,10 @@ class BatchState(NamedTuple):
 
 
 class BatchStepper:
-    """The optimizer's plan says which method runs, and this gives it its rows."""
+    """The optimizer's steps, on batches that grow.
+
+    The optimizer's plan says which method runs, and this gives it its rows.
+    """
 
     def __init__(self, task: Task, groups: Groups, warner: Warner, hints: Hints) -> None:
         self._task = task
@@ -187,9 +190,7 @@ class BatchStepper:
         return drawn[-1], state._replace(unseen=unseen[rows:])
 
     def _curvature_rows(self, state: BatchState, rows: int) -> int:
-        """Count the rows of a separate sample for the exact Hessian, or give 0 if the batch itself
-        serves.
-        """
+        """Count the rows of the Hessian's own sample, or give 0 if the batch serves."""
         is_linear = self._hints.is_linear
         memory = state.optimizer.memory
         count = max(_LINEAR_HESSIAN_ROWS if is_linear else MIN_ROWS, round(_HESSIAN_SHARE * rows))

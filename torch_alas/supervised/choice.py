@@ -66,9 +66,7 @@ def _names_steps(groups: Groups) -> bool:
 
 
 def _outlasts(task: Task, setting: FitSetting, parameters: FlatParameters) -> bool:
-    """Say whether a head's frozen layers need more than the whole budget for one pass over the
-    rows.
-    """
+    """Say whether one pass of a head's frozen layers would take the whole budget."""
     if _names_steps(setting.groups) or not is_one_layer(parameters.tensors):
         return False
     if setting.max_seconds is None:
@@ -133,7 +131,7 @@ class FitState(NamedTuple):
 
 
 class FitStepper(Stepper[FitState]):
-    """It has a stepper built by ``choose``, and another whenever the trained parameters change."""
+    """The stepper that ``choose`` builds, and builds anew whenever the trained parameters change."""
 
     def __init__(self, choose: Callable[[], Stepper[Any]], groups: Groups) -> None:
         self._choose = choose

@@ -61,7 +61,7 @@ def _members(params: Any) -> Iterable[Any]:
 
 @saved
 class DecayState(NamedTuple):
-    """Where the search is.
+    """The state of the search for a head's decay.
 
     Attributes:
         decay, fit: The decay that is being fitted, and that fit's state.
@@ -115,7 +115,10 @@ class _Fold(NamedTuple):
 
 
 class DecayStepper(Stepper[DecayState]):
-    """Without ``held_out`` rows, it holds out some of the task's, and the last fit has them all."""
+    """The search for a head's decay.
+
+    Without ``held_out`` rows, it holds out some of the task's, and the last fit has them all.
+    """
 
     def __init__(
         self, head: Head, held_out: HeldOutLoss | None, groups: Groups, warner: Warner

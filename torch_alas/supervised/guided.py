@@ -32,7 +32,7 @@ _FEWEST_LAST_STEPS = 5  # The held-out rows get some steps, even if the best wei
 
 @saved
 class GuidedState(NamedTuple):
-    """Where the run is.
+    """The state of a net's run.
 
     Attributes:
         watch: That on the held-out rows, while there is one.
@@ -85,7 +85,10 @@ class _Guide(NamedTuple):
 
 
 class GuidedStepper(Stepper[GuidedState]):
-    """With no held-out rows of the user's, it sets some aside, and ends by training on them too."""
+    """A net's steps, with held-out rows that choose its end and its decay.
+
+    With no held-out rows of the user's, it sets some aside, and ends by training on them too.
+    """
 
     def __init__(self, supply: Supply, task: Task, setting: FitSetting, ending: str) -> None:
         self._supply = supply

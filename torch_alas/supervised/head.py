@@ -57,7 +57,7 @@ def is_for_head_solver(groups: Groups, task: Task, hints: Hints) -> bool:
 
 
 class HeadStepper:
-    """Each step goes on from the model's own weights."""
+    """The solver's steps on a head. Each goes on from the model's own weights."""
 
     def __init__(self, head: Head, held: Held, groups: Groups, warner: Warner) -> None:
         self._head = head

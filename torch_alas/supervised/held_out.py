@@ -42,7 +42,7 @@ class Measurements(NamedTuple):
 
 
 class HeldOutLoss(ABC):
-    """It runs the model of a ``task`` in evaluation mode, and leaves no trace."""
+    """The loss of a ``task``'s model in evaluation mode, which is measured without a trace."""
 
     def __init__(self, task: Task, metric: Metric | None, warner: Warner) -> None:
         self._task = task
@@ -80,7 +80,10 @@ class HeldOutLoss(ABC):
 
 
 class TableLoss(HeldOutLoss):
-    """It runs in chunks only where they are shown to add up to the loss on all the rows."""
+    """The held-out loss on tables.
+
+    It runs in chunks only where they are shown to add up to the loss on all the rows.
+    """
 
     def start(self) -> Measurements:
         with evaluating(self._task.model):
@@ -108,7 +111,7 @@ class TableLoss(HeldOutLoss):
 
 
 class BatchedLoss(HeldOutLoss):
-    """It takes one pass over some ``batches``, which are like the ``task``.
+    """The held-out loss from one pass over some ``batches``, which are like the ``task``.
 
     Their outputs are joined where they can be, so that a weighted or masked mean is exact.
     """

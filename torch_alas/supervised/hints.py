@@ -18,7 +18,7 @@ from torch_alas.supervised.data.task import Task
 
 @saved
 class Hints(NamedTuple):
-    """The defaults are the safe guesses.
+    """What a few rows suggest about the model. The defaults are the safe guesses.
 
     Attributes:
         is_linear: The model is linear in its parameters, up to a final softmax or sigmoid.

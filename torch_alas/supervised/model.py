@@ -14,7 +14,7 @@ from torch_alas.supervised.hints import Hints
 
 @saved
 class ModelState(NamedTuple):
-    """The steps are a head's until there are ``batches``.
+    """The state of a run that ends at an optimum. Its steps are a head's until it has ``batches``.
 
     Attributes:
         is_whole: Any batches begin with all the rows, as the weights are already near the optimum.
@@ -29,7 +29,7 @@ class ModelState(NamedTuple):
 
 
 class ModelStepper(Stepper[ModelState]):
-    """Without a ``head``, or once its solver gives up, the steps are on batches."""
+    """The steps of a ``head``'s solver, or steps on batches if there is none or it gives up."""
 
     def __init__(
         self, task: Task, groups: Groups, warner: Warner, hints: Hints, head: HeadStepper | None

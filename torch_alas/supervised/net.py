@@ -34,7 +34,10 @@ class NetState(NamedTuple):
 
 
 class NetSteps:
-    """If the call ``chooses_decay``, each of the ``groups`` has one parameter."""
+    """The steps of `ALAS.step` on a net.
+
+    If the call ``chooses_decay``, each of the ``groups`` has one parameter.
+    """
 
     def __init__(self, groups: Groups, warner: Warner, chooses_decay: bool) -> None:
         self._given = groups

@@ -62,7 +62,10 @@ class StreamState(NamedTuple):
 
 
 class StreamStepper(Stepper[StreamState]):
-    """Before a head, the frozen layers run once for each row that is drawn."""
+    """The steps on a loader's batches.
+
+    Before a head, the frozen layers run once for each row that is drawn.
+    """
 
     def __init__(self, source: Source, conformer: Conformer, setting: FitSetting) -> None:
         self._source = source

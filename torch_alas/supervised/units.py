@@ -38,7 +38,10 @@ class Scale(NamedTuple):
 
 @saved
 class Units(NamedTuple):
-    """If it ``is_fresh``, the model's weights are first ones, and are taken as standard already."""
+    """The standard units of a net's inputs and outputs.
+
+    If it ``is_fresh``, the model's weights are first ones, and are taken as standard already.
+    """
 
     inputs: Scale | None = None
     outputs: Scale | None = None

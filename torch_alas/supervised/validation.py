@@ -23,7 +23,7 @@ _NEGLIGIBLE = 1e-2  # Of the whole fall. A separable loss would halve again and 
 
 @saved
 class ValidationState(NamedTuple):
-    """Where the watch is.
+    """The state of the watch on held-out rows.
 
     Attributes:
         rows, waited: The rows and the steps since the last measurement.
@@ -45,7 +45,7 @@ class ValidationState(NamedTuple):
 
 
 class Validation(Monitor):
-    """It stops the run, and keeps the best weights. The starting ones count as a candidate."""
+    """Early stopping, which keeps the best weights. The starting ones count as a candidate."""
 
     def __init__(self, loss: HeldOutLoss, trained: Trained) -> None:
         self._loss = loss
@@ -99,7 +99,7 @@ def _is_gain(state: ValidationState, best: Score) -> bool:
 
 
 class LastLoss(Monitor):
-    """It only reports the held-out loss as the run ends, for a stepper that judges by it itself."""
+    """A monitor that only reports the last held-out loss, for a stepper that watches it itself."""
 
     def __init__(self, loss: HeldOutLoss) -> None:
         self._loss = loss

@@ -79,8 +79,7 @@ def require_rows(rows: int, size: int, is_absolute: bool) -> None:
 
 
 def _checked(graph: Graph, tensors: Sequence[Tensor], precision: float) -> tuple[_Reduced, Tensor]:
-    """Use the cheapest Jacobian that agrees with autograd's Jᵀu, and measure the noise in that
-    product.
+    """Use the cheapest Jacobian that agrees with autograd's Jᵀu, and measure its noise.
 
     Each column is compared in its own units, or a large one would hide the others' errors.
     """

@@ -14,7 +14,9 @@ _State = TypeVar("_State")
 
 
 class Memory(NamedTuple):
-    """Nothing in it is changed in place, so a step that raises leaves it as it was.
+    """What the steps from a batch's curvature carry.
+
+    Nothing in it is changed in place, so a step that raises leaves it as it was.
 
     Attributes:
         loss, step, gradient: Where the last step ended, what it was, and the gradient before it.

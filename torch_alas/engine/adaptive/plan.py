@@ -32,6 +32,8 @@ _SLOW = 1e-3  # The share of the loss that a window of steps gains, once converg
 
 
 class Event(Enum):
+    """A moment at which the method may change."""
+
     STEP = "a step begins"
     FAILED = "the search has failed"
     REFUSED = "the closure breaks a premise of the method"
@@ -112,6 +114,8 @@ class Situation(NamedTuple):
 
 
 class _Rule(NamedTuple):
+    """A change from one of the ``sources`` to another method, at an ``event``."""
+
     event: Event
     sources: tuple[str, ...]
     applies: Callable[[Plan, Situation], bool]

@@ -14,7 +14,10 @@ _PAST = 1.001  # A step to a bound aims this far, so that clipping lands it exac
 
 
 class Search(NamedTuple):
-    """``hit_rounding`` says that the search failed by itself, and not at ``max_backtracks``."""
+    """The result of a search, and the memory after it.
+
+    ``hit_rounding`` says that the search failed by itself, and not at ``max_backtracks``.
+    """
 
     outcome: Outcome
     memory: Memory

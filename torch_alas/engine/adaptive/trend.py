@@ -14,7 +14,9 @@ _STALLED = 0.05  # A window that gains under this share would need a hundred lik
 
 
 class Trend(NamedTuple):
-    """It holds only numbers, so that it can go into a checkpoint.
+    """The loss's means over windows of steps.
+
+    It holds only numbers, so that it can go into a checkpoint.
 
     Attributes:
         total, length: The sum of the losses in the present window, and their count.

@@ -17,7 +17,9 @@ _WRAPPING = {"index", "index_put", "index_put_impl", "index_fill", "put", "take"
 
 
 class IndexGuard(TorchDispatchMode):
-    """Raises ``IndexError``, as the CPU would. Each check waits for the device.
+    """A mode that checks indices before a device's kernel would assert on them.
+
+    Raises ``IndexError``, as the CPU would. Each check waits for the device.
 
     Attributes:
         lengths: Those of the axes that have been indexed.

@@ -21,7 +21,7 @@ _HIDES_BACKWARD = "handle_torch_function" not in torch.autograd.backward.__code_
 
 
 class Interceptor(TorchFunctionMode):
-    """Records one call of a closure in ``parts``.
+    """A mode that records one call of a closure in ``parts``.
 
     Attributes:
         uses_autograd: Whether it needs a graph even when only its value is wanted.

@@ -22,7 +22,7 @@ _MOST_OPERANDS = 4  # An operation on more tensors joins them, and does not broa
 
 
 class Pairing(TorchFunctionMode):
-    """Follows such tables through the code that runs within it.
+    """A mode that finds tables in which broadcasting has paired every row with every other.
 
     If that is given only some of the ``total`` rows, a vector with all of them counts too.
 

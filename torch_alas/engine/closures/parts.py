@@ -33,7 +33,7 @@ class Part(NamedTuple):
 
 
 class Parts:
-    """Holds a call's graphs if they are small, and otherwise streams them.
+    """The graphs of one call, which are held if they are small and are otherwise streamed.
 
     A streamed graph is shown to ``visit`` as it arrives and then dropped, so that memory peaks
     at one chunk's.

@@ -11,7 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 
 class PlainLayers(TorchFunctionMode):
-    """``was_used`` says whether any call within it has been rewritten."""
+    """A mode that rewrites layers into operations whose Jacobian has a fast path.
+
+    ``was_used`` says whether any call within it has been rewritten.
+    """
 
     was_used = False
 

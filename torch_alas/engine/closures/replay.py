@@ -98,7 +98,7 @@ class SavedStreams:
 
 
 class Replay:
-    """Lets the first call of a closure advance the world, and later calls see what it saw.
+    """The random streams and buffers that a closure's first call saw, for its later calls.
 
     Unless it ``keeps_kernels``, it prepares the modules that it meets for a second derivative.
 
@@ -193,7 +193,7 @@ class Replay:
 
 
 class without_noise(TorchDispatchMode):
-    """Within this, dropout keeps everything, and other random numbers are constants."""
+    """A mode in which dropout keeps everything, and other random numbers are constants."""
 
     def __torch_dispatch__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None

@@ -27,7 +27,7 @@ class Chunks(NamedTuple):
 
 
 class Runner:
-    """Runs one closure any number of times within a step, at the live parameters.
+    """One closure, which can be run any number of times within a step, at the live parameters.
 
     Attributes:
         calls: How often the closure has run.

@@ -19,7 +19,7 @@ _NARROWING = 4  # A layer with this many inputs for each output is taken for a l
 
 
 class OuterLayers(NamedTuple):
-    """What the first step found.
+    """What the first step found of a net's first and last layers.
 
     Attributes:
         units: The size of a comparable change in each parameter, or None if all are alike.
@@ -96,8 +96,7 @@ def _unit(use: Use, is_first: bool) -> float:
 
 
 def _forward_uses(graph: Graph, uses: list[Use]) -> list[tuple[Use, bool]]:
-    """Give the forward pass's products with a weight matrix, and whether each is with the data
-    itself.
+    """Give the forward products with a weight matrix, and whether each is with the data.
 
     A derivative of the net uses the weights too, but later, and from their other side. Its seed
     is constant as the data is, but the same in every row.

@@ -19,7 +19,7 @@ from torch_alas.engine.objective.ranks import NotApplicable
 
 
 class Structure(NamedTuple):
-    """Each holds for the whole batch.
+    """The properties of a loss's graph that choose a method. Each holds for the whole batch.
 
     Attributes:
         has_layers: Some weight multiplies rows of data.
@@ -72,9 +72,7 @@ def _is_flat(graph: Graph) -> bool:
 
 
 def is_curved(value: Tensor, inputs: Sequence[Any], seed: Tensor | None = None) -> bool:
-    """Say whether the derivatives of ``value`` vary with ``inputs``, here and in a random
-    direction.
-    """
+    """Say whether ``value``'s derivatives vary with ``inputs``, along a random direction."""
     first = pull_back(value, inputs, seed, create_graph=True)
     varying = [each for each in first if each is not None and each.requires_grad]
     seeds = [random_vector(each, seed=0) for each in varying]

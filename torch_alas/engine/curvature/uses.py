@@ -40,9 +40,7 @@ class Use(NamedTuple):
         return adjoint.T if self.is_by_column else adjoint.reshape(len(self.data), -1)
 
     def change(self, step: Tensor, like: Tensor) -> Tensor:
-        """Say how the output, which is shaped as ``like``, moves if the parameter moves by
-        ``step``.
-        """
+        """Give the output's change, shaped as ``like``, if the parameter moves by ``step``."""
         if self.data is None:
             return step.to(like.dtype).expand_as(like)
         step = step.to(like.dtype)
@@ -54,8 +52,7 @@ class Use(NamedTuple):
 
 
 def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list[Tensor]]:
-    """Give the uses of the parameters that have no other kind, and the remaining, loose,
-    parameters.
+    """Give the parameters' uses as layers, and the parameters that have any other use.
 
     ``keeps_shared`` also gives the uses of a parameter that is loose, as a penalised weight is.
     """

@@ -10,7 +10,7 @@ from torch_alas.engine.closures.replay import Replay
 
 
 class Transaction:
-    """Lets trials write the live parameters. Only what `commit` says outlasts `opened`.
+    """A step's changes to the live parameters. Only what `commit` says outlasts `opened`.
 
     Attributes:
         live: The vector that the parameters hold now.

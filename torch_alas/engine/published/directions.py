@@ -13,6 +13,8 @@ _SURELY = 0.99  # Of a threshold. Two ways to find one product differ by far les
 
 
 class Direction(NamedTuple):
+    """A direction of the published algorithms, and its kind."""
+
     kind: StepKind
     vector: Tensor
     min_eigenvalue: float | None = None

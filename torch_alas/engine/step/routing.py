@@ -46,7 +46,10 @@ class Call(NamedTuple):
 
 
 class Router:
-    """It keeps only what it could find again, so it is no part of a checkpoint."""
+    """The choice between the two kinds of step, with what it has found out about the groups.
+
+    It keeps only what it could find again, so it is no part of a checkpoint.
+    """
 
     def __init__(self) -> None:
         self._shared: list[Any] = []

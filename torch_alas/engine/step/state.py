@@ -36,7 +36,9 @@ class Route(Enum):
 
 
 class State(NamedTuple):
-    """Replaced whole at the end of a step, so that a step which raises changes nothing.
+    """All that an optimizer carries from step to step.
+
+    Replaced whole at the end of a step, so that a step which raises changes nothing.
 
     Attributes:
         steps: Steps so far. It also seeds the optimizer's own random vectors.

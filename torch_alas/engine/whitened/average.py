@@ -11,7 +11,7 @@ from torch_alas.engine.whitened.weights import NetParameters
 
 
 class Average:
-    """It moves the live parameters towards the fast weights, and back.
+    """The live parameters during a step, which move towards the fast weights and back.
 
     Attributes:
         start: A copy of the parameters, as the step found them. It overwrites the ``room``.

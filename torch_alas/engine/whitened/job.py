@@ -27,7 +27,9 @@ _SHARED = (
 
 
 class Job(NamedTuple):
-    """All but the ``survey`` and the ``wrapper`` are the same on every rank.
+    """What the first look at a closure showed.
+
+    All but the ``survey`` and the ``wrapper`` are the same on every rank.
 
     Attributes:
         wrapper, group: Any ``DistributedDataParallel`` model, and the ranks' process group.

@@ -13,7 +13,9 @@ _SAME = 4  # Roundings within which two losses are one batch's.
 
 @saved
 class Repeats(NamedTuple):
-    """Each look costs a forward pass, so they come only while the loss falls steadily.
+    """The evidence that the batch has stopped changing.
+
+    Each look costs a forward pass, so they come only while the loss falls steadily.
 
     Attributes:
         wanted: How many more repeats would show that the batch is fixed.

@@ -15,7 +15,7 @@ _SURE = 5  # Standard deviations of that correlation, beyond what chance gives.
 
 @saved
 class Roles(NamedTuple):
-    """``is_head`` has a flag for each parameter."""
+    """A flag for each parameter that is in the head, and whether the body is pretrained."""
 
     is_head: list[bool]
     is_pretrained: bool

@@ -26,7 +26,7 @@ _JITTER = 1e-6  # It keeps a subspace whole while its gradients span less of it.
 
 @saved
 class Whole(NamedTuple):
-    """A narrow side keeps its whole covariance."""
+    """A narrow side, which keeps its whole covariance."""
 
     moment: Tensor
     root: Tensor
@@ -81,7 +81,7 @@ class Diagonal(NamedTuple):
 
 @saved
 class LowRank(NamedTuple):
-    """A wide side keeps each row's variance, and the top directions of the rows' correlation.
+    """A wide side, which keeps each row's variance and the top directions of their correlation.
 
     Its inverse root is diag(``root``) + ``shrunk`` ``spread``ᵀ.
 

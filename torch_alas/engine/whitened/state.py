@@ -21,7 +21,9 @@ _DEVICE_OVERHEAD = 300_000_000
 
 @saved
 class WhitenedState(NamedTuple):
-    """The lists of tensors are empty, or have one for each trained parameter.
+    """What whitened steps carry.
+
+    The lists of tensors are empty, or have one for each trained parameter.
 
     Attributes:
         offsets, fade: The fast weights are the model's, plus ``fade`` times these. So they follow

@@ -64,7 +64,7 @@ class _Evaluation(NamedTuple):
 
 
 class WhitenedStep:
-    """It is made for one batch, and `take` is called once.
+    """One step on one batch. `take` is called once.
 
     If it ``watches`` for a repeated batch, it looks for one now and then.
     """

@@ -19,7 +19,7 @@ _NUDGE = 0.01  # Of a whole step.
 
 
 class Update:
-    """It follows the ``sums`` of the gradients."""
+    """The direction that follows from the ``sums`` of some batches' gradients."""
 
     def __init__(
         self, weights: NetParameters, state: WhitenedState, sums: Sequence[Tensor], average: Average

@@ -19,7 +19,9 @@ def as_real(tensors: Sequence[Tensor]) -> list[Tensor]:
 
 
 class NetParameters:
-    """It is built again whenever the groups change. Its lists have an entry for each parameter.
+    """The trained parameters, with their bounds and their decay.
+
+    It is built again whenever the groups change. Its lists have an entry for each parameter.
 
     Attributes:
         dtype: That of the step's own tensors, which is float32 at least.

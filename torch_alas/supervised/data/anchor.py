@@ -36,7 +36,10 @@ class Scored(NamedTuple):
 
 
 class Anchor(NamedTuple):
-    """The fixed ``rows``, and the gradient at them ``alone``. They are None if it shows nothing."""
+    """Fixed rows, whose gradient shows the denominator of a mean that they join.
+
+    The fixed ``rows``, and the gradient at them ``alone``. They are None if it shows nothing.
+    """
 
     is_summed: bool
     rows: Scored | None = None

@@ -22,14 +22,17 @@ class Unkept(ValueError):
 
 
 class Collected(NamedTuple):
-    """The ``rows`` are the same in each pass, and so is their order if it ``is_in_order``."""
+    """A loader's pass as tables.
+
+    The ``rows`` are the same in each pass, and so is their order if it ``is_in_order``.
+    """
 
     rows: Minibatch
     is_in_order: bool
 
 
 class Hasher:
-    """Gives each row a number, whatever its batch has padded it to."""
+    """A hash of each row, which ignores what its batch has padded it to."""
 
     def __init__(self, first: Minibatch) -> None:
         self._pads = [_padding(table) for table in first.tables]
@@ -40,7 +43,7 @@ class Hasher:
 
 
 class Joiner:
-    """Spools the tables of batches that have one form."""
+    """The tables that are being joined from batches of one form."""
 
     def __init__(self, batches: Iterable[Minibatch] = ()) -> None:
         self._first: Minibatch | None = None
@@ -70,7 +73,7 @@ class Joiner:
 
 
 class Shuffled(Streamed):
-    """Reads each pass of a loader whole, and gives its rows in a random order."""
+    """A loader whose passes are read whole, and given in a random order."""
 
     def __init__(self, source: Streamed) -> None:
         super().__init__(source.loader)

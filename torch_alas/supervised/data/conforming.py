@@ -12,7 +12,9 @@ from torch_alas.supervised.data.task import LossFunction, Task
 
 
 class Conformer:
-    """It checks the ``first`` batch in full, and a later one if that has indices of a new range.
+    """The conversion of a loader's batches to tasks.
+
+    It checks the ``first`` batch in full, and a later one if that has indices of a new range.
 
     Attributes:
         first: That batch's task.

@@ -64,9 +64,7 @@ def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tu
 
 
 def _combinations(options: Sequence[Sequence[_Form]]) -> list[tuple[_Form, ...]]:
-    """List the likeliest forms, and then those with vectors as columns, with or without the
-    indices.
-    """
+    """List the likeliest forms, then those with vectors as columns, with or without indices."""
     columns = [next((form for form in forms if form[1]), forms[0]) for forms in options]
     pairs = zip(options, columns, strict=True)
     measured = [forms[0] if column[0] == torch.long else column for forms, column in pairs]
@@ -116,7 +114,7 @@ def _recast(x: Inputs, forms: Sequence[_Form]) -> Inputs:
 
 
 class _IndexWatch(TorchFunctionMode):
-    """Follows the tables to the operations that take indices.
+    """A mode that follows the tables to the operations that take indices.
 
     Attributes:
         indices: The places of the tables behind floats that such an operation was given.

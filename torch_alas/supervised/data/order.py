@@ -7,7 +7,7 @@ _SMOOTH = 0.25  # Of the squared step between two batches' means, which is 1 in 
 
 
 class Order:
-    """Follows the targets' mean from batch to batch, in constant memory."""
+    """The targets' mean from batch to batch, which shows whether the rows are sorted."""
 
     def __init__(self) -> None:
         self._count = 0

@@ -75,7 +75,7 @@ class _Total(NamedTuple):
 
 
 class Splitter(NamedTuple):
-    """Splits a task's rows, as far as that leaves its objective as it is.
+    """The checks that allow a task's rows to be split, as far as that keeps its objective.
 
     Without ``parameters``, it compares losses alone, and keeps no graph.
     """

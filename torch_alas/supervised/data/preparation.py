@@ -152,9 +152,7 @@ def _adapted(task: Task, dtype: torch.dtype) -> tuple[Task, bool]:
 
 
 def _probe_rows(x: Inputs, targets: Inputs, weights: Tensor | None, count: int) -> Tensor:
-    """Choose rows with the extreme targets and indices, so that one out of range fails before any
-    step.
-    """
+    """Choose rows with the extreme targets and indices, so that a wrong one fails at once."""
     rows = [] if weights is None else [int(weights.argmax())]
     indices = [t for t in x.tables if not is_inexact(t)]
     y, *_ = tables = [*targets.tables, *indices]

@@ -50,10 +50,11 @@ class FirstPass:
 
 
 class Stream(Supply):
-    """A loader keeps its own batches, while those of a bare dataset are chosen here.
+    """The batches of a loader or a dataset.
 
-    Each goes ``through`` a function before the ``conformer``. If it ``joins`` small batches, a
-    small model's Newton steps have enough rows.
+    A loader keeps its own batches, while those of a bare dataset are chosen here. Each goes
+    ``through`` a function before the ``conformer``. If it ``joins`` small batches, a small model's
+    Newton steps have enough rows.
     """
 
     def __init__(

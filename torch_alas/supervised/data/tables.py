@@ -178,7 +178,7 @@ def _scanned(name: str, source: RowSource, like: Tensor) -> RowSource:
 
 
 class Scan:
-    """Checks a table's rows as they pass, and finds its `RowSource.extremes`."""
+    """A check of a table's rows as they pass, which also finds its `RowSource.extremes`."""
 
     def __init__(self, name: str) -> None:
         self._name = name

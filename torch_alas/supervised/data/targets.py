@@ -130,7 +130,7 @@ def _is_torchs(loss_fn: Any) -> bool:
 
 
 class _Watch(TorchFunctionMode):
-    """Checks labels before a kernel sees them, since on a GPU nothing could catch its assert."""
+    """A mode that checks labels before a kernel does, since nothing can catch a GPU's assert."""
 
     def __init__(
         self,

@@ -37,7 +37,9 @@ Partition = Sequence[Chunk]
 
 
 class Task(NamedTuple):
-    """The objective is ``loss_fn(model(x), y)`` on all of ``rows`` at once.
+    """A model, a loss and the rows that they are trained on.
+
+    The objective is ``loss_fn(model(x), y)`` on all of ``rows`` at once.
 
     Attributes:
         probe: A few rows on which the model and the loss ran, or None if they need all.
@@ -114,9 +116,7 @@ class Task(NamedTuple):
         return self.rows_at(torch.randperm(self.size, generator=generator, device="cpu"))
 
     def pieces(self, rows: Tensor | None = None, spare: int = 0) -> Sequence[Rows]:
-        """Split ``rows``, or all of this task's, in ``spare`` more pieces than the memory bound
-        needs.
-        """
+        """Split ``rows``, or all of them, in ``spare`` more pieces than memory calls for."""
         rows = self.rows if rows is None else rows
         size = self.size if rows is None else len(rows)
         count = -(-size // self.chunk_rows) + spare

@@ -51,9 +51,10 @@ class Slope(NamedTuple):
 
 
 class DecayRange(NamedTuple):
-    """A decay competes with the curvature that the features' variances give the loss.
+    """The decays that are worth trying on a head.
 
-    The search starts where it equals one row's, and goes down. It goes up if that gains nothing.
+    A decay competes with the curvature that the features' variances give the loss. The search
+    starts where it equals one row's, and goes down. It goes up if that gains nothing.
 
     Attributes:
         curvature: The `Slope`'s at zero weights.
@@ -134,9 +135,7 @@ class DecayRange(NamedTuple):
 
 
 def vertex(losses: Mapping[float, float], best: float) -> float:
-    """Give the vertex of the parabola in the decay's logarithm, through the ``best`` and its
-    neighbours.
-    """
+    """Give the vertex of a parabola in log decay, through the ``best`` and its neighbours."""
     decays = sorted(losses)
     place = decays.index(best) if best in decays else 0
     if not 0 < place < len(decays) - 1:

@@ -23,10 +23,11 @@ _PIECE = 4096  # Rows that are compared at once, so that no further copy is made
 
 
 class Design(NamedTuple):
-    """``matrix`` is the ``features`` as a tensor, less any ``centre``.
+    """A linear model's design matrix.
 
-    ``has_bias`` says that one is trained. It then takes up the centre, in float64. A sparse
-    ``transposed`` is sorted once, or each product with it would sort it again.
+    ``matrix`` is the ``features`` as a tensor, less any ``centre``. ``has_bias`` says that one is
+    trained. It then takes up the centre, in float64. A sparse ``transposed`` is sorted once, or
+    each product with it would sort it again.
     """
 
     features: Table

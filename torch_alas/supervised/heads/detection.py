@@ -53,10 +53,10 @@ class NotAHead(Exception):
 
 
 class Head(NamedTuple):
-    """The model is ``links`` after ``layer``, whose input is a row of ``features``.
+    """A model that is proved to be one trained Linear layer on fixed features.
 
-    Logits and their gradients have a column for each sample, which vectorises better with few
-    classes.
+    The model is ``links`` after ``layer``, whose input is a row of ``features``. Logits and their
+    gradients have a column for each sample, which vectorises better with few classes.
 
     Attributes:
         features: A row for each of the task's.
@@ -145,9 +145,7 @@ class Head(NamedTuple):
         return self._replace(task=task, features=subset(self.features, places))
 
     def output_of(self, logits: Tensor) -> Tensor:
-        """Give the model's output for ``logits`` as the layer gives them, with a row for each
-        sample.
-        """
+        """Give the model's output for ``logits`` that have a row for each sample."""
         output = self.links(logits)
         return output if output.shape[1:] == self.shape else output.reshape(-1, *self.shape)
 
@@ -182,6 +180,8 @@ class Head(NamedTuple):
 
 
 class _Alone(nn.Module):
+    """A head as a module that takes its features."""
+
     def __init__(self, head: Head) -> None:
         super().__init__()
         self.layer = head.layer
@@ -192,7 +192,7 @@ class _Alone(nn.Module):
 
 
 class _ByColumn(TorchFunctionMode):
-    """Hands cross-entropy its logits in the layout that they have, which is many times faster."""
+    """A mode that hands cross-entropy its logits in their own layout, which is many times faster."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None

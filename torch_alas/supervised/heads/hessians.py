@@ -17,7 +17,7 @@ from torch_alas.supervised.heads.whitening import MAX_SIDE
 
 
 class Hessian(Protocol):
-    """It is Σᵢ Λᵢ ⊗ xᵢxᵢᵀ, where Λᵢ is the second derivative by row i's logits.
+    """The matrix Σᵢ Λᵢ ⊗ xᵢxᵢᵀ, where Λᵢ is the second derivative by row i's logits.
 
     Attributes:
         sizes: About the trace of each Λᵢ.
@@ -47,7 +47,7 @@ def by_autograd(design: Design, loss: Loss, logits: Tensor, seed: int) -> Hessia
 
 
 class _AnyHessian:
-    """``by_logits`` multiplies by the Hessian in the logits."""
+    """The Hessian of any loss, whose Hessian in the logits ``by_logits`` multiplies by."""
 
     def __init__(
         self, design: Design, by_logits: Callable[[Tensor], Tensor], logits: Tensor, seed: int
@@ -73,7 +73,7 @@ class _AnyHessian:
 
 
 class EntryHessian:
-    """Each logit has a curvature of its own, and no other."""
+    """The Hessian of a loss in which each logit has a curvature of its own, and no other."""
 
     def __init__(self, design: Design, curvatures: Tensor) -> None:
         self._design = design
@@ -86,7 +86,7 @@ class EntryHessian:
 
 
 class SoftmaxHessian:
-    """Each row's is its weight times diag(p) − ppᵀ."""
+    """The Hessian of cross-entropy, in which Λᵢ is the row's weight times diag(p) − ppᵀ."""
 
     def __init__(self, design: Design, odds: Odds) -> None:
         self._design = design
@@ -102,9 +102,10 @@ class SoftmaxHessian:
 
 
 class TwoClassHessian:
-    """Only the difference of two logits matters, which halves the products with the features.
+    """The Hessian of cross-entropy on two classes.
 
-    The logits that it gives are less their mean, which a softmax ignores.
+    Only the difference of two logits matters, which halves the products with the features. The
+    logits that it gives are less their mean, which a softmax ignores.
     """
 
     def __init__(self, design: Design, odds: Odds) -> None:

@@ -19,7 +19,10 @@ _SAMPLED_ROWS = 4000  # They set the scales of the decay and the damping.
 
 
 class Held(NamedTuple):
-    """With a ``stream``, the ``head`` and the ``design`` are a sample's, the same on each rank."""
+    """The rows that the solver holds in memory.
+
+    With a ``stream``, the ``head`` and the ``design`` are a sample's, the same on each rank.
+    """
 
     head: Head
     design: Design

@@ -99,9 +99,7 @@ def find_direction(
     shifts: Tensor,
     active: ActiveSet | None,
 ) -> tuple[Tensor, Tensor | None, Directions]:
-    """Approximate −(H + ``shifts``)⁻¹ ``gradient``, and give its logits if they were found on the
-    way.
-    """
+    """Approximate −(H + ``shifts``)⁻¹ ``gradient``, with its logits if those came free."""
     design = objective.problem.design
     form: Odds | Hessian
     if objective.softmax is not None:

@@ -54,7 +54,9 @@ class HeadPoint(NamedTuple):
 
 
 class HeadObjective:
-    """``rates`` has the decay of each column of the weights.
+    """A head's loss with its decay, for the length of a step.
+
+    ``rates`` has the decay of each column of the weights.
 
     Attributes:
         softmax: The loss's closed form, if it has one.
@@ -122,9 +124,7 @@ class HeadObjective:
         return inner + self.decay.slope(point.weights, direction)
 
     def sure_gain(self, point: HeadPoint) -> Callable[[Tensor, Tensor], Tensor]:
-        """Give a direction's first-order decrease, less what its logits' rounding could account
-        for.
-        """
+        """Give a direction's first-order decrease, less what rounding could account for."""
         mean, variance = self.problem.design.columns
 
         @cache

@@ -19,9 +19,10 @@ from torch_alas.supervised.heads.whitening import MAX_SIDE
 
 @saved
 class Softmax(NamedTuple):
-    """The loss is −Σ ``targets`` · log p, and ``weights`` has each row's total of them.
+    """Cross-entropy in closed form.
 
-    That covers class and sample weights, smoothing, soft targets and ignored labels.
+    The loss is −Σ ``targets`` · log p, and ``weights`` has each row's total of them. That covers
+    class and sample weights, smoothing, soft targets and ignored labels.
     """
 
     targets: Tensor
@@ -34,9 +35,7 @@ class Softmax(NamedTuple):
         return widen(loss), logs.exp_().mul_(self.weights).sub_(self.targets)
 
     def odds(self, adjoint: Tensor, share: float) -> "Odds":
-        """Give the probabilities at which the gradient is ``adjoint``, but ``share`` nearer to the
-        targets.
-        """
+        """Give the probabilities behind ``adjoint``, moved that ``share`` to the targets."""
         weighted = self.targets.add(adjoint, alpha=1 - share)
         totals = self.weights.clamp(min=torch.finfo(adjoint.dtype).tiny)
         return Odds(weighted.div_(totals), self.weights)

@@ -160,8 +160,7 @@ def _begin(
 def _compare(
     objective: HeadObjective, last: HeadPoint, decay: Decay, weights: Tensor
 ) -> tuple[bool, bool]:
-    """Say whether the weights are still the ``last``, and whether the loss has left its closed
-    form.
+    """Say whether the weights are the ``last``, and whether the closed form is stale.
 
     A callback can change either.
     """

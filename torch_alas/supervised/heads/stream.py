@@ -26,7 +26,10 @@ _DONE, _EVALUATE, _DRAW = range(3)  # What rank 0 asks of the others.
 
 
 class Passes:
-    """The ``design`` has the columns of the ``head``, whose loss the ``anchor`` has measured."""
+    """Passes over all of a head's rows.
+
+    The ``design`` has the columns of the ``head``, whose loss the ``anchor`` has measured.
+    """
 
     def __init__(self, head: Head, design: Design, anchor: Anchor) -> None:
         self._head = head

@@ -59,9 +59,7 @@ class DenseCurvature:
 
 
 def cholesky_solver(matrix: Tensor) -> Callable[[Tensor], Tensor]:
-    """Give a function that solves with ``matrix``'s lower triangle, or gives NaN if that is not
-    definite.
-    """
+    """Give a solver for ``matrix``'s lower triangle. It gives NaN unless that is definite."""
     factor, failed = torch.linalg.cholesky_ex(matrix)
 
     def solve(vector: Tensor) -> Tensor:

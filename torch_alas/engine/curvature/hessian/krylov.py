@@ -102,9 +102,7 @@ class KrylovCurvature:
         return DenseCurvature((matrix + matrix.T) / 2, self.method, self.agree)
 
     def subspace(self, gradient: Tensor, steps: int, extra: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Give the Hessian within the span of ``extra`` and ``steps`` Krylov vectors, and its
-        basis.
-        """
+        """Give the Hessian in the span of ``extra`` and ``steps`` Krylov vectors, and a basis."""
         steps = _basis_size(gradient, steps)
         basis = gradient.new_empty(steps + 1, len(gradient))
         *_, (projected, _) = _lanczos(self.multiply, gradient, basis[:steps], self.agree)
@@ -126,9 +124,7 @@ def _basis_size(vector: Tensor, wanted: int) -> int:
 
 
 def _orthogonalise(vector: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
-    """Apply Gram-Schmidt against the rows of ``basis`` twice, since once leaves rounding along
-    them.
-    """
+    """Apply Gram-Schmidt against ``basis``'s rows twice, as once leaves rounding."""
     weights = basis @ vector
     vector = vector - weights @ basis
     return vector - (basis @ vector) @ basis, weights

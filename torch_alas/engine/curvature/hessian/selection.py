@@ -117,9 +117,7 @@ def _matrix_free(objective: Objective, own: bool, seed: int) -> KrylovCurvature:
 def fallback_curvature(
     objective: Objective, point: Point, method: str, limits: Limits, seed: int
 ) -> DenseCurvature | KrylovCurvature:
-    """Replace a Hessian that is not finite, by ``"differences"`` of the gradient or else by
-    ``"none"``.
-    """
+    """Replace a Hessian that is not finite, by ``"differences"`` or else by ``"none"``."""
     multiply = difference_product(objective, point) if method == "differences" else torch.zeros_like
     products = KrylovCurvature(multiply, point.x, seed, objective.ranks.agree, method)
     return products.dense() if len(point.x) <= limits.autograd else products

@@ -14,7 +14,9 @@ _MOST_ENTRIES = 2**24  # In the blocks, which is a layer of 256 by 256.
 
 
 class Chain(NamedTuple):
-    """Each of the weight's units depends on one slice of the parameter, so it has a block for each.
+    """The Jacobian of a computed weight by its parameter.
+
+    Each of the weight's units depends on one slice of the parameter, so it has a block for each.
 
     Attributes:
         blocks: Units, by the weight's entries in a unit, by the parameter's.
@@ -36,9 +38,7 @@ class Chain(NamedTuple):
 
 
 def find_chain(edges: Sequence[GradientEdge], like: Tensor, parameter: Tensor) -> Chain | None:
-    """Find a chain that autograd confirms for each of the ``edges``, which give weights like
-    ``like``.
-    """
+    """Find a chain that autograd confirms for all the ``edges``, for weights like ``like``."""
 
     def pulled(edge: GradientEdge, seed: Tensor) -> Tensor:
         (found,) = pull_back(edge, [parameter], seed.reshape(like.shape))

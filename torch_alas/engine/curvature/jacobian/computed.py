@@ -20,7 +20,7 @@ from torch_alas.engine.curvature.uses import Use, find_uses, use_of
 
 
 class Uses(NamedTuple):
-    """As `find_uses` gives them.
+    """The operations that read each parameter, and the parameters with no fast path.
 
     Attributes:
         links: For each ``parameter`` that stands for a computed weight, the real one and its chain.

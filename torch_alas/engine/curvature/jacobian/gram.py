@@ -20,13 +20,15 @@ _BLOCK = 192  # Rows of a Gram matrix at once: enough for BLAS, and few wasted e
 
 
 class Matrix(Protocol):
+    """A matrix that is known by its products."""
+
     def multiply(self, vector: Tensor, /) -> Tensor: ...
 
     def transposed(self, vector: Tensor, /) -> Tensor: ...
 
 
 class RowInverse:
-    """By JJᵀ, with Woodbury's identity: (JᵀJ + E)⁻¹Jᵀ = E⁻¹Jᵀ(JE⁻¹Jᵀ + I)⁻¹."""
+    """The inverse through JJᵀ, by Woodbury's identity: (JᵀJ + E)⁻¹Jᵀ = E⁻¹Jᵀ(JE⁻¹Jᵀ + I)⁻¹."""
 
     def __init__(
         self, problem: LeastSquares, jacobian: Matrix, gram_of: Callable[[Sequence[Tensor]], Tensor]
@@ -58,8 +60,7 @@ class RowInverse:
         return free - self.solve(None, moved if residuals is None else moved - residuals)
 
     def leverages(self, signs: Tensor) -> Tensor:
-        """Estimate the diagonal of J(JᵀJ + E)⁻¹Jᵀ, from its products with columns of
-        ``signs``.
+        """Estimate the diagonal of J(JᵀJ + E)⁻¹Jᵀ, from its products with ``signs``.
 
         Its sum is the effective dimension.
         """
@@ -67,7 +68,7 @@ class RowInverse:
 
 
 class ColumnInverse:
-    """The same by JᵀJ, given its lower triangle. J itself is needed only for residuals."""
+    """The inverse through JᵀJ's lower triangle. J itself is needed only for residuals."""
 
     def __init__(self, problem: LeastSquares, lower: Tensor, matrix: Matrix | None = None) -> None:
         self.trace = lower.diagonal().sum()

@@ -36,9 +36,10 @@ class WrongGradient(NotApplicable):
 
 
 class LeastSquares:
-    """Creating it finds the residuals, which is cheap. Jacobians are made when first visited.
+    """A batch's loss as a sum of squares.
 
-    Its vectors are in units of ``scale``, if there is one: the parameters move by ``scale`` · d.
+    Creating it finds the residuals, which is cheap. Jacobians are made when first visited. Its
+    vectors are in units of ``scale``, if there is one: the parameters move by ``scale`` · d.
 
     Attributes:
         rows, square: The number of residuals, and ‖r‖².
@@ -154,8 +155,7 @@ class LeastSquares:
         return Jacobian.of_matrix(table[:, :-1], self.parameters), table[:, -1]
 
     def reader(self) -> tuple[Visit, list[Tensor]]:
-        """Give a visitor for a trial point's graphs, and the list that it fills with their
-        residuals.
+        """Give a visitor for a trial's graphs, and the list that it fills with residuals.
 
         They have the start's weights. A chunk whose terms have changed is left as NaN.
         """

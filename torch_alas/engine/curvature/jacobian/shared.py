@@ -14,7 +14,10 @@ _PANEL = 2**20  # Numbers that a rank receives at once. So few stay in its cache
 
 
 class SharedRows:
-    """This rank's rows are its ``own``, and ``counts`` has each rank's number of them."""
+    """A matrix whose rows are spread over the ranks.
+
+    This rank's rows are its ``own``, and ``counts`` has each rank's number of them.
+    """
 
     def __init__(self, problem: LeastSquares, own: Tensor, counts: Sequence[int]) -> None:
         self._parameters = problem.parameters

@@ -31,7 +31,7 @@ class _Place(NamedTuple):
 
 
 class Sketch:
-    """``counts`` has the buckets for each of the problem's terms.
+    """The matrix S, for which ``counts`` has the buckets of each of the problem's terms.
 
     Attributes:
         table: For each rank, its buckets of each term. That is their order.

@@ -108,9 +108,7 @@ class SketchedSystem:
         return self._matrix.multiply(step).square().sum() + step.dot(self._problem.decay * step)
 
     def next_size(self) -> SketchSize:
-        """Size the next sketch by each term's share of the effective dimension, at the present
-        shift.
-        """
+        """Size the next sketch by each term's share of the present effective dimension."""
         leverages = self._inverse.leverages(self._sketch.probes)
         table = self._sketch.table
         parts = [part.sum() for part in leverages.split([n for counts in table for n in counts])]

@@ -23,7 +23,10 @@ _SHARED_ELEMENTS = 2**25  # The largest Jacobian that ranks write out to share: 
 
 
 class System(Protocol):
-    """Vectors are in float64, and in the problem's scale. Too small a shift gives NaN."""
+    """The shifted Gauss-Newton system of one step.
+
+    Vectors are in float64, and in the problem's scale. Too small a shift gives NaN.
+    """
 
     trace: float  # ‖J‖²
 
@@ -52,7 +55,7 @@ def exact_system(problem: LeastSquares) -> System | None:
 
 
 class RowSystem:
-    """With fewer residuals than parameters, JJᵀ is the smaller matrix."""
+    """A `System` on JJᵀ, which is the smaller matrix if there are fewer residuals than parameters."""
 
     def __init__(self, problem: LeastSquares) -> None:
         self._problem = problem
@@ -78,7 +81,7 @@ class RowSystem:
 
 
 class ColumnSystem:
-    """JᵀJ adds up over chunks and ranks, so this never holds all of J."""
+    """A `System` on JᵀJ, which adds up over chunks and ranks, so that J is never held whole."""
 
     def __init__(self, problem: LeastSquares) -> None:
         self._problem = problem
