@@ -140,7 +140,8 @@ def _listed(found: Any) -> list[Tensor]:
 
 
 def _graph(loss: Tensor, parameters: FlatParameters) -> Graph:
-    if not is_connected(loss := scalar(loss), parameters):
+    loss = scalar(loss)
+    if not is_connected(loss, parameters):
         raise ValueError(DISCONNECTED)
     return Graph(loss, parameters, Trace([], []))
 

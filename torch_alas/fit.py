@@ -112,6 +112,7 @@ def fit(
         groups, is_auto = _groups(own if params is None else params, options)
         is_open = ranks.all(budget.is_open)
         given = y, sample_weight, validation, metric
+        # The ranks must have been called alike in these respects.
         kind = is_auto, is_number(validation), [each is None for each in given]
         with Modes(model, [p for group in groups for p in group["params"]]) as modes:
             with starting_alike(ranks, model, groups, kind), moved_into_box(groups):

@@ -182,7 +182,8 @@ def moments(features: Table) -> tuple[Tensor, Tensor]:
         sums = (origin.cpu().index_add(0, places, each) for each in (values, values.square()))
         first, second = (each.to(origin.device) for each in sums)
     else:  # Measured from one row, so that a large offset does not drown the spread.
-        origin = widen(top := take(features, slice(1))[0])
+        top = take(features, slice(1))[0]
+        origin = widen(top)
         first = second = torch.zeros_like(origin)
         for chunk in chunks(features, work_size(_CACHED, features.device)):
             moved = chunk - top

@@ -30,7 +30,8 @@ def with_linear_fitted(
     descent: Step, fits: Fits, start: Tensor, y_size: Tensor, is_wanted: Tensor
 ) -> Tensor:
     """Fit the linear parameters alone, where that ``is_wanted``."""
-    if not len(places := is_wanted.nonzero()[:1, 0]):
+    places = is_wanted.nonzero()[:1, 0]
+    if not len(places):
         return start
     is_held = ~_is_linear(fits.only(places), start[places])
     at = Iterate.start(fits, start, y_size, _RIDGE, is_held)

@@ -37,7 +37,8 @@ class Normal(NamedTuple):
         gram, loss = _gram_and_loss(*self.fits.squares(params.T, bool(self.repairs)), is_traced)
         if is_traced or math.isfinite(loss.sum()):
             return gram, loss
-        if len(places := (loss.isnan() & gram[-1, -1].isfinite()).nonzero()[:, 0]):
+        places = (loss.isnan() & gram[-1, -1].isfinite()).nonzero()[:, 0]
+        if len(places):
             rows = self.fits.only(places).squares(params.T[places], repairs=True)
             gram[..., places], loss[places] = _gram_and_loss(*rows)
         return gram, loss

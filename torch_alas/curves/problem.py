@@ -142,7 +142,8 @@ def read_problem(
     _require_room(batch, points, count, device)
     if ends:
         count -= int((ends[0].values == ends[1].values).sum(-1).min())
-    if (given := points if batch else points - int(y.isnan().sum())) < count:
+    given = points if batch else points - int(y.isnan().sum())
+    if given < count:
         raise ValueError(
             f"There are {given} points for {count} parameters. Give more points, or fix some "
             "parameters with equal bounds. The points go along y's last axis."
@@ -259,7 +260,8 @@ def _read_parameters(
         for guess in reversed(guesses):
             values = guess.where(guess.isfinite(), values)
         start = _spread("p0", values, batch, 1)
-    if len(outside := ((start.values < low.values) | (start.values > high.values)).nonzero()):
+    outside = ((start.values < low.values) | (start.values > high.values)).nonzero()
+    if len(outside):
         *fit, place = outside[0].tolist()
         where = f"parameter {place} of fit {tuple(fit)}" if fit else f"parameter {place}"
         raise ValueError(

@@ -86,7 +86,8 @@ class Solver:
             self._compiled = Compiled(problem, places, self.function, self._quick_steps)
 
         self._bar.set_postfix_str("compiling")
-        if (error := error_of(build, "to compile the step")) and must_succeed:
+        error = error_of(build, "to compile the step")
+        if error and must_succeed:
             raise RuntimeError(
                 f"curve_fit cannot compile its step ({type(error).__name__}: {error}). Pass "
                 "compile=False."
@@ -162,7 +163,8 @@ class Solver:
         reached = fits.box.clip(widen(reached)) if fits.box else widen(reached)
         found, root = self._finished(fits, reached, _CAREFUL, self._steps - self._quick_steps)
         is_sound = found.converged & found.covariance.sum((1, 2)).isfinite()
-        if len(places := (~is_sound & (found.dof > 0)).nonzero()[:, 0]):
+        places = (~is_sound & (found.dof > 0)).nonzero()[:, 0]
+        if len(places):
             # The second attempt solves for the linear parameters first, unless the first did.
             some = fits.only(places)
             start = start[places]

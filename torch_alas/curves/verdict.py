@@ -84,7 +84,8 @@ def judge(fits: Fits, at: Iterate, absolute_sigma: bool, rule: Rule) -> tuple[Es
     factor = at.matrix
     loss = at.loss
     is_free = torch.ones_like(params, dtype=torch.bool)
-    if (is_held := _held(fits, at, gram := model.gram(factor), rule)) is not None:
+    gram = model.gram(factor)
+    if (is_held := _held(fits, at, gram, rule)) is not None:
         moved = _on_bounds(fits, params, gram, is_held)
         is_free = ~is_held
         # A bound may be outside f's domain.
@@ -126,7 +127,8 @@ def _held(fits: Fits, at: Iterate, gram: Tensor, rule: Rule) -> Tensor | None:
     gains = ((at.params - low.where(gradient > 0, high)) * gradient).abs()
     is_near = gains <= _SLACK * negligible(at.loss, at.noise, rule.tolerance)
     is_pressed = barrier(low, high, at.params, gradient) > _PRESSED * diagonal(gram)[:-1]
-    return is_held if (is_held := is_near & is_pressed).any() else None
+    is_held = is_near & is_pressed
+    return is_held if is_held.any() else None
 
 
 def _on_bounds(fits: Fits, params: Tensor, gram: Tensor, is_held: Tensor) -> Tensor:

@@ -87,7 +87,10 @@ class Horizon(NamedTuple):
         """
         first = last = max(1, round(self.share * len(ahead)))
         total = 0.0
-        while last < len(ahead) and (total := total + ahead[last]) < _REACH**2 * (last + 1 - first):
+        for square in ahead[first:]:
+            total += square
+            if not total < _REACH**2 * (last + 1 - first):
+                break
             last += 1
         share = min(1.0, self.share * (1 + min(max(last / first - 1, _LEAST_GROWTH), _MOST_GROWTH)))
         # After a stretch that could do no better, the next need only do about as well.

@@ -216,7 +216,8 @@ class BatchStepper:
         else:
             loss = self._value(state, state.check_batch)
             carried = (state.check_loss - loss) / (record.loss - record.new_loss)
-            if (size := schedule.grown(state.size, carried)) == state.size:
+            size = schedule.grown(state.size, carried)
+            if size == state.size:
                 return state._replace(check_loss=loss)
         if schedule.rows(size) == self._task.total:
             LOG.info("After step %d, the batch has all the rows.", state.optimizer.steps)
@@ -245,9 +246,8 @@ class BatchStepper:
         )
         if reason or is_check_due(state.whole_steps):
             splitting = self._splitter.confirmed(state.splitting)
-            if (
-                splitting.coupling is not state.splitting.coupling
-            ):  # It was not the user's objective.
+            # If the coupling has changed, the steps were not on the user's objective.
+            if splitting.coupling is not state.splitting.coupling:
                 return "", state._replace(
                     splitting=splitting, optimizer=state.optimizer.restarted()
                 )

@@ -131,7 +131,7 @@ class FitState(NamedTuple):
 
 
 class FitStepper(Stepper[FitState]):
-    """The stepper that ``choose`` builds, and builds anew whenever the trained parameters change."""
+    """The stepper that ``choose`` builds, and builds anew when the trained parameters change."""
 
     def __init__(self, choose: Callable[[], Stepper[Any]], groups: Groups) -> None:
         self._choose = choose
@@ -159,7 +159,8 @@ class FitStepper(Stepper[FitState]):
         return progress, FitState(self._trainable, inner, self._stepper.verdict(inner), decay)
 
     def _choose_again(self) -> None:
-        if self._trainable != (flags := trainable(self._groups)):
+        flags = trainable(self._groups)
+        if self._trainable != flags:
             self._stepper = self._choose()
             self._fresh = self._stepper.start()
             self._trainable = flags

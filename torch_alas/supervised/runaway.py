@@ -39,7 +39,8 @@ def runs_off(loss_at: Callable[[Tensor], float], path: Sequence[Tensor], precisi
     for start, end in pairwise(path):
         nearer = math.inf
         for reach in _REACHES:
-            if not (ahead := loss_at(x + reach * (end - start)) - loss) <= level:
+            ahead = loss_at(x + reach * (end - start)) - loss
+            if not ahead <= level:
                 break
             behind = loss_at(x - reach * (end - start)) - loss
             if behind > max(_LOPSIDED * max(ahead, rounding), _STEEPER * nearer):

@@ -33,7 +33,7 @@ _FIXED = {plan.KRONECKER: _Fixed(1000, 1.008, 2500), plan.GAUSS_NEWTON: _Fixed(2
 
 
 class Schedule(NamedTuple):
-    """The batch sizes of one method on ``total`` rows. They are fractional, so slow growth adds up."""
+    """The batch sizes of one method on ``total`` rows. Fractions let slow growth add up."""
 
     method: str
     total: int

@@ -129,7 +129,8 @@ def _factored(graph: Graph, tensors: Sequence[Tensor], places: Tensor) -> _Block
     def blocks() -> _Blocks:
         start = 0
         for rows in linear.jacobian.converted(widen, None).dense_rows():
-            yield rows, order[start : (start := start + len(rows))]
+            yield rows, order[start : start + len(rows)]
+            start += len(rows)
 
     return blocks()
 

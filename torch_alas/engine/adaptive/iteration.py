@@ -166,9 +166,8 @@ def _build_inside(setting: Setting, plan: Plan, hessian: str) -> tuple[LocalMode
         if batch.active_set is not None and memory.step is not None:
             setting = setting._replace(memory=memory._replace(step=batch.confine(memory.step)))
         model, built = _build(setting, plan, hessian)
-        if (
-            batch.active_set is None or plan.method == KRONECKER
-        ):  # Too rough to show what is active.
+        # A Kronecker step is too rough to show what is active.
+        if batch.active_set is None or plan.method == KRONECKER:
             break
         blocked = batch.active_set.blocked(batch.point.x, batch.agree(model.propose().vector))
         pressed = batch.point.gradient * ~blocked

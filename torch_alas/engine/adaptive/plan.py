@@ -58,7 +58,7 @@ class Reason(str, Enum):
     NO_STEP = "Gauss-Newton found no step"
     AT_KINK = "a search has failed at a kink"
     NO_JACOBIAN = "its Jacobian cannot be had cheaply"
-    FEW_TELL = "a saturating output leaves few rows of each batch with a gradient"
+    FEW_GRADIENTS = "a saturating output leaves few rows of each batch with a gradient"
     SAME_BATCH = "the batch is repeated"
     VANISHING = "whitened steps have left small residuals, which still fall"
     NO_LAYER = "no Linear layer is trained"
@@ -176,13 +176,13 @@ def may_saturate(plan: Plan, now: Situation) -> bool:
     return is_open and is_plain_net and now.is_small and plan.method in (EXACT, GAUSS_NEWTON)
 
 
-def _few_rows_tell(plan: Plan, now: Situation) -> bool:
+def _has_few_gradients(plan: Plan, now: Situation) -> bool:
     few = min(_FEW_PER_PARAMETER * now.parameters.size, _FEW_PER_ROW * now.rows)
     return may_saturate(plan, now) and now.rows_with_gradient < few
 
 
 def _no_longer_fresh(plan: Plan, now: Situation) -> bool:
-    return plan.reason is Reason.FEW_TELL and now.is_repeated
+    return plan.reason is Reason.FEW_GRADIENTS and now.is_repeated
 
 
 def _was_not_whitened(plan: Plan, now: Situation) -> bool:
@@ -207,7 +207,7 @@ _TRANSITIONS = tuple(_Rule(*row) for row in (
     (_STEP, (GAUSS_NEWTON, KRONECKER), _has_hooks, EXACT, Reason.HOOK),
     (_STEP, _SMOOTH, _is_piecewise_linear, SECANT, Reason.KINKS),
     (_STEP, (SECANT,), lambda _, now: not now.is_repeated, None, Reason.NEW_BATCH),
-    (_STEP, (GAUSS_NEWTON, EXACT), _few_rows_tell, KRONECKER, Reason.FEW_TELL),
+    (_STEP, (GAUSS_NEWTON, EXACT), _has_few_gradients, KRONECKER, Reason.FEW_GRADIENTS),
     (_STEP, (KRONECKER,), _no_longer_fresh, EXACT, Reason.SAME_BATCH),
     (_STEP, _SMOOTH, is_near_zero, GAUSS_NEWTON, Reason.SMALL_RESIDUALS),
     (_STEP, (GAUSS_NEWTON,), _is_slow, EXACT, Reason.LARGE_RESIDUALS),
@@ -230,10 +230,7 @@ def first_plan(hessian: str, structure: Structure, now: Situation) -> Plan:
 
 
 def next_plan(plan: Plan, event: Event, now: Situation) -> Plan | None:
-    """Give the next plan, or None if no rule applies.
-
-    None does to a method that the user has named.
-    """
+    """Give the next plan, or None if no rule applies, as none does to a named method."""
     for rule in () if plan.is_named else _TRANSITIONS:
         if rule.event is event and plan.method in rule.sources and rule.applies(plan, now):
             has_left = plan.has_left_gauss_newton or plan.method == GAUSS_NEWTON

@@ -76,7 +76,8 @@ def _leave_bounds(setting: Setting) -> Outcome | None:
         for _ in range(_MOST_SETS):
             if not pending:
                 break
-            batch.hold(is_held := batch.agree(pending.popleft().to(x)) > 0)
+            is_held = batch.agree(pending.popleft().to(x)) > 0
+            batch.hold(is_held)
             exact = Stationarity(setting)
             if (step := exact.down_the_saddle()) is None:
                 continue

@@ -34,7 +34,8 @@ def plain_flags() -> Iterator[None]:
     with ExitStack() as undo:
         undo.callback(torch._C._set_cudnn_enabled, torch._C._get_cudnn_enabled())
         for read, write, wanted in _SWITCHES:
-            if (setting := read()) != wanted:
+            setting = read()
+            if setting != wanted:
                 undo.callback(write, setting)
                 write(wanted)
         torch.clear_autocast_cache()

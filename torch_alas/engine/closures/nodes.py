@@ -91,7 +91,8 @@ def reaches(root: Any, parameters: FlatParameters) -> bool:
         node = pending.pop()
         if leaf_of(node) in parameters.offsets:
             return True
-        pending += (new := [child for child, _ in node.next_functions if child not in seen])
+        new = [child for child, _ in node.next_functions if child not in seen]
+        pending += new
         seen.update(new)
     return False
 

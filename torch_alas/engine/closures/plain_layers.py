@@ -61,7 +61,8 @@ def _einsum(equation: Any, *operands: Any) -> Tensor | None:
         return None
     first, second, result = parts.groups()
     pair = operands[0] if len(operands) == 1 else operands
-    for (rows, x), (axes, matrix) in (both := [(first, pair[0]), (second, pair[1])]), both[::-1]:
+    both = [(first, pair[0]), (second, pair[1])]
+    for (rows, x), (axes, matrix) in both, both[::-1]:
         inner = rows[-1]
         outer = result[-1]
         is_layer = rows[:-1] == result[:-1] and axes in (inner + outer, outer + inner)

@@ -52,7 +52,8 @@ def full_precision() -> Iterator[None]:
 
 def _switch(undo: ExitStack, read: Callable[[], Any], write: Any, wanted: Any) -> None:
     with suppress(RuntimeError):  # A newer setting has overruled it.
-        if (setting := read()) != wanted:
+        setting = read()
+        if setting != wanted:
             undo.callback(write, setting)
             write(wanted)
 

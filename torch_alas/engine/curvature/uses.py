@@ -59,7 +59,8 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
     views: dict[Any, tuple[Tensor, bool]] = {}  # The parameters' nodes, and their transposes.
     for node in graph.nodes:
         base, is_flipped = untransposed(node)
-        if (leaf := internals.leaf_of(base)) is not None and leaf in graph.parameters.offsets:
+        leaf = internals.leaf_of(base)
+        if leaf is not None and leaf in graph.parameters.offsets:
             views[node] = leaf, is_flipped
     uses = []
     loose = set()

@@ -110,7 +110,8 @@ def pack(state: State) -> dict[str, Any]:
 
 def under_parameters(state: State, indices: Sequence[int]) -> dict[int, dict[str, bytes]]:
     """Give each parameter an entry of fixed shape, as ``torch.distributed.checkpoint`` wants."""
-    torch.save(pack(state), stream := io.BytesIO())
+    stream = io.BytesIO()
+    torch.save(pack(state), stream)
     return {i: {KEY: stream.getvalue() if i == indices[0] else b""} for i in indices}
 
 

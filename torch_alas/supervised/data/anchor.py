@@ -54,7 +54,8 @@ class Anchor(NamedTuple):
 
         def measure() -> None:
             anchor = Anchor(False, own, widen(_gradient(task, own)))
-            if math.isfinite(dilution := anchor._dilution(task, own)):
+            dilution = anchor._dilution(task, own)
+            if math.isfinite(dilution):
                 found.append(anchor._replace(is_summed=dilution < 1.5))  # A mean's is 2, a sum's 1.
 
         error_of(measure)

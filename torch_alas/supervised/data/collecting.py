@@ -129,13 +129,15 @@ def collect(
     spare = 0  # The rows that a pass may leave out.
     for batch in source.batches():
         spare = spare or source.drops_rows * (batch.size - 1)
-        strangers += int(_are_new(own := hasher(batch), known).sum())
+        own = hasher(batch)
+        strangers += int(_are_new(own, known).sum())
         if strangers > spare or joiner.rows >= len(earlier):
             return None
         keep(batch, own)
     if not joiner.rows:
         raise ValueError(READ_ONCE)
-    if torch.equal(found := hashes.table(), earlier):
+    found = hashes.table()
+    if torch.equal(found, earlier):
         return Collected(joiner.joined(), True)
     if not (spare or torch.equal(found.sort()[0], known)):
         return None
@@ -144,7 +146,9 @@ def collect(
         known = hashes.table().sort()[0]
         before = joiner.rows
         for batch in source.batches():
-            if (is_new := _are_new(own := hasher(batch), known)).any():
+            own = hasher(batch)
+            is_new = _are_new(own, known)
+            if is_new.any():
                 keep(batch.take(is_new), own[is_new])
             if joiner.rows > len(earlier) + spare:
                 return None
@@ -165,7 +169,8 @@ def whole(
     rows = 0
     for batch in source.batches():
         hashes.add(hasher(batch))
-        if (rows := rows + batch.size) > MOST_ROWS:
+        rows = rows + batch.size
+        if rows > MOST_ROWS:
             raise Unkept(f"it goes on past {MOST_ROWS:,} rows")
     return collect(source, hasher, hashes.table(), through)
 

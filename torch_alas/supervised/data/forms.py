@@ -53,7 +53,8 @@ def run_model(model: nn.Module, x: Inputs, rows: Rows, dtype: torch.dtype) -> tu
             if is_out_of_memory(error):
                 raise
             errors.append(error)
-            if (narrowed := _as_indices(options, watch.indices)) != options:
+            narrowed = _as_indices(options, watch.indices)
+            if narrowed != options:
                 options = narrowed
                 pending = _combinations(narrowed)
         else:

@@ -67,7 +67,8 @@ def read_targets(y: Any, X: Any, like: Tensor) -> Inputs:
         return Inputs((read_dense("y", y.tables[0] if isinstance(y, Inputs) else y, like),))
     names = [f"y[{key!r}]" for key in y.names or range(len(y.tables))]
     tables = [read_dense(name, table, like) for name, table in zip(names, y.tables, strict=True)]
-    if len(lengths := set(map(len, tables))) != 1:
+    lengths = set(map(len, tables))
+    if len(lengths) != 1:
         raise ValueError(f"y's parts have {sorted(lengths)} rows. Give each one for each row of X.")
     return y._replace(tables=tuple(tables))
 
@@ -238,6 +239,7 @@ def _sparse(name: str, data: Any, like: Tensor) -> Table:
     rows = rows.to(like.device).long()
     columns = columns.to(like.device).long()
     values = _in_precision(values, like)
-    if len(bad := (~values.isfinite()).nonzero()):
+    bad = (~values.isfinite()).nonzero()
+    if len(bad):
         _refuse_gap(name, int(rows[bad[0]]), int(columns[bad[0]]), values)
     return SparseRows.of(rows, columns, values, tuple(data.shape))

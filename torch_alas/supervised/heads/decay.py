@@ -38,7 +38,8 @@ class Slope(NamedTuple):
     def at(head: Head, logits: Tensor) -> "Slope":
         leaf = logits.detach().requires_grad_()
         with torch.enable_grad():
-            (adjoint,) = pull_back(loss := head.loss(leaf), [leaf], None, create_graph=True)
+            loss = head.loss(leaf)
+            (adjoint,) = pull_back(loss, [leaf], None, create_graph=True)
         assert adjoint is not None
         (moved,) = pull_back(adjoint, [leaf], adjoint.detach()) if adjoint.requires_grad else [None]
         wide = widen(adjoint.detach())
@@ -118,15 +119,12 @@ class DecayRange(NamedTuple):
         variances = sample.square().mean(0)
         # Rounding leaves a variance of about ε² of the features' own squares, in any direction.
         floor = torch.finfo(self.design.matrix.dtype).eps ** 2 * (variances + mean.square())
-        if width <= min(MAX_SIDE, len(sample)):
+        has_basis = width <= min(MAX_SIDE, len(sample))
+        if has_basis:
             variances, vectors = torch.linalg.eigh(sample.T @ sample / len(sample))
             floor = floor @ vectors.square() + torch.finfo(sample.dtype).eps * variances[-1]
         is_held = (variances > floor) & (RATIO * variances * self.curvature < decay)
-        held = (
-            sample @ vectors[:, is_held]
-            if width <= min(MAX_SIDE, len(sample))
-            else sample[:, is_held]
-        )
+        held = sample @ vectors[:, is_held] if has_basis else sample[:, is_held]
         adjoint = widen(slope.adjoint[:, picks])
         scores = (adjoint @ held / (adjoint.square() @ held.square()).sqrt()).nan_to_num(0).abs()
         return bool(

@@ -45,9 +45,8 @@ class Design(NamedTuple):
         is_far = (columns.mean.abs() > _FAR * columns.variance.sqrt()).any()
         if is_far and not is_sparse(features):
             centre = widen(narrow(columns.mean, take(features, slice(0))))
-        return Design(columns.mean, columns.mean, columns.mean, has_bias, columns, centre).on(
-            features
-        )
+        empty = Design(columns.mean, columns.mean, columns.mean, has_bias, columns, centre)
+        return empty.on(features)
 
     def on(self, features: Table) -> "Design":
         """Give the design for other rows of the same columns."""

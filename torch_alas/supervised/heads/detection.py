@@ -192,7 +192,7 @@ class _Alone(nn.Module):
 
 
 class _ByColumn(TorchFunctionMode):
-    """A mode that hands cross-entropy its logits in their own layout, which is many times faster."""
+    """A mode that hands cross-entropy its logits in their own layout, which is far faster."""
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -239,7 +239,8 @@ def _proved(task: Task, layer: nn.Linear, links: nn.Sequential, parameters: Flat
     features = layer.weight.new_empty(task.size, layer.in_features)
     start = 0
     for piece in pieces:
-        features[start : (start := start + len(piece))] = piece
+        features[start : start + len(piece)] = piece
+        start += len(piece)
     return head._replace(features=features)
 
 

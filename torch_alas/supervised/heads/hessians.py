@@ -34,7 +34,8 @@ class Hessian(Protocol):
 def by_autograd(design: Design, loss: Loss, logits: Tensor, seed: int) -> Hessian:
     leaf = logits.detach().requires_grad_()
     with torch.enable_grad():
-        (adjoint,) = pull_back(value := loss(leaf), [leaf], None, create_graph=True)
+        value = loss(leaf)
+        (adjoint,) = pull_back(value, [leaf], None, create_graph=True)
 
     def by_logits(change: Tensor) -> Tensor:
         is_curved = adjoint is not None and adjoint.requires_grad

@@ -33,7 +33,7 @@ from torch_alas.supervised.heads.whitening import (
 
 _Map = Callable[[Tensor], Tensor]
 _Gain = Callable[[Tensor, Tensor], Tensor]
-# For records.
+# A step's record gives one of these names.
 DENSE = "dense"
 MATRIX_FREE = "matrix-free"
 SAMPLED = "sampled"

@@ -56,7 +56,8 @@ def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
     leaf = logits.detach().requires_grad_()
     with torch.enable_grad():
         value = loss(leaf)
-    if not is_a(node := only_curved_node(value, leaf), internals.LOG_SOFTMAX):
+    node = only_curved_node(value, leaf)
+    if not is_a(node, internals.LOG_SOFTMAX):
         return None
     shape = internals.shape_of(node)
     axis = internals.saved_axis(node)

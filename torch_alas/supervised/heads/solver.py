@@ -203,7 +203,8 @@ def _follow(
     start = point = last._replace(loss=last.loss + change.item())
     if earlier is not None:
         along = start.weights - earlier.weights, start.logits - earlier.logits
-        if (gain := -objective.derivative(start, *along).item()) > objective.resolution(start):
+        gain = -objective.derivative(start, *along).item()
+        if gain > objective.resolution(start):
             point = line_search(objective, start, *along, gain, is_damped=False).point
     return start, point, state._replace(last_optimum=start)
 

@@ -46,7 +46,7 @@ class Setting(NamedTuple):
 
     @property
     def least_gain(self) -> float:
-        """Give a proposal that gains less than this cannot be judged, and must be bolder."""
+        """Give the least gain that can be judged. A proposal with less must be bolder."""
         return _VISIBLE * self.resolution
 
     @property

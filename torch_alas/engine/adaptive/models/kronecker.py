@@ -63,7 +63,7 @@ class KroneckerModel:
         self._setting = setting
         self._state = old._replace(factors=factors)
         freedom = point.rows * (_FREEDOM_PER_ROW if is_net else _LINEAR_FREEDOM)
-        if memory.plan and memory.plan.reason is Reason.FEW_TELL:
+        if memory.plan and memory.plan.reason is Reason.FEW_GRADIENTS:
             freedom = min(freedom, _FREEDOM_PER_ROW * batch.measure(rows_with_gradient))
         least = factors.damping_for(math.inf if is_repeated else freedom)
         least = max(least, setting.noise_floor * factors.trace)

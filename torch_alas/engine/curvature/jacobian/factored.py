@@ -30,7 +30,7 @@ class Piece(NamedTuple):
 
 
 class LayerFactors(NamedTuple):
-    """Some rows of a Jacobian. Each parameter's columns are the sum of its pieces, if it has any."""
+    """Some rows of a Jacobian. Each parameter's columns are the sum of any pieces that it has."""
 
     rows: int
     pieces: dict[Tensor, list[Piece]]

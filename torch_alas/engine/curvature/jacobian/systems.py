@@ -55,7 +55,7 @@ def exact_system(problem: LeastSquares) -> System | None:
 
 
 class RowSystem:
-    """A `System` on JJᵀ, which is the smaller matrix if there are fewer residuals than parameters."""
+    """A `System` on JJᵀ, which is the smaller matrix with fewer residuals than parameters."""
 
     def __init__(self, problem: LeastSquares) -> None:
         self._problem = problem
