@@ -26,7 +26,7 @@ from torch_alas.engine.closures.parts import Parts
 from torch_alas.engine.closures.replay import probing
 from torch_alas.engine.curvature.hessian.capacity import dense_fits
 
-_NAMED = 10  # The most parameters that a warning lists.
+_NAMED = 10  # A warning lists at most so many parameters.
 _OFF_MINIMUM = (
     "ALAS's covariance was asked for away from a minimum, {verdict}. Fit until convergence first, "
     "on the same loss with no weight decay. If the fit had bounds, pass its groups, as in "

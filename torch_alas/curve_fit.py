@@ -22,7 +22,7 @@ _STEPS = 2000
 _STEPS_OF_MANY = 200
 _MANY = 100
 _KNOWN = 1e9  # Degrees of freedom that stand for a known noise level.
-_BAR_DELAY = 1.0  # Seconds. A shorter job shows no bar.
+_BAR_DELAY = 1.0  # A job that takes fewer seconds shows no bar.
 _AUTOMATIC = "curve_fit has one method, with its own derivatives and tolerances. Leave it out."
 _FROM_SCIPY = {
     "xdata": "Pass it by position, or as x.",

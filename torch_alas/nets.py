@@ -14,9 +14,9 @@ from torch_alas.core.options import is_count, is_number
 __all__ = ["SineNet"]
 
 _LAST_GAIN = 0.1  # The net starts near zero, so that no wrong solution has to be undone.
-_USUAL = 3.0  # About one period across the box.
-_OF_SEEN = 0.8  # Of the data's own frequency. A fifth of the units then lie beyond it.
-_FAST = 2  # Times the usual frequency. The later layers easily make up anything slower.
+_USUAL = 3.0  # This frequency gives about one period across the box.
+_OF_SEEN = 0.8  # With this share of the data's own frequency, a fifth of the units lie beyond it.
+_FAST = 2  # The later layers easily make up any frequency under this multiple of the usual one.
 _UNITS_PER_BAND = 4  # Fewer would leave gaps among the low frequencies.
 
 

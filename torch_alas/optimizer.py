@@ -156,7 +156,8 @@ class ALAS(Optimizer):
             else:
                 packed["state"] = {KEY: pack(self._state)}
 
-        with self.register_state_dict_post_hook(add_state, prepend=True):  # Before the user's.
+        # It runs before the user's hooks.
+        with self.register_state_dict_post_hook(add_state, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -171,7 +172,7 @@ class ALAS(Optimizer):
             self._state = loaded[0]
 
         with (
-            self.register_load_state_dict_pre_hook(take_state),  # After the user's.
+            self.register_load_state_dict_pre_hook(take_state),  # It runs after the user's.
             self.register_load_state_dict_post_hook(install, prepend=True),
         ):
             super().load_state_dict(state_dict)
@@ -182,7 +183,7 @@ class ALAS(Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if KEY in state:  # Unpickling. Torch's load_state_dict comes here too, without it.
+        if KEY in state:  # This is unpickling. Torch's load_state_dict comes here too, with no KEY.
             self._state = unpack(state.pop(KEY))
             self._process_group = ranks.resolve(state.pop("group"))
             self._router, self._warner = Router(), Warner()

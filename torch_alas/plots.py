@@ -32,7 +32,7 @@ __all__ = [
 ]
 
 Records = Sequence[StepRecord]
-_CURVE_POINTS = 400  # About one for every two pixels.
+_CURVE_POINTS = 400  # That is about one for every two pixels.
 
 
 def plot_history(records: Records) -> "Figure":

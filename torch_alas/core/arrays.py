@@ -28,7 +28,7 @@ _TIMES = (
 )
 # A column that keeps fewer distinct values than this over its range has lost what it measured.
 _LEVELS = 1000
-_NOISE = 1000  # Roundings. A column that varies by fewer is a constant that was computed.
+_NOISE = 1000  # A column that varies by fewer roundings than this is a constant that was computed.
 
 
 def as_tensor(name: str, data: Any) -> Tensor:
@@ -210,7 +210,7 @@ def _numbers(name: str, array: numpy.ndarray, label: Any) -> numpy.ndarray:
             f"{name} is an array of records. Pass one field, as in {name}[{array.dtype.names[0]!r}]"
             ", or join several with numpy.lib.recfunctions.structured_to_unstructured."
         )
-    if array.ndim == 1 and any(numpy.ndim(each) for each in array[:1]):  # An array in each cell
+    if array.ndim == 1 and any(numpy.ndim(each) for each in array[:1]):  # Each cell holds an array.
         return _from_sequence(name, list(array), label)
     values = []
     for place, value in numpy.ndenumerate(array):

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_alas.core.devices import narrow
 
-_STORED = 262_139  # Signs. It is a prime, so that no number of buckets shares its period.
+# The number of stored signs is a prime, so that no number of buckets shares their period.
+_STORED = 262_139
 _STRIDE = 162_011  # That over the golden ratio, whose multiples stay far apart.
 
 

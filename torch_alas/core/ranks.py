@@ -23,7 +23,7 @@ _Value = TypeVar("_Value")
 # Up to this many numbers, each rank sends its own straight to the others. That is one hop, where
 # gloo's ring takes two for each rank.
 _DIRECT = 2**18
-_SLOTS = 8  # In that all-reduce: the count of failures, and room for a few numbers.
+_SLOTS = 8  # That all-reduce has a slot for the count of failures, and room for a few numbers.
 
 
 def check_group(group: object) -> None:

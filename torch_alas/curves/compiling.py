@@ -18,11 +18,12 @@ from torch_alas.curves.fits import Fits
 from torch_alas.curves.marquardt import Iterate, Rule, step
 from torch_alas.curves.models import Normal
 
-_VALUES = 2**18  # In a chunk. Fewer would leave the time to Python, and more would leave the cache.
+# A chunk has so many values. Fewer would leave the time to Python, and more would leave the cache.
+_VALUES = 2**18
 _LANES = 16  # A chunk fills whole vector registers.
 # By default one loop takes at most 16 sums, so from five parameters on, the Jacobian is stored.
 _FUSED: dict[str, Any] = {"cpp.max_horizontal_fusion_size": 256, "max_fusion_size": 256}
-_KEPT = 16  # Compiled graphs.
+_KEPT = 16  # So many compiled graphs are kept.
 _COMPILED: dict[str, Callable[..., Any]] = {}
 _SEEN: set[object] = set()  # The code of the functions that have been compiled.
 

@@ -16,7 +16,8 @@ from torch_alas.core.internals import ELEMENTWISE, leaf_of, name_of, tree_leaves
 from torch_alas.engine.closures.nodes import count_edges
 
 _ROUNDINGS = 4  # A value of f takes a few operations, and each of them rounds.
-_MOST_RESCALING = 1e4  # Of a difference's step at once. A parameter with no effect would run off.
+# A difference's step is rescaled by at most this at once, or an idle parameter's would run off.
+_MOST_RESCALING = 1e4
 _LEAVING = {"__float__", "item", "numpy", "__array__", "tolist", "detach", "tensor", "data"}
 
 

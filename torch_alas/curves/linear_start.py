@@ -11,7 +11,8 @@ from torch_alas.core.devices import widen
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.marquardt import Iterate, Step
 
-_LOW = 0.1  # Of y's sum of squares. A curve that starts with more gains nothing by the extra steps.
+# A curve that starts with over this share of y's sum of squares gains nothing by the extra steps.
+_LOW = 0.1
 _SAME = 1e-6  # Slopes that differ by less are equal, as differences have only so many digits.
 _RIDGE = 1e-9  # The problem is linear, so only dependent parameters need any damping.
 

@@ -11,7 +11,8 @@ from torch import Tensor
 Robust = Callable[[Tensor], tuple[Tensor, Tensor, Tensor]]
 POISSON = "poisson"
 NONCONVEX = "cauchy", "arctan"
-_FLOOR = 1e-8  # Counts. Below this mean, a point with none has a parabola, which keeps it from 0.
+# Below this mean count, an empty point's loss is a parabola, which keeps the mean from 0.
+_FLOOR = 1e-8
 
 
 def poisson(means: Tensor, counts: Tensor) -> tuple[Tensor, Tensor, Tensor]:

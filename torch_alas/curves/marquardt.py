@@ -17,7 +17,7 @@ from torch_alas.curves.models import Normal, Orthogonal, diagonal
 
 _TOLERANCE = 1e-12  # It leaves about six digits, as SciPy's users expect.
 _INSIDE = 0.995  # Of the way to a bound, which is the furthest that a step goes.
-# The curvature of an idle parameter. Its inverse holds a parameter still.
+# An idle parameter gets this curvature, whose inverse holds a parameter still.
 _TINY = {torch.float64: 1e-300, torch.float32: 1e-30}
 _MOST_RELAXED = 0.01  # A step that the model foretold exactly multiplies the damping by this.
 # A long first step can cross a pole, or lose a peak. So a parameter's first scale is at least this

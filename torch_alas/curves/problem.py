@@ -19,7 +19,8 @@ from torch_alas.curves.losses import LOSSES, POISSON
 from torch_alas.engine.closures.trials import error_of
 
 Shape = tuple[int, ...]
-_VALUES = 2**17  # In a chunk of fits, at most. Its Jacobian then stays in the cache.
+# A chunk of fits has at most so many values, so that its Jacobian stays in the cache.
+_VALUES = 2**17
 _OTHER_RESULTS = 3  # Numbers for each fit, beside its parameters and their covariance.
 _JACOBIANS = 3  # A step holds f's graph, the Jacobian and its factor.
 _MOST_VARIABLES = 1000  # An x with more rows than this is taken to have one for each fit.
@@ -254,7 +255,7 @@ def _read_parameters(
     )
     if not (low.values <= high.values).all():
         raise ValueError("A low bound is above its high one, or is NaN. Pass (lows, highs).")
-    if not is_given:  # As in SciPy: the middle, or 1 inside a single bound.
+    if not is_given:  # As in SciPy, the start is the middle, or 1 inside a single bound.
         guesses = (low.values + high.values) / 2, low.values + 1, high.values - 1
         values = start.values
         for guess in reversed(guesses):

@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch_alas.curves.fits import Fits
 from torch_alas.curves.losses import NONCONVEX
 
-_MEDIAN = 0.6745  # Of a normal residual's size, in standard deviations.
+_MEDIAN = 0.6745  # A normal residual's median size is so many standard deviations.
 # Between these ratios of the noise to f_scale, the expected curvature replaces the observed one.
 _SHARP = 0.5
 _BLUNT = 1.5

@@ -13,7 +13,8 @@ from torch_alas.curves.models import Normal, Orthogonal, diagonal, solved
 from torch_alas.curves.sandwich import sandwich_root
 from torch_alas.curves.uncertainty.spectrum import OFF_MINIMUM, Factored, with_unknown
 
-_CONDITION = 1e9  # Of JᵀJ in its best units. Beyond it, the inverse has too few digits.
+# Beyond this condition number of JᵀJ, in its best units, the inverse has too few digits.
+_CONDITION = 1e9
 _SLACK = 100  # A quick fit's last step was damped, so its true gain may be this many times more.
 _PRESSED = 1e3  # A parameter is on its bound once that adds this many times its own curvature.
 _PROBES = 0.0, 1e-3, 0.5, 2.0, 1e3  # Multiples of a parameter that has no effect where it is.

@@ -15,7 +15,8 @@ from torch_alas.pinn.equations import PinnProblem
 _ENDS = 5  # The first and the last fifth of the time are compared.
 _STEPS = 8  # One step's ratio is noisy, so this many are averaged.
 _UNSTABLE = 30  # Late times are harder anyway, which alone gives ratios of up to about 15.
-_WHOLE = 1.5  # From the ratio's logarithm to that over the whole time, which a wrong branch hides.
+# The whole time's logarithm is this many times the measured one, as a wrong branch hides it.
+_WHOLE = 1.5
 _STEEPEST = 8.0  # Beyond this, the last times would hardly be trained at all.
 
 

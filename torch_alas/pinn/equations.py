@@ -19,7 +19,8 @@ from torch_alas.engine.curvature.jacobian.computed import find_all_uses
 from torch_alas.engine.curvature.residuals import terms_if_any
 
 Residuals = Tensor | Sequence[Tensor]
-_SINGULAR = 0.02  # Of the points. A grid's may fall on a line such as r = 0, but more are a fault.
+# This share of a grid's points may fall on a line such as r = 0, but more are a fault.
+_SINGULAR = 0.02
 _SCALAR_LOSS = (
     "{name} gave a scalar loss in place of residuals. Return the residuals themselves, without "
     "square() or mean(): solve takes their mean squares."

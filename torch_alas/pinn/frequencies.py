@@ -18,11 +18,11 @@ from torch_alas.nets import SineNet, choose_frequencies, is_unchosen
 from torch_alas.pinn.calls import Sampled, sampled
 from torch_alas.pinn.equations import PinnProblem
 
-# The first resolve about ten periods in two inputs.
+# The larger number resolves about ten periods in two inputs.
 _MOST_POINTS = 300
 _FEWEST_POINTS = 20
 _RATES = 0.5, 1, 2, 4, 8, 16, 32  # The inverse lengths that are tried, in half boxes.
-_NOISES = 1e-6, 0.03  # Of the kernel's variance: for a formula, and for measurements.
+_NOISES = 1e-6, 0.03  # These shares of the kernel's variance suit a formula, and measurements.
 _EXPLAINED = 0.8  # Data that the process predicts less of is noise, or is too sparse to tell.
 
 

@@ -20,12 +20,11 @@ _EASY_PROGRESS = 0.5
 _EASY_PATIENCE = 3
 # Steps for which unfitted conditions excuse a slow trial. A pendulum's would do so for hundreds.
 _MOST_EXCUSED = 45
-_FIRST = 0.05  # Of the domain.
+_FIRST = 0.05  # The first stretch is this share of the domain.
 _TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.
 _REACH = 0.3  # The error that a new stretch may start with. A larger one spoils the earlier ones.
-# They bound the number of stretches, and the new points.
-_LEAST_GROWTH = 0.05
-_MOST_GROWTH = 2.0
+_LEAST_GROWTH = 0.05  # It bounds the number of stretches.
+_MOST_GROWTH = 2.0  # It bounds the number of new points.
 # A stretch usually takes three to six steps.
 _PROGRESS = 0.7
 _PATIENCE = 12

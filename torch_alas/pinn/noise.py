@@ -18,10 +18,11 @@ from torch_alas.pinn.equations import PinnProblem
 # Fewer show nothing, and more would only take longer.
 _FEWEST_ROWS = 20
 _MOST_ROWS = 2000
-_WHITE = 0.3, 2.0  # Neighbours' correlation in noise: a margin, and a multiple of its own scatter.
+# In noise, neighbours correlate by less than this margin, or this multiple of the scatter.
+_WHITE = 0.3, 2.0
 _SPIKY = 10  # A higher kurtosis is a misfit at a few places, such as corners.
-_TIGHT = 3e-3  # Of an exact term's scale. A residual so large costs as much as one measurement.
-_RATE = 0.3  # The share of the way, in logarithms, that the decay moves at a step.
+_TIGHT = 3e-3  # A residual of this share of an exact term's scale costs as much as one measurement.
+_RATE = 0.3  # The decay's logarithm moves this share of the way at a step.
 # An unknown field can absorb noise with hardly any change of the weights, so the decay must be this
 # many times MacKay's. From 10 to 150 it serves equally, and at 1 the error keeps rising. But it
 # would bias a coefficient by over a standard error.
@@ -49,7 +50,8 @@ class Noise(NamedTuple):
     ) -> "Noise":
         """The first noisy term keeps its ``own`` weight, to which the damping is suited."""
         place = next(place for place, count in enumerate(rows) if count)
-        unit = own[place] * losses[place] / rows[place]  # One measurement's part of the loss.
+        # This is one measurement's part of the loss.
+        unit = own[place] * losses[place] / rows[place]
         weights = [
             unit * count / loss if count else max(weight, unit / (_TIGHT * scale or 1) ** 2)
             for count, loss, scale, weight in zip(rows, losses, scales, own, strict=True)

@@ -12,8 +12,10 @@ from torch_alas.pinn.measurement import Measurement
 
 FIRST_POINTS = 256  # A crude net has far fewer directions than this to fit.
 MAX_POINTS = 16_384  # It bounds the memory.
-_ROWS_PER_DIMENSION = 4  # Residuals for each effective dimension. Fewer are overfitted.
-_RENEWED = 0.1  # Of the points, at each step. With many more, the last step's direction is lost.
+# With fewer residuals than this for each effective dimension, the points are overfitted.
+_ROWS_PER_DIMENSION = 4
+# A step renews this share of the points. With many more, the last step's direction is lost.
+_RENEWED = 0.1
 # Candidates for each new point. With few, a shock can steepen between the points faster than they
 # find it.
 _POOL = 8

@@ -14,7 +14,7 @@ from torch_alas.report import FitRecord, History
 from torch_alas.run.driver import Callback, asks_to_stop
 from torch_alas.run.weights import Trained
 
-Result = tuple[History, str | None]  # With any warning.
+Result = tuple[History, str | None]  # The string is any warning.
 _PULSE = 0.5  # Seconds between two words, which is far below any time-out.
 
 

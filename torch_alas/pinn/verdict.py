@@ -12,7 +12,8 @@ from torch_alas.pinn.held_out import HELD_OUT_POINTS
 from torch_alas.pinn.scales import scales
 from torch_alas.report import Term
 
-# Of a term's scale. A wave that fades to nothing over a hundred periods is just above it.
+# A term is met within this share of its scale. A wave that fades to nothing over a hundred periods
+# is just above it.
 MET = 1e-3
 _BESIDE_NOISE = 0.02  # Noise pulls the other terms off by up to this share of their scales.
 _CHECKS = 16  # Sets of new points, which find a thin layer that the held-out ones miss.

@@ -20,9 +20,9 @@ from torch_alas.engine.step.take import Groups
 
 Losses = Callable[[], Sequence[Tensor]]
 SAMPLE_ROWS = 256  # Enough for a rare class to show, at about the cost of a step.
-_PROJECTIONS = 4  # Of each gradient, or of each row. All four hardly miss a difference.
+_PROJECTIONS = 4  # Four projections of a gradient or a row hardly miss a difference.
 _NUDGE = 16  # Roundings by which the weights are moved, which is more than any machine's differ.
-# Kolmogorov and Smirnov's distance. Two draws of 256 points differ by this once in millions.
+# Two draws of 256 points are this far apart, by Kolmogorov and Smirnov, once in millions.
 _OTHER_DISTRIBUTION = 0.25
 _OTHER_ROWS = 3  # Times the distance between two draws of the same rows.
 _ROUNDING = 1e-5  # The share by which another machine's transforms may move a row.

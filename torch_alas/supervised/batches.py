@@ -28,7 +28,7 @@ from torch_alas.supervised.start import start_where_finite
 
 STALL_SHARE = 1e-3  # With ``eps``, its test is applied once the loss falls by under this share.
 _STALL_STEPS = 10  # That fall is measured over enough steps for the damping to adapt.
-_HESSIAN_SHARE = 0.2  # Of the batch. Curvature needs fewer rows than the gradient does.
+_HESSIAN_SHARE = 0.2  # Curvature needs only this share of the rows that the gradient does.
 _LINEAR_HESSIAN_ROWS = 15_000  # With this many, a linear model's Newton steps end in a handful.
 _RANKS_APART = (
     "The rows interact in this model or loss, so the mean of the ranks' losses is not the loss on "

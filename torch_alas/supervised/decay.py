@@ -41,7 +41,8 @@ _GENERAL_STEPS = 20  # A general method's gain is taken over this many steps, as
 _LEVEL = 0.005
 _FOLDS = 5  # Each fit then has 80% of the rows, so its best decay is near that for them all.
 _LEAST_MINORITY = 30  # Rows outside the largest class that one fold needs, to judge a decay alone.
-_UNJUDGED = 1e-3  # Of the search's first decay, where each class's one row leaves none to judge by.
+# Where each class has only one row to judge by, the decay is this share of the search's first.
+_UNJUDGED = 1e-3
 
 
 def one_group_each(params: Iterable[Any]) -> list[dict[str, Any]]:

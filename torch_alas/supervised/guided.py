@@ -23,10 +23,11 @@ _STRENGTH = 1.2  # The decay times the weights' squared norm, over the gap.
 # Two samples differ by chance too. The spread of a row's loss is taken to be no more than this many
 # times its mean, since the few rows that make it larger are also those that overfit.
 _CHANCE = 2.0
-_MEMORISED = 0.3  # Of the training loss's fall. A larger gap would stop all learning.
+_MEMORISED = 0.3  # A gap above this share of the training loss's fall would stop all learning.
 _RECENT = 0.1  # The weight of the last two batches in the measured variance.
-_RATE = 0.3  # The share of the way that the decay moves at each measurement, as the weights lag.
-_LAST_STRETCH = 0.5  # Of the steps to the best weights. It then has most of their average.
+_RATE = 0.3  # The decay moves only this share of the way at each measurement, as the weights lag.
+# After this share of the steps to the best weights, the last stretch has most of their average.
+_LAST_STRETCH = 0.5
 _FEWEST_LAST_STEPS = 5  # The held-out rows get some steps, even if the best weights came at once.
 
 

@@ -18,8 +18,9 @@ from torch_alas.supervised.data.supply import Supply
 from torch_alas.supervised.data.task import Chunk
 from torch_alas.supervised.units import Units, find_units, standardised
 
-_EFFORT = 1 / 20  # Of a Newton step on a large batch.
-_EFFORT_OF_PASS = 100  # At most, so that the default budget allows ten passes over any set.
+_EFFORT = 1 / 20  # A whitened step counts as this share of a Newton step on a large batch.
+# A pass counts as at most so many, so that the default budget allows ten over any set.
+_EFFORT_OF_PASS = 100
 _FAILURES = 20  # Batches in a row with no finite loss. One may only have no label that counts.
 _MUTED = StepStatus.NONFINITE, StepStatus.NO_DECREASE
 

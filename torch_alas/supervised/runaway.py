@@ -21,7 +21,8 @@ NO_MINIMISER = (
     'weight_decay="auto", or a number.'
 )
 KEPT_POINTS = 4  # The last step may only tidy up the other weights, so a few are tried.
-_REACHES = (2, 4, 8, 16, 32, 64)  # In steps. One moves a runaway logit by about 1, or by less.
+# These are multiples of a step, which moves a runaway logit by about 1, or by less.
+_REACHES = (2, 4, 8, 16, 32, 64)
 _LOPSIDED = 100  # The rise behind, over that ahead and over the loss's rounding.
 _STEEPER = 8  # Twice as far behind, a square's rise is 4 times as large, and a kink's twice.
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch_alas.engine.adaptive import plan
 from torch_alas.supervised.data.task import MIN_ROWS
 
-_FIRST_SHARE = 0.05  # Of the rows, in the exact Hessian's first batch. It is the paper's.
+_FIRST_SHARE = 0.05  # The exact Hessian's first batch has this share of the rows, as in the paper.
 _MAX_FIRST_ROWS = 5000  # This many give a good first direction.
 # After a step with the exact Hessian, the loss is measured on other rows. If they see less than
 # this share of the batch's own decrease, the step was fitting noise, and the batch grows.

@@ -35,7 +35,7 @@ from torch_alas.supervised.guided import GuidedState, GuidedStepper
 from torch_alas.supervised.heads.detection import Head, find_head
 from torch_alas.supervised.setting import FitSetting
 
-_PATIENCE = 4096  # Steps that a solver waits for the end of a pass of unknown length.
+_PATIENCE = 4096  # A solver waits so many steps for the end of a pass of unknown length.
 _SORTED = "The loader gives its rows sorted by their targets, so a model would forget the first."
 _SHUFFLE = "Shuffle them, as with shuffle=True, or pass the dataset itself."
 

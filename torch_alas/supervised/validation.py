@@ -9,16 +9,16 @@ from torch_alas.run.interface import Monitor, Progress
 from torch_alas.run.weights import Best, Score, Trained, Weights
 from torch_alas.supervised.held_out import HeldOutLoss, Measurements
 
-_SPACING = 1.25  # Rows trained between measurements, for each held-out row.
+_SPACING = 1.25  # So many rows are trained on between measurements, for each held-out row.
 # A noisy loss has surely stopped improving only when its last gain is old by all these measures.
 _MEASUREMENTS = 6  # One or two misses happen by chance.
 _STEPS = 20  # The damping needs this many to adapt.
-# Whitened steps are so cheap that measurements would outweigh them, and each gains little.
-# The first is a share of the run.
+# Whitened steps are so cheap that measurements come only once in this share of the run.
 _WHITENED_SPACING = 0.05
-_WHITENED_STEPS = 300
+_WHITENED_STEPS = 300  # Each gains little, so a stop waits for this many.
 _WHITENED_GAIN = 2e-3  # Their average creeps down without end, so a smaller share is no gain.
-_NEGLIGIBLE = 1e-2  # Of the whole fall. A separable loss would halve again and again.
+# A loss counts as at least this share of its whole fall, or a separable one would halve for ever.
+_NEGLIGIBLE = 1e-2
 
 
 @saved

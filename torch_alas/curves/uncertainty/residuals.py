@@ -30,7 +30,7 @@ from torch_alas.engine.objective.ranks import NotApplicable
 
 _WRITTEN_OUT = 2**24  # A Jacobian of more entries is worth holding as factors.
 _MOST_USES = 32  # Factors take the rows' memory again for each use of a parameter, and each term.
-_PASSES = 64  # For the factors of one term, past which they save little.
+_PASSES = 64  # Past so many backward passes for one term, the factors save little.
 _INFLATION = (
     0.2  # The share of the squares that may come from being off the minimum: 10% in errors.
 )

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 ROUNDINGS = 20  # Derivatives are good to about this many roundings.
-BLOCK = 1024  # Rows in one QR. Its rounding grows with them, up to about this many roundings.
+BLOCK = 1024  # One QR takes so many rows, and its error is up to about as many roundings.
 OFF_MINIMUM = 0.1  # Standard errors from the minimum, beyond which it is worth a warning.
 _SURE = 3  # Standard deviations of that distance, beyond its mean.
 

@@ -37,8 +37,9 @@ from torch_alas.engine.published.directions import negative_curvature_direction
 from torch_alas.engine.published.line_search import backtrack
 from torch_alas.report import StepKind, StepStatus
 
-_SADDLE_CHECK_EVERY = 10  # Steps between looks for a saddle, each of which costs several steps.
-_COUNT_EVERY = 10  # Steps between counts of the rows with a gradient, as each makes a device wait.
+_SADDLE_CHECK_EVERY = 10  # Tests for a saddle are so many steps apart, as each costs several steps.
+# The rows with a gradient are counted once in so many steps, as a count makes a device wait.
+_COUNT_EVERY = 10
 # A run that stalls below this share of its first loss may only have met float32's rounding.
 _FAR_FROM_ZERO = 1e-5
 # With bounds, a model is built at most this often in a step, each time with a larger active set.

@@ -19,7 +19,8 @@ EXACT = "exact"
 GAUSS_NEWTON = "gauss-newton"
 KRONECKER = "kronecker"
 SECANT = "secant"
-_MAX_SECANT = 1000  # Parameters. BFGS holds a dense matrix, and needs as many steps to fill it.
+# BFGS holds a dense matrix of the parameters, and needs as many steps as they are to fill it.
+_MAX_SECANT = 1000
 # Gauss-Newton leaves out a term in proportion to the residuals, so it is the better model once the
 # loss is below this share of its first value.
 NEAR_ZERO = 0.03

@@ -9,7 +9,7 @@ from torch_alas.engine.adaptive.models.interface import POOR, LocalModel, Settin
 from torch_alas.engine.batch.outcome import Outcome
 from torch_alas.report import StepKind, StepStatus
 
-ACCEPTABLE = 0.1  # The least ρ, the actual decrease over the model's.
+ACCEPTABLE = 0.1  # A step is accepted if ρ, the actual decrease over the model's, is above this.
 _PAST = 1.001  # A step to a bound aims this far, so that clipping lands it exactly there.
 
 

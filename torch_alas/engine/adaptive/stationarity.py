@@ -22,7 +22,7 @@ from torch_alas.report import StepKind, StepStatus
 UNREACHABLE = 1e-3
 _CLEAR_OF_ROUNDING = 10  # The estimate of the rounding error is good to about this factor.
 _MOST_IDLE = 8  # More than this are a net's dead units, and too many to try one at a time.
-_HALVINGS = 20  # Of a parameter on a plateau: it may be a million times too large.
+_HALVINGS = 20  # A parameter on a plateau may be a million times too large.
 
 
 class Stationarity:

@@ -20,7 +20,7 @@ from torch_alas.engine.closures import kernels, wrappers
 
 Random = tuple[
     Tensor, Tensor | None
-]  # The states of torch's generators: the host's and a device's.
+]  # These are the states of torch's generators, on the host and on a device.
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
 _CONSTANT_DRAWS = {"bernoulli": 1} | dict.fromkeys(

@@ -14,7 +14,7 @@ _DOMAIN_MESSAGES = ("to satisfy the constraint", "within the support", "between 
 _MEMORY_ERRORS = {"MemoryError", "OutOfMemoryError"}
 _MEMORY_MESSAGES: tuple[str, ...]
 _MEMORY_MESSAGES = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
-_MEMORY_MESSAGES += ("_ALLOC_FAILED", "_ALLOCATION_FAILED")  # From cuBLAS, cuSOLVER and cuDNN.
+_MEMORY_MESSAGES += ("_ALLOC_FAILED", "_ALLOCATION_FAILED")  # cuBLAS, cuSOLVER and cuDNN say so.
 _RETREATED = (
     "ALAS shortened a step, because at a trial point the loss raised {name}: {text}. It does not "
     "at the current point. Later steps retreat in the same way, without a warning."

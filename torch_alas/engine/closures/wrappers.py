@@ -70,7 +70,8 @@ def _refuse_join(wrapper: DistributedDataParallel) -> None:
             "collectives. Have every rank take the same number of steps; one that has run out of "
             "data calls optimizer.step(lambda: None)."
         )
-    wrapper._join_config = _JoinConfig.construct_disabled_join_config()  # From a finished block.
+    # A finished block left one.
+    wrapper._join_config = _JoinConfig.construct_disabled_join_config()
 
 
 def share_buffers(wrapper: DistributedDataParallel) -> None:

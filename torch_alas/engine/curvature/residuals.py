@@ -87,7 +87,7 @@ def _read(node: Any) -> Square | None:
     if is_a(node, internals.MSE):
         values = first - second
         return Square(node, values, 1 / values.numel() if internals.is_mean(node) else 1.0)
-    if not is_a(node, internals.MUL):  # An inner product.
+    if not is_a(node, internals.MUL):  # It is an inner product.
         if first.numel() != second.numel() or internals.shape_of(node).numel() != 1:
             return None
         first = first.reshape(-1)

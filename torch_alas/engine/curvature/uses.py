@@ -56,7 +56,8 @@ def find_uses(graph: Graph, keeps_shared: bool = False) -> tuple[list[Use], list
 
     ``keeps_shared`` also gives the uses of a parameter that is loose, as a penalised weight is.
     """
-    views: dict[Any, tuple[Tensor, bool]] = {}  # The parameters' nodes, and their transposes.
+    # These are the parameters' nodes and their transposes.
+    views: dict[Any, tuple[Tensor, bool]] = {}
     for node in graph.nodes:
         base, is_flipped = untransposed(node)
         leaf = internals.leaf_of(base)

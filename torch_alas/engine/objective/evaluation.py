@@ -90,7 +90,7 @@ class Objective:
         self.findings = Findings(set(), set())
         self._transaction = Transaction(parameters)
         self._errors = TrialErrors()
-        self._first_passed: Tensor | None = None  # The first trial point at which the closure ran.
+        self._first_passed: Tensor | None = None  # The closure first ran at this trial point.
 
     @contextmanager
     def opened(self) -> Iterator[None]:

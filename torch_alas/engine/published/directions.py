@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_alas.engine.curvature.interface import Curvature, require_finite
 from torch_alas.report import StepKind
 
-_SURELY = 0.99  # Of a threshold. Two ways to find one product differ by far less.
+# Two ways to find one product differ by far less than this share of a threshold leaves.
+_SURELY = 0.99
 
 
 class Direction(NamedTuple):

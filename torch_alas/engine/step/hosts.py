@@ -12,7 +12,7 @@ from torch_alas.engine.closures.diagnostics import NO_CLOSURE
 from torch_alas.engine.objective.groups import world
 
 _DEPTH = 8  # Frames between a host's call and ours.
-_PATIENCE_WITH_NO_LOSS = 10  # Steps. A few batches in a row may well be skipped on purpose.
+_PATIENCE_WITH_NO_LOSS = 10  # A few batches in a row may well be skipped on purpose.
 _ONE_STEP = "One step is one iteration: leave it out, and call step in a loop."
 _TOLERANCE = "Pass eps and patience=0, and stop when optimizer.converged."
 _INSTEAD = {

@@ -30,7 +30,7 @@ def iterate(batch: Batch, options: Options, state: State) -> tuple[Outcome, Stat
     with suppress(NonFiniteCurvature):
         batch.fall_back("none")
         outcome, moved = _run(batch, options, state)
-        if outcome.status is not StepStatus.STATIONARY:  # Which takes curvature to confirm.
+        if outcome.status is not StepStatus.STATIONARY:  # That status takes curvature to confirm.
             return outcome, moved
     return _NONFINITE, state
 

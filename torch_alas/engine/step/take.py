@@ -20,7 +20,7 @@ from torch_alas.engine.step.iteration import iterate
 from torch_alas.engine.step.state import State
 from torch_alas.report import StepRecord
 
-Groups = Sequence[Mapping[str, Any]]  # As in an optimizer's ``param_groups``.
+Groups = Sequence[Mapping[str, Any]]  # They are like an optimizer's ``param_groups``.
 
 
 class TooFewRows(Exception):

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch_alas.core.records import saved
 
 CONFIRMATIONS = 5  # Steps on one batch that show that it is fixed. Fewer may be the user's habit.
-_FALLS = 4  # In a row. On new batches, the loss does that by chance at one step in 120.
+_FALLS = 4  # On new batches, the loss falls so often in a row at only one step in 120.
 _SAME = 4  # Roundings within which two losses are one batch's.
 
 

@@ -15,7 +15,7 @@ from torch_alas.engine.whitened.state import WhitenedState
 from torch_alas.engine.whitened.weights import NetParameters
 
 _WORTH_SHRINKING = 0.02  # A smaller share waits, since applying it takes a pass over the weights.
-_NUDGE = 0.01  # Of a whole step.
+_NUDGE = 0.01  # An entry that the user holds moves by this share of a whole step.
 
 
 class Update:

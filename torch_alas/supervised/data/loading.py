@@ -16,9 +16,9 @@ from torch_alas.core.internals import collate, default_collate_fn_map
 from torch_alas.core.limits import require_rows
 from torch_alas.supervised.data.batch import Minibatch, batch_table, checked
 
-_BATCH_ROWS = 64  # Of a bare dataset. So many large images are still few bytes.
+_BATCH_ROWS = 64  # A bare dataset is read so many rows at a time, which even large images allow.
 _WORKER_OPTIONS = "num_workers", "worker_init_fn", "multiprocessing_context", "timeout"
-_MOST_DRAWS = 100  # Of each row, in one pass. A sampler that goes on past that has no end.
+_MOST_DRAWS = 100  # A sampler that draws each row more often than this in one pass has no end.
 EMPTY = "The data is empty. Give at least one row."
 READ_ONCE = (
     "The data can be read only once, but fit needs many passes. Pass a Dataset, or an "

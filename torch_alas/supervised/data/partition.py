@@ -40,8 +40,8 @@ class Coupling(Enum):
     """How the rows depend on each other, and so what may be used."""
 
     NONE = "batches and chunks"
-    UNORDERED = "batches alone"  # As under BatchNorm, or the root of a mean.
-    TOTAL = "all the rows at once"  # As in a time series, a graph, or a tensor held for each row.
+    UNORDERED = "batches alone"  # BatchNorm causes this, as does the root of a mean.
+    TOTAL = "all the rows at once"  # A time series, a graph or a tensor for each row causes this.
 
 
 @saved

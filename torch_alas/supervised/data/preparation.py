@@ -40,7 +40,8 @@ from torch_alas.supervised.data.task import MIN_ROWS, LossFunction, Task
 from torch_alas.supervised.data.weights import matching_reductions
 
 PROBE_ROWS = 17  # A prime, so that a layer's width is seldom mistaken for the rows.
-_CHUNK_ELEMENTS = 2**22  # Activations in one chunk's forward pass: 16 MiB in float32.
+# One chunk's forward pass writes so many activations, which is 16 MiB in float32.
+_CHUNK_ELEMENTS = 2**22
 _MOST_INPUTS = 64  # No model takes more separate tables.
 _MAX_CHUNK_ROWS = 2**16  # Longer chunks are no faster.
 

@@ -17,9 +17,8 @@ from torch_alas.supervised.data.task import Task
 # A batch has this many rows, over the cube root of a row's activations and the fourth root of its
 # targets. Cheap rows must outweigh a step's fixed cost, and one with many targets is less noisy.
 _ROWS = 4000
-# Larger batches would leave too few steps, and hold over 64 MiB of float32 activations.
-_MOST_ROWS = 1024
-_MOST_ACTIVATIONS = 2**24
+_MOST_ROWS = 1024  # Larger batches would leave too few steps.
+_MOST_ACTIVATIONS = 2**24  # That is 64 MiB in float32.
 # Fewer give too noisy a gradient to whiten.
 _FEWEST_ROWS = 16
 _FEWEST_SEQUENCES = 4

@@ -32,7 +32,7 @@ from torch_alas.supervised.data.inputs import Inputs
 
 def read_inputs(X: Any, rows: int, like: Tensor) -> Inputs:
     """``rows`` is y's count. Whole numbers stay integers, as they may be indices."""
-    if isinstance(X, Inputs):  # A dataset's
+    if isinstance(X, Inputs):  # A dataset gives these.
         names = ["The data's x"] * len(X.tables)
         inputs = X._replace(tables=tuple(map(read_table, names, X.tables, [like] * len(names))))
     elif isinstance(X, Mapping):

@@ -30,7 +30,8 @@ _REAL_LOSSES = _BINARY_LOSSES | {
 }
 _NOT_CONVEX = {functional.binary_cross_entropy, functional.gaussian_nll_loss}
 _BUILT_IN_LOSSES = CLASS_LOSSES | _REAL_LOSSES
-_MAX_CONVERSIONS = 4  # Of its shape, its dtype and its encoding, and then a call that passes.
+# Its shape, its dtype and its encoding may each take one call, and the last one passes.
+_MAX_CONVERSIONS = 4
 
 
 class _Convert(Exception):
@@ -200,7 +201,7 @@ class _Watch(TorchFunctionMode):
         is_given = target is self.target and version(target) == self._versions[0]
         if target.shape == scores.shape and scores.shape[1:] != (1,):
             if target.is_floating_point() and func is functional.cross_entropy:
-                return  # Probabilities
+                return  # They are probabilities.
             if is_given:
                 is_mixed = ((y != 0) & (y != 1)).any(1) | (y.sum(1) != 1)
                 if is_mixed.any():

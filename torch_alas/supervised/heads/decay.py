@@ -15,7 +15,7 @@ from torch_alas.supervised.heads.detection import Head
 from torch_alas.supervised.heads.solver import HeadState
 from torch_alas.supervised.heads.whitening import MAX_SIDE
 
-RATIO = 10  # Between one decay and the next. A parabola then finds the best between them.
+RATIO = 10  # The decays are this factor apart, and a parabola then finds the best between them.
 _MARGIN = 1e-4  # A decay this far below a row's curvature in every feature changes nothing more.
 _SAMPLED_ROWS = 4000  # These show any signal that is strong enough to matter.
 _SAMPLED_ELEMENTS = 2**23  # It bounds that sample's memory.

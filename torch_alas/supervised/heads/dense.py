@@ -22,7 +22,9 @@ from torch_alas.supervised.heads.softmax import Odds
 _FIXED_COST = 2**24
 _COST_PER_NUMBER = 40
 _WRITE = 30
-_ROWS_PER_WEIGHT = 30  # In the sample. A step near the optimum leaves one part in so many to gain.
+# With this many sampled rows for each weight, a step near the optimum leaves one part in as many to
+# gain.
+_ROWS_PER_WEIGHT = 30
 _FEWEST_ROWS = 2000  # A smaller sample saves little beside the step's fixed costs.
 
 

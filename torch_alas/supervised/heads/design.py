@@ -15,7 +15,7 @@ from torch_alas.core.rows import Table, as_matrix, is_sparse, moments, take
 from torch_alas.engine.curvature.products import times_transpose
 from torch_alas.supervised.heads.whitening import Columns
 
-Loss = Callable[[Tensor], Tensor]  # Of the logits, with a graph.
+Loss = Callable[[Tensor], Tensor]  # It takes the logits, and keeps their graph.
 # A column's offset magnifies the products' rounding. Past this many standard deviations, that
 # spoils the steps on collinear features, and a centred copy is worth its memory.
 _FAR = 10

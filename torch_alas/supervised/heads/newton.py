@@ -38,7 +38,8 @@ DENSE = "dense"
 MATRIX_FREE = "matrix-free"
 SAMPLED = "sampled"
 SECANT = "secant"
-_ROWS_PER_WEIGHT = 0.08  # In a softmax's sample. More rows save fewer steps than they cost.
+# A softmax's sample has this many rows for each weight. More save fewer steps than they cost.
+_ROWS_PER_WEIGHT = 0.08
 _FEWEST_ROWS = 4000  # A smaller sample saves little beside the step's fixed costs.
 # A step this much too long shows that the sample has missed curvature. The sample then grows by
 # `_MORE`, and gives way to exact products if even all the rows were too few.

@@ -13,7 +13,7 @@ from torch_alas.engine.closures.trials import error_of
 from torch_alas.supervised.heads.design import Design
 from torch_alas.supervised.heads.softmax import Odds, summed_curvature
 
-_CLASSES_PER_ROW = 8  # Kept on average, beside the likeliest.
+_CLASSES_PER_ROW = 8  # A row keeps so many classes on average, beside its likeliest.
 _ROUNDS = 2  # Each passes on to other rows what the cap on a chance has cut off.
 
 

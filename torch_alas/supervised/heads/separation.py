@@ -20,12 +20,13 @@ from torch_alas.supervised.heads.objective import HeadPoint, HeadProblem
 _ROWS_PER_WEIGHT = 20  # With more rows than this, the path makes no difference.
 _FAR = 8  # At logits of this size, a classifier's loss already grows in proportion to them.
 _LINEAR = 2.5  # Doubling them then multiplies it by under this. A square's would grow by 4.
-_FIRST = 0.2  # Of the first loss, times the features' total variance over the rows.
+# The first damping is this times the first loss and the features' total variance, over the rows.
+_FIRST = 0.2
 # The damping is divided by this at each step. That follows a weak decay's path from above.
 _FADE = 2.5
-_NEGLIGIBLE = 0.1  # Of the decay. A smaller damping changes nothing.
+_NEGLIGIBLE = 0.1  # A damping under this share of the decay changes nothing.
 _IDLE = 0.01  # After a step that gains under this share of the loss, it fades three times as fast.
-_UNDAMPED = 1e-24  # Of the first damping. By then it holds back no feature in any units.
+_UNDAMPED = 1e-24  # At this share of the first damping, it holds back no feature in any units.
 # The share of a featureless model's loss that is left once the rows count as separated. A lower one
 # would chase the few rows that conflict, with ever larger weights.
 _SEPARATED = 1e-3

@@ -21,7 +21,7 @@ from torch_alas.supervised.heads.separation import Damping, first_damping, is_se
 from torch_alas.supervised.heads.softmax import Softmax, find_softmax
 from torch_alas.supervised.heads.streamed import streamed_direction
 
-_EXACT_EVERY = 25  # Steps between recomputing the logits, whose rounding builds up.
+_EXACT_EVERY = 25  # The logits are recomputed after so many steps, as their rounding builds up.
 _SETTLED = 1e-5  # The share of the loss left to gain, below which a failed search is the end.
 _HIDDEN = 1e-3  # The share that may be left in directions that the search cannot see.
 _CLEAR_OF_ROUNDING = 100  # A loss near zero is rounded by up to this many resolutions.

@@ -20,7 +20,7 @@ from torch_alas.supervised.heads.detection import Head
 from torch_alas.supervised.heads.sampled import draw_rows
 
 _Result = TypeVar("_Result")
-_CHUNK = 2**22  # Numbers. So many are still in the last cache when their gradient is taken.
+_CHUNK = 2**22  # So many numbers are still in the last cache when their gradient is taken.
 _EVEN = 0.25  # A row's chance of being drawn goes with its gradient, plus this share of the mean.
 _DONE, _EVALUATE, _DRAW = range(3)  # What rank 0 asks of the others.
 

@@ -22,7 +22,7 @@ from torch_alas.supervised.heads.newton import (
 from torch_alas.supervised.heads.objective import HeadObjective, HeadPoint
 from torch_alas.supervised.heads.softmax import Odds, Softmax, find_softmax
 
-# In the sample. More save no pass over the rows.
+# A larger sample saves no pass over the rows.
 _ROWS_PER_WEIGHT = 0.16
 _FEWEST_ROWS = 8000
 _UNSEEN = 0.3  # A column with less than this share of its variance in the sample is a rare one.

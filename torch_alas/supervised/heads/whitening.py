@@ -19,7 +19,7 @@ _COMPARED_ROWS = 200  # Their pairs give the eigenvalues' mean square to a few p
 _UNCORRELATED = 1.5
 _WIDE = 128  # A narrower basis costs next to nothing, and makes the steps more exact.
 _UNSEEN = 0.3  # A sample can miss a rare feature, so each counts as this much of its variance.
-_RIDGE = 1e-5  # In units of each column's spread. It makes collinear columns solvable.
+_RIDGE = 1e-5  # This ridge, in units of each column's spread, makes collinear columns solvable.
 _SHRINKAGE = 0.01  # S comes from noise, so it gets this share of its mean eigenvalue.
 
 
@@ -117,7 +117,7 @@ def column_basis(
     if width > MAX_SIDE:
         a = (padded(widen(standard.square().sum(0)), value=1.0) + 1) / 2
         return scaling_basis(columns, has_bias)._replace(moments=a)
-    to_weights = torch.diag(1 / spread)  # From the weights of standardised columns.
+    to_weights = torch.diag(1 / spread)  # It converts the weights of standardised columns.
     if has_bias:
         to_weights[-1, :-1] = -columns.mean / spread[:-1]
     # A large offset magnifies the gradient's rounding, which collinear columns must not follow.

@@ -19,7 +19,7 @@ BUILDERS: dict[str, Callable[[Setting], LocalModel]] = {
     KRONECKER: KroneckerModel,
     SECANT: SecantModel,
 }
-# What each keeps between steps. Checkpoints name it by these keys.
+# Each keeps this between steps, and checkpoints name it by these keys.
 STATES: dict[str, Any] = {
     EXACT: NewtonState,
     GAUSS_NEWTON: GaussNewtonState,

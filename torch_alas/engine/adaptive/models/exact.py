@@ -14,13 +14,13 @@ from torch_alas.engine.curvature.interface import require_finite
 from torch_alas.engine.objective.evaluation import Point
 
 # On new batches the Hessian is reused, since it changes less between steps than a batch's noise.
-_WARM_UP = 20  # Steps with a fresh Hessian each, while it still changes fast.
+_WARM_UP = 20  # For so many steps the Hessian still changes fast, and each gets a fresh one.
 _REFRESH_EVERY = 5  # Steps, by which the Hessian has become a small part of their cost.
 # The old average's share in the new. Averaging makes up for the few rows behind each Hessian.
 _KEPT_OF_SAMPLE = 0.35  # With a hessian_closure, whose Hessian is fresh at every step.
-_MOST_KEPT = 0.9  # On new batches, as the steps shrink to nothing.
+_MOST_KEPT = 0.9  # On new batches the share rises to this, as the steps shrink to nothing.
 _KEPT_OF_DIAGONAL = 0.9  # It falls slowly, or a parameter runs away where its curvature vanishes.
-# Krylov vectors. Early on, many cheap steps beat a few accurate ones.
+# The Krylov basis starts small, since many cheap steps then beat a few accurate ones.
 _FIRST_VECTORS = 8
 _MORE_EACH_STEP = 0.7  # So the basis is whole after about thirty steps.
 _MOST_VECTORS = 30  # On a repeated batch twice as many pay, as no noise limits the step's accuracy.

@@ -18,7 +18,8 @@ from torch_alas.engine.curvature.layers import OuterLayers
 _PASSES = 64  # Backward passes for one term's Jacobian, past which it costs more than it gains.
 _PINN_PASSES = 512  # Nothing else trains a PINN as well.
 _NAMED_PASSES = 5000  # The user has asked for it.
-_LEAST_SHIFT = 1e-17  # Of ‖J‖². Below that, the Gram matrix's own rounding is larger.
+# Below this share of ‖J‖², the Gram matrix's own rounding is larger than the shift.
+_LEAST_SHIFT = 1e-17
 _HALVINGS = 2  # Rejections that reuse the factorisation, before the shift is raised.
 _RAISE = 4  # The shift then rises by this factor, and by higher powers of it.
 _MAX_RETREATS = 40  # By then the shift has overflowed.

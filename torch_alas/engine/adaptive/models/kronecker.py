@@ -21,11 +21,11 @@ from torch_alas.engine.curvature.interface import require_finite
 from torch_alas.engine.curvature.kronecker.plane import curvature_between
 from torch_alas.engine.curvature.saturation import rows_with_gradient
 
-_FIRST_DAMPING = 1e-4  # Of the trace.
+_FIRST_DAMPING = 1e-4  # It is a share of the trace.
 # The factors are noisy and old, so the damping moves slowly.
-_RELAX = 0.8  # Its change after a good step.
-_TIGHTEN = 1.15  # Its change after a poor step.
-_AT_REJECTION = 1.5  # Its change at each rejection.
+_RELAX = 0.8  # This multiplies it after a good step.
+_TIGHTEN = 1.15  # This does after a poor step.
+_AT_REJECTION = 1.5  # This does at each rejection.
 # On new batches, the damping leaves only this many directions free for each row, since a batch
 # cannot fix more, and the others would fit its noise.
 _FREEDOM_PER_ROW = 2.0

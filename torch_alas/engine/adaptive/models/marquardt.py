@@ -15,7 +15,8 @@ from torch_alas.engine.objective.ranks import BatchRanks
 
 _MOMENTUM = 0.7  # The damping pulls towards this share of the last step, and so along the valley.
 _CORRECTIONS = 10  # Each costs one closure call, which is little beside the factorisation.
-_MISSES = 2  # Corrections that gain nothing. The first still shows the next which way to go.
+# So many corrections may gain nothing, as the first still shows the next which way to go.
+_MISSES = 2
 # The number of corrections shows how near a step came to failing, which its ρ does not. Retuning by
 # it, and not by ρ, avoids most rejections.
 _RELAX = 4  # A step that needed none divides λ by this.

@@ -19,7 +19,8 @@ from torch_alas.engine.curvature.kronecker.factors import (
 )
 from torch_alas.engine.curvature.products import times_transpose
 
-# The most steps between updates. A young run, whose curvature changes fast, has them sooner.
+# Updates are at most so many steps apart. A young run's curvature changes fast, and has them
+# sooner.
 _MEASURE_EVERY = 10  # A measurement costs about one step.
 _DECOMPOSE_EVERY = 50  # A decomposition costs several.
 # A first layer's A is the data's, and hardly changes. It is often the widest factor, too.

@@ -15,7 +15,7 @@ from torch_alas.engine.adaptive.models.interface import Setting, Step
 from torch_alas.engine.adaptive.plan import SECANT
 from torch_alas.engine.batch.outcome import Trial
 
-_PROMISE = 1e-3  # The share of the first-order gain that counts as the predicted decrease.
+_PROMISE = 1e-3  # This share of the first-order gain counts as the predicted decrease.
 _WOLFE = 0.9  # A step is long enough once the directional derivative is down to this share.
 _EXTENSIONS = 30  # Doublings or bisections of one step, which span nine orders of magnitude.
 _MAX_RETREATS = 200  # Only a loss of exactly zero, which hides no gain, gets this far.

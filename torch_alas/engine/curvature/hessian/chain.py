@@ -18,14 +18,14 @@ from torch_alas.core.internals import has_hooks, is_a
 from torch_alas.engine.closures.graph import Graph, LinearCall, pull_back
 from torch_alas.engine.closures.nodes import inputs_of
 
-# From the activation's output, σ′ and σ″ / σ′.
+# These give σ′ and σ″ / σ′ from the activation's output.
 _ACTIVATIONS: dict[internals.Operations, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
     internals.TANH: lambda a: (1 - a * a, -2 * a),
     internals.SIGMOID: lambda a: (a - a * a, 1 - 2 * a),
     internals.RELU: lambda a: (a.sign(), 0 * a),
 }
 _BY_ENTRY = internals.VIEWS.union(*_ACTIVATIONS)
-_MAX_ELEMENTS = 2**21  # Of the largest product. Past that, overhead no longer matters.
+_MAX_ELEMENTS = 2**21  # Once the largest product has more entries, overhead no longer matters.
 # With more inputs, a lone layer's products outweigh its passes, and the general way halves them.
 _NARROW = 4
 
@@ -46,7 +46,7 @@ def chain_hessian(graph: Graph, is_whole: bool) -> Tensor | None:
     weights: list[Any] = [call.weight.detach() for call in calls]  # type: ignore[union-attr]
     ones = like.new_ones(1, rows)
     inputs = [torch.cat([call.input.detach().T, ones]) for call in calls]
-    # Of the activation before each layer but the first.
+    # These belong to the activation before each layer but the first.
     pairs = [_derivatives(calls[m].input.grad_fn, inputs[m][:-1]) for m in range(1, len(calls))]
     firsts = [first for first, _ in pairs]
     seconds = [second for _, second in pairs]

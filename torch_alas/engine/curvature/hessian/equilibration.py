@@ -14,7 +14,7 @@ from torch_alas.engine.objective.evaluation import Point
 
 _ROUNDS = 8  # Each halves the logarithm of a row's error, so these settle a factor of 1e100.
 _PROBES = 2  # One random product is too often near zero in some row.
-_VECTORS = 60  # For a matrix-free Newton step: as many as the subspace model's largest.
+_VECTORS = 60  # A matrix-free Newton step has as many vectors as the subspace model's largest.
 
 
 class Equilibrated(NamedTuple):

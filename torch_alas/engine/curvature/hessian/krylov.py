@@ -14,7 +14,7 @@ from torch_alas.engine.curvature.interface import Agree, require_finite
 
 Product = Callable[[Tensor], Tensor]
 
-_MAX_PRODUCTS = 200  # For one eigenpair, and again for one solve.
+_MAX_PRODUCTS = 200  # One eigenpair may take so many, and so may one solve.
 _BASIS_BYTES = 2**28  # A Lanczos basis is cut short to fit in this.
 _MIN_BASIS = 32  # A shorter basis would miss negative curvature.
 _CHECK_EVERY = 8  # Products between convergence tests, each of which waits for the device.

@@ -215,7 +215,7 @@ def _confirmed(hessian: Tensor, graph: Graph, seed: int) -> Tensor:
     # differently, which measures that noise.
     noise = (graph.multiply(probe * 0.7) / 0.7 - expected).norm().item()
     if not math.isfinite(noise):
-        return hessian  # Not finite by either method: the caller reports that.
+        return hessian  # It is not finite by either method, which the caller reports.
     if not error <= tolerance + 10 * noise:
         raise NotLayered(
             "its result disagrees with autograd's. Either samples interact, as with BatchNorm or "

@@ -18,7 +18,8 @@ from torch_alas.engine.curvature.hessian.krylov import KrylovCurvature
 from torch_alas.engine.curvature.hessian.layered import NotLayered, layered_hessian
 from torch_alas.engine.objective.evaluation import Objective, Point
 
-_RETRY_EVERY = 50  # Steps. A failed try at the layered Hessian costs about one.
+# The layered Hessian is tried again after so many steps. A failed try costs about one.
+_RETRY_EVERY = 50
 
 
 class Limits(NamedTuple):
@@ -96,7 +97,8 @@ def _dense(
         return matrix, parameters.zeros() + 1
 
     matrix, share = objective.total(own, measure, (parameters.size, parameters.size), ())
-    fell_back = fell_back if objective.ranks.group is None else bool(share)  # On any rank.
+    # One rank's fallback is every rank's.
+    fell_back = fell_back if objective.ranks.group is None else bool(share)
     if fell_back and not general:
         return None
     matrix = parameters.decay.added_to_hessian(matrix)

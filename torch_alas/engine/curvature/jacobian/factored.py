@@ -15,7 +15,7 @@ from torch_alas.core.parameters import FlatParameters
 from torch_alas.engine.curvature.jacobian.chain import Chain
 
 DENSE_ELEMENTS = 2**22  # The most entries that are written out at once.
-_FEWEST_ROWS = 192  # Written out at once. With fewer, their Gram matrix is slow to add.
+_FEWEST_ROWS = 192  # With fewer rows written out at once, their Gram matrix is slow to add.
 
 
 class Piece(NamedTuple):

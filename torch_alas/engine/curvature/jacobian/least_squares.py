@@ -70,7 +70,8 @@ class LeastSquares:
     def _survey(self) -> None:
         ranks = self.ranks
         zero = widen(self.parameters.zeros())
-        sums = dict.fromkeys([None, *self.parameters.tensors], zero)  # ‖r‖², then each penalty.
+        # The first sum is ‖r‖², and the others are the penalties.
+        sums = dict.fromkeys([None, *self.parameters.tensors], zero)
         table = [[0] * _TERMS for _ in range(ranks.size)]
 
         def survey(graph: Graph) -> None:

@@ -116,7 +116,7 @@ def _groupings(term: SquaredTerm, uses: list[Use], most: int) -> Iterator[tuple[
         yield splits[0], True
     for groups in splits:
         yield groups, False
-    for size in sorted(sizes, reverse=True):  # Several equations, one after another.
+    for size in sorted(sizes, reverse=True):  # A term may hold several equations in a row.
         if size < count <= size * most:
             yield [slice(start, start + size) for start in range(0, count, size)], False
 

@@ -20,9 +20,11 @@ from torch_alas.engine.curvature.jacobian.sketch import Sketch
 
 MAX_ELEMENTS = 2**26  # In B, which is 512 MiB.
 _MAX_BUCKETS = 4096  # The Gram matrix and its factor then take 384 MiB.
-_FIRST_BUCKETS = 128  # For the largest term. A crude net has few directions that matter.
-_FEWEST_BUCKETS = 32  # For any term.
-_OVERSAMPLING = 2.5  # Buckets for each effective dimension. More make the steps little better.
+# The largest term starts with so many, as a crude net has few directions that matter.
+_FIRST_BUCKETS = 128
+_FEWEST_BUCKETS = 32  # No term has fewer.
+# More buckets than this for each effective dimension make the steps little better.
+_OVERSAMPLING = 2.5
 _SPARE = 40  # Further buckets, since a small sketch is the noisiest and costs the least.
 _GROWTH = 1.5  # The most at one step, since a sketch that is too small cannot tell by how much.
 _SHRINKAGE = 0.98  # The damping swings from step to step, and the size should not follow it down.

@@ -31,7 +31,7 @@ class Layer(NamedTuple):
     bias: int
     is_transposed: bool  # The weight has a row for each input.
     outputs: int
-    inputs: int  # With one for the bias.
+    inputs: int  # The bias counts as one.
     is_first: bool  # Its inputs are data, so that A hardly changes.
 
 
