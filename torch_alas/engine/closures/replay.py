@@ -18,9 +18,8 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_alas.core.internals import TorchDispatchMode
 from torch_alas.engine.closures import kernels, wrappers
 
-Random = tuple[
-    Tensor, Tensor | None
-]  # These are the states of torch's generators, on the host and on a device.
+# These are the states of torch's generators, on the host and on a device.
+Random = tuple[Tensor, Tensor | None]
 # Torch warns that a global hook sees a compiled wrapper as well as its module. Ours does not mind.
 _COMPILE_WARNING = re.compile(r"Using `torch\.compile\(module\)` when there are global hooks", re.I)
 _CONSTANT_DRAWS = {"bernoulli": 1} | dict.fromkeys(

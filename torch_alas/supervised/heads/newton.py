@@ -48,6 +48,7 @@ _MORE = 3
 _CLEAR_GAIN = 1e-3  # A step that gains under this share of the loss may owe its length to rounding.
 # After a step that gains under this share, Newton's take over, as only they can tell an optimum.
 _NEARLY_THERE = 1e-4
+_KEPT_POINTS = 4  # The curvature changes too fast for L-BFGS to gain from older ones.
 _WORTH_SAMPLING = 2**24  # Multiplications in an exact product, below which that is as fast.
 # A row that is sure and wrong has a large gradient and no curvature, and would spoil the step. So a
 # softmax's probabilities move up to this share of the way to the targets.
@@ -112,11 +113,15 @@ def find_direction(
             return *found, last._replace(method=DENSE, dense_steps=last.dense_steps + 1)
         LOG.info("Refused a dense Hessian: it is ill-conditioned, or all the rows contradict it.")
         last = last._replace(dense_steps=None)
-    hessian, precondition, last = system_of(design, last, form, len(gradient), shifts, active)
+    last = _with_correlation(design, last)
     if last.is_diagonal and active is None and last.towards_target > _NEARLY_THERE:
         visited = point.weights, gradient - objective.rates * point.weights
-        last = last._replace(method=SECANT, path=(*last.path, visited)[-secant.KEPT :])
-        return secant.direction(last.path, shifts, precondition, gradient), None, last
+        path = (*last.path, visited)[-_KEPT_POINTS:]
+        outputs = form.diagonal() if isinstance(form, Odds) else form.outputs
+        whitening = Whitening.of(scaling_basis(design.columns, design.has_bias), outputs, shifts)
+        last = last._replace(method=SECANT, steps=last.steps + 1, path=path)
+        return secant.direction(path, shifts, whitening.apply, gradient), None, last
+    hessian, precondition, last = system_of(design, last, form, len(gradient), shifts, active)
     sure_gain = objective.sure_gain(point)
     return *conjugate_gradients(hessian, shifts, precondition, gradient, sure_gain), last
 
@@ -131,8 +136,7 @@ def system_of(
 ) -> tuple[Hessian, _Map, Directions]:
     """Give the Hessian's products, and their preconditioner."""
     steps = last.steps
-    if last.is_diagonal is None:
-        last = last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
+    last = _with_correlation(design, last)
     hessian, method = _hessian(design, form, shifts, last)
     basis = last.basis
     next_refresh = last.next_refresh
@@ -156,6 +160,13 @@ def system_of(
 
     last = last._replace(method=method, steps=steps + 1, basis=basis, next_refresh=next_refresh)
     return hessian, precondition, last
+
+
+def _with_correlation(design: Design, last: Directions) -> Directions:
+    """Find out, once, whether the preconditioner need only scale the columns."""
+    if last.is_diagonal is not None:
+        return last
+    return last._replace(is_diagonal=are_uncorrelated(design.features, design.columns))
 
 
 def _hessian(

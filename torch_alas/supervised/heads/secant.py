@@ -10,7 +10,6 @@ from itertools import pairwise
 
 from torch import Tensor
 
-KEPT = 8  # The curvature changes too fast for older points to help.
 Visited = tuple[Tensor, Tensor]  # Weights, and the loss's gradient there without the decay's.
 
 

@@ -21,7 +21,7 @@ _ROWS_PER_WEIGHT = 20  # With more rows than this, the path makes no difference.
 _FAR = 8  # At logits of this size, a classifier's loss already grows in proportion to them.
 _LINEAR = 2.5  # Doubling them then multiplies it by under this. A square's would grow by 4.
 # The first damping is this times the first loss and the features' total variance, over the rows.
-_FIRST = 0.2
+_FIRST = 0.05
 # The damping is divided by this at each step. That follows a weak decay's path from above.
 _FADE = 2.5
 _NEGLIGIBLE = 0.1  # A damping under this share of the decay changes nothing.

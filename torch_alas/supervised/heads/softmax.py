@@ -47,6 +47,10 @@ class Odds(NamedTuple):
     p: Tensor
     weights: Tensor
 
+    def diagonal(self) -> Tensor:
+        """Give each class's second derivative by its own logit, added up over the rows."""
+        return widen(self.p.addcmul(self.p, self.p, value=-1) @ self.weights)
+
 
 def find_softmax(loss: Loss, logits: Tensor) -> Softmax | None:
     """Give the loss's closed form, if the graph shows it.
@@ -76,6 +80,6 @@ def summed_curvature(p: Tensor, weights: Tensor) -> Tensor:
     A wide one is only its diagonal.
     """
     if len(p) > MAX_SIDE:
-        return widen(p * (1 - p) @ weights)
+        return Odds(p, weights).diagonal()
     across = widen(times_transpose(p * weights, p)).fill_diagonal_(0)
     return torch.diag(across.sum(1)) - across

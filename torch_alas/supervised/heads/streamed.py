@@ -25,6 +25,7 @@ from torch_alas.supervised.heads.softmax import Odds, Softmax, find_softmax
 # A larger sample saves no pass over the rows.
 _ROWS_PER_WEIGHT = 0.16
 _FEWEST_ROWS = 8000
+_KEPT_POINTS = 8  # The curvature changes too fast for older ones to help.
 _UNSEEN = 0.3  # A column with less than this share of its variance in the sample is a rare one.
 
 
@@ -54,7 +55,7 @@ def streamed_direction(
 
     is_stuck = last.path and torch.equal(last.path[-1][0], weights)
     earlier = () if is_stuck or active is not None else last.path
-    path = (*earlier, (weights, point.gradient))[-secant.KEPT :]
+    path = (*earlier, (weights, point.gradient))[-_KEPT_POINTS:]
     last = last._replace(method=SECANT if earlier else SAMPLED, path=path)
     # On uncorrelated features, the sample's products would only add their noise.
     guess = precondition if last.is_diagonal and earlier else solve
