@@ -15,7 +15,11 @@ __all__ = ["SineNet"]
 
 _LAST_GAIN = 0.1  # The net starts near zero, so that no wrong solution has to be undone.
 _USUAL = 3.0  # This frequency gives about one period across the box.
-_OF_SEEN = 0.8  # With this share of the data's own frequency, a fifth of the units lie beyond it.
+# One unit in so many gets a fast input's frequency. With more, the later layers mix them into many
+# others, which must all be cancelled: a heat equation's error is then a hundred times larger.
+_UNITS_PER_FAST = 4
+# Such a unit's frequency is the data's, times the first plus the second times a normal's size.
+_BAND = 0.75, 0.3
 _FAST = 2  # The later layers easily make up any frequency under this multiple of the usual one.
 _UNITS_PER_BAND = 4  # Fewer would leave gaps among the low frequencies.
 
@@ -69,16 +73,13 @@ class SineNet(nn.Module):
         for layer in layers:
             nn.init.xavier_normal_(layer.weight, _LAST_GAIN if layer is layers[-1] else 1.0)
             nn.init.zeros_(layer.bias)
-        reach = _reach(len(low), width)
-        nn.init.normal_(layers[0].weight, 0, reach * _USUAL)
-        nn.init.uniform_(layers[0].bias, -math.pi, math.pi)
-        # A periodic input becomes an angle's sine and cosine. With small weights on those, each
-        # unit starts with little beyond the first harmonic, so that none has to be cancelled.
-        layers[0].weight.detach()[:, len(low) - len(self.periodic) :] /= 2 * math.pi
+        first = layers[0]
+        nn.init.normal_(first.weight)
+        nn.init.uniform_(first.bias, -math.pi, math.pi)
         self.layers = nn.ModuleList(layers)
-        self._stretch(spreads / _USUAL)
+        first.weight.detach().mul_(self._by_column(spreads * _reach(len(low), width)))
         # While the first layer is still this, its frequencies are `solve`'s to choose.
-        self._unchosen = layers[0].weight.detach().clone() if frequency is None else None
+        self._unchosen = first.weight.detach().clone() if frequency is None else None
 
     def forward(self, points: Tensor) -> Tensor:
         if points.shape[-1:] != self.centre.shape:
@@ -97,11 +98,15 @@ class SineNet(nn.Module):
             x = layer(x).sin()
         return last(x)
 
-    def _stretch(self, factors: Tensor) -> None:
-        """Multiply each input's frequencies by its own factor."""
-        plain = [place for place in range(len(factors)) if place not in self.periodic]
-        weight = self.layers[0].weight.detach()  # type: ignore[operator]
-        weight.mul_(factors[[*plain, *self.periodic, *self.periodic]].to(weight))
+    def _by_column(self, frequencies: Tensor) -> Tensor:
+        """Give the first layer's weights that stand for each input's frequency.
+
+        A periodic input becomes an angle's sine and cosine. With small weights on those, each unit
+        starts with little beyond the first harmonic, so that none has to be cancelled.
+        """
+        plain = [place for place in range(len(frequencies)) if place not in self.periodic]
+        angles = frequencies[list(self.periodic)] / (2 * math.pi)
+        return torch.cat([frequencies[plain], angles, angles]).to(self.centre)
 
 
 def is_unchosen(net: nn.Module) -> bool:
@@ -112,14 +117,18 @@ def is_unchosen(net: nn.Module) -> bool:
 
 
 def choose_frequencies(net: SineNet, seen: Tensor) -> list[float]:
-    """Set them from those that the data was ``seen`` to have in each input, and give them."""
+    """Set them from those that the data was ``seen`` to have, and give each input's highest."""
+    weight = net.get_parameter("layers.0.weight").detach()
     inputs = len(seen)
-    width = len(net.get_parameter("layers.0.bias"))
-    usual = _USUAL * _reach(inputs, width)
+    usual = torch.full_like(seen, _USUAL * _reach(inputs, len(weight)))
+    normals = weight[::_UNITS_PER_FAST] / net._by_column(usual)
     # A unit's phase sums over the inputs, so with many of them each must have less.
-    chosen = torch.where(seen > _FAST * usual, _OF_SEEN * seen, usual * min(1, 2 / inputs))
-    net._stretch(chosen / usual)
-    return chosen.tolist()
+    share = min(1, 2 / inputs)
+    weight *= share
+    fast = seen * (seen > _FAST * usual)
+    band = net._by_column(fast) * (_BAND[0] * normals.sign() + _BAND[1] * normals)
+    weight[::_UNITS_PER_FAST] = band.where(band != 0, weight[::_UNITS_PER_FAST])
+    return fast.maximum(share * usual).tolist()
 
 
 def _reach(inputs: int, width: int) -> float:

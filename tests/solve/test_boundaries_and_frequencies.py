@@ -74,8 +74,8 @@ def ripples(net, steps):
 def test_each_input_gets_its_own_frequency_which_a_new_net_can_load():
     net, again = SineNet([0, 0], [1, 1]), SineNet([0, 0], [1, 1])
     assert ripples(net, 20) < 0.01
-    fast, slow = net.layers[0].weight.std(0)
-    assert fast > 15 and slow < 5
+    fast, slow = net.layers[0].weight.abs().T
+    assert (fast > 15).sum() == len(fast) / 4 and slow.max() < 10
     again.load_state_dict(net.state_dict())
     ripples(again, 0)
     assert torch.equal(flat(again), flat(net))
