@@ -72,7 +72,8 @@ def test_a_spent_budget_says_how_far_the_solution_holds(capsys, caplog, monkeypa
     ):
         net, _ = pendulum(max_steps=200, callback=is_past_half)
     reached = float(re.search(r"t = ([\d.]+\d)", str(heard[0].message))[1])
-    assert 7 < reached < 5 + END and error(net, reached) < 0.05 < error(net)
+    assert 7 < reached < 5 + END
+    assert error(net, reached) < min(0.15, error(net) / 10)  # Ten seeds give 0.005 to 0.13.
     assert "time=" in capsys.readouterr().err
 
 
@@ -87,17 +88,18 @@ def test_a_stretch_that_cannot_be_solved_is_shortened_and_never_said_to_hold(cap
     assert all(float(t) < 12.1 for t in re.findall(r"t = ([\d.]+\d)", str(heard[0].message)))
 
 
-def test_unfitted_conditions_do_not_excuse_a_slow_trial_for_ever():
+@pytest.mark.parametrize("fall, lasts", [(0.6, True), (0.9, False)])
+def test_a_trial_goes_on_while_its_loss_falls_fast_whatever_its_error(fall, lasts):
     horizon = Horizon(Weights({}, []))
-    while not horizon.must_go_back and horizon.pace.steps < 1000:
-        horizon = horizon.after(0.2, is_timeless=True)
-    assert 50 < horizon.pace.steps < 70
+    while not horizon.must_go_back and horizon.pace.steps < 30:
+        horizon = horizon.after(1.0, fall**horizon.pace.steps)
+    assert horizon.pace.steps == (30 if lasts else 7)
 
 
 def test_a_stretch_that_fails_three_times_is_left_behind():
     weights, shares = Weights({}, []), []
     horizon = Horizon(weights).shortened().grown(1e-3, weights, [0.0] * 100)
-    while not (horizon := horizon.after(0.1)).may_grow(0.1):
+    while not (horizon := horizon.after(0.1, 0.1)).may_grow(0.1):
         if horizon.must_go_back:
             shares.append((horizon := horizon.shortened()).share)
     assert shares == pytest.approx([0.1, 0.075])
@@ -108,9 +110,9 @@ def test_a_stretch_that_fails_three_times_is_left_behind():
 @pytest.mark.parametrize("level, is_kept", [(5e-4, True), (5e-3, False)])
 def test_a_trial_that_levels_off_is_kept_only_if_it_is_met(level, is_kept):
     horizon = Horizon(Weights({}, []))
-    for _ in range(4):
+    for _ in range(7):
         assert not horizon.may_grow(level)
-        horizon = horizon.after(level)
+        horizon = horizon.after(level, level)
     assert horizon.may_grow(level) == is_kept
 
 
@@ -158,3 +160,23 @@ def test_an_outbreak_from_a_tiny_seed_is_followed(steps, end):
     t = torch.linspace(0, end, 13).double()
     right = solve_ivp(lambda _, v: rates(*v), (0, 60), start, t_eval=t, rtol=1e-9, atol=1e-16).y
     assert (net(t[:, None]).T - torch.tensor(right)).abs().max() < 0.03 * right[1].max()
+
+
+@pytest.mark.filterwarnings("ignore:ALAS's solve")
+def test_fine_detail_in_space_takes_the_same_steps_with_time():
+    def run(**options):
+        torch.manual_seed(1)
+        net = SineNet([0, 0], [1, 5], width=16, depth=2)
+
+        def equations(p):
+            first = slope(net(p), p)
+            return first[:, 1] - slope(first[:, 0], p)[:, 0] / 40**2
+
+        def draw(n, sides=(1, 5)):
+            return torch.rand(n, 2) * torch.tensor(sides)
+
+        start = lambda p: net(p)[:, 0] - (40 * p[:, 0]).sin(), lambda n: draw(n, (1, 0))  # noqa: E731
+        solve(net, equations, draw, boundaries=[start], max_steps=15, progress=False, **options)
+        return flat(net)
+
+    assert torch.equal(run(), run(time=1))

@@ -13,13 +13,11 @@ from torch_alas.pinn.verdict import MET
 from torch_alas.run.weights import Weights
 
 # The whole domain is tried first, which is the fastest way through an easy problem. That trial must
-# halve its error every few steps, down to one that no fading solution has, or else show that time
-# is not what slows it.
+# cut its loss to this share every few steps, down to an error that no fading solution has.
 _EASY = 1e-4
-_EASY_PROGRESS = 0.5
-_EASY_PATIENCE = 3
-# Steps for which unfitted conditions excuse a slow trial. A pendulum's would do so for hundreds.
-_MOST_EXCUSED = 45
+_EASY_PROGRESS = 0.4
+_EASY_PATIENCE = 4
+_WARM_UP = 3  # These first steps may be slow, while the damping and the sketch adapt.
 _FIRST = 0.05  # The first stretch is this share of the domain.
 _TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.
 _REACH = 0.3  # The error that a new stretch may start with. A larger one spoils the earlier ones.
@@ -72,12 +70,15 @@ class Horizon(NamedTuple):
         is_kept = self._is_level and (error <= MET or not self.must_go_back)
         return error < self.tolerance or is_kept
 
-    def after(self, error: float, is_timeless: bool = False) -> "Horizon":
-        """Follow a step's ``error``. A trial may be slow while its trouble ``is_timeless``."""
-        if is_timeless and self.is_trial and self.pace.steps < _MOST_EXCUSED:
-            return self._replace(pace=self.pace.after(error, _EASY_PROGRESS)._replace(waited=0))
-        progress = _EASY_PROGRESS if self.is_trial else _PROGRESS
-        return self._replace(pace=self.pace.after(error, progress))
+    def after(self, error: float, loss: float) -> "Horizon":
+        """Follow a step's ``error``, or in the trial its balanced ``loss``.
+
+        A net that is still noisy has an error near 1 for many steps, in which the loss falls fast.
+        """
+        if not self.is_trial:
+            return self._replace(pace=self.pace.after(error, _PROGRESS))
+        pace = self.pace.after(loss, _EASY_PROGRESS)
+        return self._replace(pace=pace._replace(waited=0) if pace.steps <= _WARM_UP else pace)
 
     def grown(self, error: float, weights: Weights, ahead: Sequence[float]) -> "Horizon":
         """Move the horizon on, as far as the net is roughly right already.

@@ -26,13 +26,6 @@ from torch_alas.run.weights import Trained, Weights
 # A condition may be this many times further off than an equation. It may hold noise, or lie beyond
 # the horizon, and it stays in the loss in any case.
 _LENIENCE = 10
-# Time is not at fault while the conditions are still being fitted, which a short time cannot ease.
-# They are then off by this share of the equations' error, and the loss falls within so many steps.
-_UNFITTED = 0.1
-_FALLING = 8
-# A fading solution has this share of its residuals in the first fifth.
-_PARTS = 5
-_EARLY = 0.6
 _ROUGH = 0.1  # A first stretch that stays further off has gained nothing by being short.
 _GROWN = 30  # A solution that grows less keeps its start under equal weights.
 _SAFE = 1e-5  # An error so small is on the right branch, and falls faster with equal weights.
@@ -57,10 +50,7 @@ class Marcher(NamedTuple):
         assert isinstance(squares, Tensor)
         squares = squares[self._times(state).argsort().to(squares.device)]
         held_out = state.held_out
-        is_fading = bool(squares[: len(squares) // _PARTS].sum() > _EARLY * squares.sum())
-        is_timeless = max(errors[count:], default=0) > _UNFITTED * max(errors[:count])
-        is_timeless &= held_out.merit_pace.waited < _FALLING and not is_fading
-        horizon = state.horizon.after(error, is_timeless)
+        horizon = state.horizon.after(error, state.balance.merit(found.held_out))
         if horizon.is_useless and not error < _ROUGH and state.trial is not None:
             LOG.info("A short time is no easier, so the steps on the whole domain go on.")
             weights, points, optimizer = state.trial
