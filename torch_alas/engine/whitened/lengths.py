@@ -27,9 +27,8 @@ class _Steering(NamedTuple):
 
 _BODY = _Steering(first=0.06, usual=0.25, pull=0.5, longest=0.5)
 _PRETRAINED = _Steering(first=0.003, usual=0.12, pull=0.0, longest=0.5)
-_HEAD = _Steering(
-    first=0.5, usual=0.5, pull=0.75, longest=10.0
-)  # Its first weights are far too small.
+# A head's first weights are far too small.
+_HEAD = _Steering(first=0.5, usual=0.5, pull=0.75, longest=10.0)
 
 # The gradient's place falls as 4 / √steps. Short runs need speed, and long ones averaging.
 _REACH = 4.0
@@ -40,7 +39,7 @@ _POWER = 3
 _EARLY_POWER = 2
 _EARLY_STEPS = 100
 _SHORTEST = 1e-9  # A length of zero could never grow again.
-_WARM_UP = 8  # Steps. The first covariances rest on a few gradients.
+_WARM_UP = 8  # Lengths rise over so many steps, as the first covariances rest on a few gradients.
 
 # The share of a trial's slope that curvature should cancel. A longer trial meets more of it.
 _AIM = 0.16
@@ -49,10 +48,12 @@ _HIGHEST_AIM = 0.6
 # After so many steps the body's aim falls, to that share. Long steps pay only while far from a fit.
 _BOLD_STEPS = 100
 _LATE_AIM = 0.4
-# A head soon fits each batch's noise, so its aim falls.
+# A head soon fits each batch's noise, so its aim falls as a power of the steps. It falls faster
+# beside a body, which can go on learning in its place.
 _HEAD_AIM = 0.25
-_HEAD_POWER = 0.9
-# What one trial may suggest.
+_HEAD_POWER = 1.4
+_LONE_HEAD_POWER = 0.9
+# One trial may suggest at most these changes.
 _MOST_CUT = 0.2
 _MOST_GROWTH = 3.0
 # The power to which that suggestion is followed falls as 20 / steps, which averages its noise.
@@ -62,16 +63,17 @@ _LEAST_GAIN = 0.15
 # A new net is flat at first, so its batches would allow steps that kill its units.
 _EARLY_CAP = 0.12
 _EARLY_CAP_STEPS = 10
-_PRETRAINED_GROWTH = 1.07  # For each step. The body waits for a new head to become useful.
+# A pretrained body's cap grows by this at each step, while a new head becomes useful.
+_PRETRAINED_GROWTH = 1.07
 # Batch normalisation makes a batch's loss so rough that its curvature would freeze the body.
 _NORMALISED_FLOOR = 0.05
 _NORMALISED_STEPS = 20
 
-_TRY_BOTH = 3  # Steps. Later searches try the body twice for each time that they try the head.
+_TRY_BOTH = 3  # After so many steps, searches try the body twice for each try of the head.
 # Searches come a quarter of the run apart, up to 48 steps.
 _SEARCH_GROWTH = 4
 _SEARCH_EVERY = 48
-# In one update, which takes one more in each 100 steps.
+# An update takes one more batch in each 100 steps, up to eight.
 _MOST_BATCHES = 8
 _STEPS_PER_BATCH = 100
 # Shrinkage is phased in over this many steps divided by the recall. A short run does not overfit.
@@ -81,7 +83,7 @@ _USUAL_ROWS = 64
 _LEAST_BULK = 1 / 8
 _MOST_BULK = 8
 _SHRUNK_LENGTH = 0.18  # It stands for one factor of the length, or a short one would stop it all.
-_RECALL_SHARE = 0.1  # Of its running mean, for each trial.
+_RECALL_SHARE = 0.1  # Each trial has this share in the recall's running mean.
 # A regression that leaves under this share of its first loss has little noise to learn by heart.
 _NOISY = 0.03
 
@@ -153,12 +155,13 @@ class Lengths(NamedTuple):
             length = max(length, floor)
         return length * min(1, (self.steps + 1) / _WARM_UP)
 
-    def steered(self, is_head: bool, curvature: float) -> "Lengths":
+    def steered(self, is_head: bool, curvature: float, has_body: bool = True) -> "Lengths":
         """Follow a trial in which the share ``curvature`` of the slope was cancelled."""
         aim = _AIM + _AIM_PER_REACH * self.reach
         if is_head:
             early = _EARLY_STEPS / min(self.bulk, math.sqrt(self.bulk))
-            aim *= _HEAD_AIM * min(1, early / (self.steps + 1)) ** _HEAD_POWER
+            power = _HEAD_POWER if has_body else _LONE_HEAD_POWER
+            aim *= _HEAD_AIM * min(1, early / (self.steps + 1)) ** power
             return self._replace(head=self._towards(aim, curvature, self.head, _HEAD))
         aim *= math.sqrt(min(1, self.bulk))  # A small batch's noise calls for shorter steps.
         aim *= _clamped(math.sqrt(_BOLD_STEPS / (self.steps + 1)), _LATE_AIM, 1)

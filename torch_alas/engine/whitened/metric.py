@@ -19,16 +19,14 @@ _WIDEST = 8192  # A wider side is a vocabulary, whose rows one batch hardly touc
 _CHEAP = 2**21
 _PER_ACTIVATION = 0.05
 _ALLOWANCE = 2**22  # Numbers that the whole sides may hold, however small the model is.
-_DAMPING = 5e-3  # Of the mean variance. It starts at 1 / measurements², while they are few.
+_DAMPING = 5e-3  # This share of the mean variance is added, or 1 / measurements² if that is more.
 # Whitening would let a head fit the noise in its features' weakest directions.
 _HEAD_DAMPING = 0.3
 _FIRST_HEAD_DAMPING = 6.0
 _VECTOR_SIZE = 0.05  # A bias or a gain starts at 0 or 1, which says nothing of its steps.
-_LEAST_SIZE = 0.6  # Of torch's usual first weights. It serves those that start at zero.
-_SHARE = 0.05  # Of a covariance, for each measurement.
-# Updates.
-_MEASURE_FIRST = 4
-_MEASURE_EVERY = 8
+_LEAST_SIZE = 0.6  # Weights that start at zero count as this share of torch's usual first ones.
+_SHARE = 0.05  # Each measurement has this share in a covariance.
+_MEASURE_EVERY = 8  # A covariance is measured once in so many updates, and at each refresh.
 # Roots are refreshed a third of the run apart, up to 60 updates.
 _SPACING = 3
 _LONGEST = 60
@@ -81,7 +79,7 @@ class Clock(NamedTuple):
 
     @property
     def measures(self) -> bool:
-        return self.refreshes or self.updates < _MEASURE_FIRST or not self.updates % _MEASURE_EVERY
+        return self.refreshes or not self.updates % _MEASURE_EVERY
 
     def advanced(self) -> "Clock":
         updates = self.updates + 1

@@ -140,7 +140,7 @@ class WhitenedStep:
             gain = state.lengths.reach * self._length(is_head) * slope
             if gain > 0:
                 curvature = _curvature(gain, found.value - trial, rounding)
-                lengths = lengths.steered(is_head, curvature)
+                lengths = lengths.steered(is_head, curvature, not all(self._weights.roles.is_head))
                 lengths = lengths if is_head else lengths.recalling(gain, found.value)
                 taken[is_head] /= max(1, curvature)  # A step that overshoots is cut at once.
         batches = state.batches + 1
