@@ -59,7 +59,7 @@ def _warm_up(trainer: str, device: torch.device) -> None:
     loop = Loop(workload, data, TRAINERS[trainer], 1e-3, seed=0)
     for _ in range(3):
         loop.step(1)
-    fitted(workload._replace(seconds=0), data._replace(test=data[:2]), 0, from_loader=True)
+    fitted(workload._replace(seconds=1e-3), data._replace(test=data[:2]), 0, from_loader=True)
 
 
 def _folder(arguments: argparse.Namespace) -> Path:

@@ -171,7 +171,8 @@ def fitted(workload: Workload, data: Data, seed: int, from_loader: bool) -> Run:
     rows: Any = (loader,) if from_loader else (data.x, data.y)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A head's rows may be separable.
-        fit(model, workload.loss, *rows, max_steps=10**9, progress=False, callback=is_late)
+        budget = 2 * workload.seconds  # It is on the wall's clock, so the callback ends the run.
+        fit(model, workload.loss, *rows, max_seconds=budget, progress=False, callback=is_late)
     with torch.no_grad():
         loss = _mean_loss(model.eval(), workload, *data.test)
     return Run([times[0], times[-1]], [1, len(times)], [], [], loss, {}, {})
