@@ -1,5 +1,6 @@
 """Nine problems of "PINNacle", by Hao et al. Four use its finite-element solutions."""
 
+import sys
 from collections.abc import Callable, Sequence
 from math import pi
 from pathlib import Path
@@ -171,6 +172,17 @@ def backstep(data: Path) -> Posed:
     return Posed(net, lambda p: _navier_stokes(net, p), inside, conditions, *reference)
 
 
+def backstep_fem(data: Path) -> Posed:
+    """The reference's outlet is not the stated one, so this solves the stated problem anew."""
+    from scripts.harness.backstep import solution
+
+    posed = backstep(data)
+    own = torch.tensor(solution(posed.points.numpy()))
+    gap = (own - posed.solution).norm() / posed.solution.norm()
+    print(f"The finite elements differ from backstep's reference by {gap:.1e}.", file=sys.stderr)
+    return posed._replace(solution=own)
+
+
 def heat_ms(data: Path) -> Posed:
     low, high = [0, 0, 0], [1, 1, 5]
     net, inside = SineNet(low, high), _uniform(low, high)
@@ -288,6 +300,7 @@ def poisson_inv(data: Path) -> Posed:
 PROBLEMS = {
     each.__name__: each
     for each in (
-        poisson_c, poisson_cg, wave, cavity, backstep, heat_ms, heat_nd, gray_scott, poisson_inv,
+        poisson_c, poisson_cg, wave, cavity, backstep, backstep_fem, heat_ms, heat_nd, gray_scott,
+        poisson_inv,
     )
 }  # fmt: skip
