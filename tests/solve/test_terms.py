@@ -13,6 +13,7 @@ from scipy.optimize import minimize_scalar
 from torch import nn
 
 from torch_alas import ALASWarning, SineNet, solve
+from torch_alas.pinn.stepper import SolveStepper
 
 ZERO, ENDS = torch.zeros(1, 1).double(), torch.tensor([[0.0], [1.0]]).double()
 
@@ -182,3 +183,21 @@ def test_rare_singular_points_are_left_out():
     )
     assert all(math.isfinite(record.validation_loss) for record in history)
     assert net(ZERO + 1).item() == pytest.approx(0.946083, abs=1e-4)
+
+
+def test_a_tanh_nets_gains_are_measured_again_once_it_has_curved(monkeypatch):
+    ratios, step = [], SolveStepper.step
+
+    def watched(self, state):
+        ratios.append(state.balance.gains[0] / state.balance.gains[1])
+        return step(self, state)
+
+    def equations(x):
+        (first,) = torch.autograd.grad(net(x).sum(), x, create_graph=True)
+        return torch.autograd.grad(first.sum(), x, create_graph=True)[0] + 144 * (12 * x).sin()
+
+    monkeypatch.setattr(SolveStepper, "step", watched)
+    net, ends = mlp(1, 12, 12, 1), torch.tensor([[0.0], [1.0]]).double()
+    walls = lambda: net(ends) - (12 * ends).sin()  # noqa: E731
+    solve(net, equations, lambda n: torch.rand(n, 1), conditions=walls, max_steps=40)
+    assert ratios[15] == ratios[0] and ratios[-1] > 100 * ratios[0]

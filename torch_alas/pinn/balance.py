@@ -4,6 +4,7 @@ While all the terms can reach zero, the weights do not change the solution, only
 found. So each term counts alike. If that stalls, the user's own weights decide the compromise.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -69,6 +70,14 @@ class Balance(NamedTuple):
     def merit(self, losses: Sequence[float]) -> float:
         """Give a total that no term's units or weight can change."""
         return sum(loss / gain for loss, gain in zip(losses, self.gains, strict=True))
+
+    def with_gains(self, gains: Sequence[float], losses: Sequence[float]) -> "Balance":
+        """Take the ratios of new ``gains``, and keep the merit of these ``losses`` as it is."""
+        merit = self.merit(losses)
+        factor = self._replace(gains=tuple(gains)).merit(losses) / merit if merit else math.nan
+        if not 0 < factor < math.inf:
+            return self
+        return self._replace(gains=tuple(factor * gain for gain in gains))
 
     def after(self, losses: Sequence[float]) -> "Balance":
         """Follow the held-out ``losses`` of a step on the whole domain."""

@@ -29,6 +29,9 @@ from torch_alas.run.interface import Progress, Stepper
 from torch_alas.run.weights import Score, Trained, Weights
 
 _MOST_COEFFICIENTS = 15  # A larger tensor of unknowns is a field.
+# The gains are measured again after these steps. A new tanh net is nearly linear, so its second
+# derivatives' gain starts far too low, and a Poisson problem's error would be 6 times as large.
+_REBALANCED = 16, 32, 64
 _CHANGED = 10  # Conditions on random points do not move the same weights' loss by this factor.
 
 
@@ -101,7 +104,7 @@ class SolveStepper(Stepper[SolveState]):
 
     def step(self, state: SolveState) -> tuple[Progress, SolveState]:
         rows = len(state.points.values)
-        record, found, state = self._stepped(state)
+        record, found, state = self._stepped(self._rebalanced(state))
         if len(found.held_out) != len(state.balance.gains):
             state = self._restarted(state)
         else:
@@ -115,11 +118,8 @@ class SolveStepper(Stepper[SolveState]):
                 state = self._with_noise(state, found, state.noise)
             else:
                 state = self._watched(state, found)
-            if (
-                self._request.is_balanced
-                and state.causal
-                and not (state.causal.rate or state.noise)
-            ):
+            is_unweighted = state.causal and not (state.causal.rate or state.noise)
+            if self._request.is_balanced and is_unweighted:
                 state = self._marcher.with_causal_weights(state, partial(self._error, state, found))
         note = f"time={state.points.window.end:.3g}" if state.points.window else ""
         return Progress(record, rows, score=Score(sum(found.held_out)), note=note), state
@@ -164,6 +164,18 @@ class SolveStepper(Stepper[SolveState]):
             for part in (terms[:count], terms[count:])
         )
         return bool(outside) and not (inside - outside).isdisjoint(self._trained.tensors)
+
+    def _rebalanced(self, state: SolveState) -> SolveState:
+        """Measure the gains again, if that is due and the steps are on the balanced loss."""
+        held_out = state.held_out
+        is_marching = state.horizon is not None and not state.horizon.is_trial
+        is_plain = not (is_marching or state.balance.detour or state.noise)
+        if not (held_out.loss_pace.steps in _REBALANCED and is_plain and self._request.is_balanced):
+            return state
+        found = gains(self._problem, _some(held_out.points), FlatParameters(self._groups))
+        if len(found) != len(held_out.last.losses):  # A callback has changed the problem.
+            return state
+        return state._replace(balance=state.balance.with_gains(found, held_out.last.losses))
 
     def _stepped(self, state: SolveState) -> tuple[StepRecord, Measurement, SolveState]:
         """Take one step, and give its record in the user's own loss, and the next step's points."""
@@ -227,11 +239,8 @@ class SolveStepper(Stepper[SolveState]):
             return self._restarted(state)
         if not balance.is_stalled:
             return state
-        if (
-            self._request.is_balanced
-            and not balance.detour
-            and (noise := self._noticed(state, found))
-        ):
+        may_be_noisy = self._request.is_balanced and not balance.detour
+        if may_be_noisy and (noise := self._noticed(state, found)):
             LOG.info("Some conditions are noisy measurements, so the net now gets a decay.")
             return state._replace(noise=noise)
         if balance.detour:
