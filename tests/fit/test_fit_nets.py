@@ -263,11 +263,15 @@ def test_a_wrong_one_among_several_targets_is_refused(spoil, message):
         fit(mlp(5, 3), loss, x, spoil(y, (y[:, 0] > 0).long()))
 
 
-@pytest.mark.parametrize("max_seconds, is_whole", [(1e-9, False), (1e9, True)])
-def test_a_budget_shorter_than_the_backbones_pass_is_not_spent_on_features(max_seconds, is_whole):
+@pytest.mark.parametrize(
+    "seconds, options, is_whole", [(1e-9, {}, False), (1e9, {}, True), (1e-9, {"eps": 1e-6}, True)]
+)
+def test_a_budget_shorter_than_the_backbones_pass_is_not_spent_on_features(
+    seconds, options, is_whole
+):
     backbone = nn.Sequential(nn.Linear(4, 4000), nn.ReLU(), nn.Linear(4000, 4)).requires_grad_(
         False
     )
     x, model = torch.randn(40_000, 4), nn.Sequential(backbone, nn.Linear(4, 1))
-    history = fit(model, MSE, x, x[:, :1], max_seconds=max_seconds, max_steps=1)
+    history = fit(model, MSE, x, x[:, :1], max_seconds=seconds, max_steps=1, **options)
     assert (history[0].batch_size == len(x)) is is_whole

@@ -135,6 +135,7 @@ SAVED = {
     "net": lambda: on_exact_data(mlp(3, 4, 1), validation=0.25),
     "copies": lambda: on_exact_data(mlp(3, 4, 1), 3, Scaled, validation=0.25),
     "pinn": pinn,
+    "ranks": pinn,  # Two ranks saved it, when they still shared the points.
     "averaged": lambda: on_exact_data(mlp(3, 4, 1), weight_decay="auto"),
     "wide": lambda: on_exact_data(mlp(3, 24, 24, 1), validation=0.25),
     "fresh": lambda: on_exact_data(mlp(3, 4, 1), wrap=lambda *data: [Jittered(*data)]),
