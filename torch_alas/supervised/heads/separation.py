@@ -21,7 +21,10 @@ _ROWS_PER_WEIGHT = 20  # With more rows than this, the path makes no difference.
 _FAR = 8  # At logits of this size, a classifier's loss already grows in proportion to them.
 _LINEAR = 2.5  # Doubling them then multiplies it by under this. A square's would grow by 4.
 # The first damping is this times the first loss and the features' total variance, over the rows.
-_FIRST = 0.05
+_FIRST = 0.2
+# With a decay the path does not decide the result, and this share of that damping saves steps.
+# Without one, it would raise CLINC150's held-out loss by 5%.
+_BESIDE_DECAY = 0.25
 # The damping is divided by this at each step. That follows a weak decay's path from above.
 _FADE = 2.5
 _NEGLIGIBLE = 0.1  # A damping under this share of the decay changes nothing.
@@ -57,6 +60,7 @@ def first_damping(problem: HeadProblem, zero: HeadPoint, decay: float, is_softma
     if not (is_softmax or _grows_linearly(problem.loss, zero.logits)):
         return Damping()
     value = _FIRST * zero.loss * design.columns.variance.sum().item() / rows
+    value *= _BESIDE_DECAY if decay else 1
     return Damping(value, max(_UNDAMPED * value, _NEGLIGIBLE * decay))
 
 
