@@ -171,7 +171,7 @@ def fitted(workload: Workload, data: Data, seed: int, from_loader: bool) -> Run:
     rows: Any = (loader,) if from_loader else (data.x, data.y)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # A head's rows may be separable.
-        budget = 2 * workload.seconds  # It is on the wall's clock, so the callback ends the run.
+        budget = workload.seconds  # It starts at the first step, so the callback comes sooner.
         fit(model, workload.loss, *rows, max_seconds=budget, progress=False, callback=is_late)
     with torch.no_grad():
         loss = _mean_loss(model.eval(), workload, *data.test)
