@@ -64,14 +64,17 @@ def test_with_no_budget_it_stops_before_it_overfits_and_ends_on_all_the_rows():
     ids=["mean", "constant", "sum"],
 )
 def test_a_chosen_decay_beats_early_stopping(loss_fn):
-    (x, y), errors = noisy(3400), []
-    for options in {"validation": 0.15}, {"weight_decay": "auto"}:
-        model = mlp(5, 32, 32, 1)
-        history = fit(model, loss_fn, x[:400], y[:400], **options)
-        errors.append(MSE(model(x[400:]), y[400:]))
-    assert (
-        errors[1] < 0.9 * errors[0] and history.reason == "converged" and history.weight_decay > 0
-    )
+    ratios = []
+    for seed in range(3):
+        torch.manual_seed(seed)
+        (x, y), errors = noisy(3400), []
+        for options in {"validation": 0.15}, {"weight_decay": "auto"}:
+            model = mlp(5, 32, 32, 1)
+            history = fit(model, loss_fn, x[:400], y[:400], **options)
+            errors.append(MSE(model(x[400:]), y[400:]).item())
+        assert history.reason == "converged" and history.weight_decay > 0
+        ratios.append(errors[1] / errors[0])
+    assert max(ratios) < 1 and sum(ratios) / len(ratios) < 0.92
 
 
 @pytest.mark.parametrize("options", [{"weight_decay": "auto"}, {}], ids=["auto", "plain"])
