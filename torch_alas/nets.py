@@ -15,7 +15,7 @@ __all__ = ["SineNet"]
 
 _LAST_GAIN = 0.1  # The net starts near zero, so that no wrong solution has to be undone.
 _USUAL = 3.0  # This frequency gives about one period across the box.
-# One unit in so many gets a fast input's frequency. With more, the later layers mix them into many
+# One unit in so many gets a fast input's frequency. With all, the later layers mix them into many
 # others, which must all be cancelled: a heat equation's error is then a hundred times larger.
 _UNITS_PER_FAST = 4
 # Such a unit's frequency is the data's, times the first plus the second times a normal's size.

@@ -15,8 +15,9 @@ from torch_alas.run.weights import Weights
 # The whole domain is tried first, which is the fastest way through an easy problem. That trial must
 # cut its loss to this share every few steps, down to an error that no fading solution has.
 _EASY = 1e-4
+# Heat and wave equations keep this pace, while convection and chaotic ones lose it within 15 steps.
 _EASY_PROGRESS = 0.4
-_EASY_PATIENCE = 4
+_EASY_PATIENCE = 4  # A pendulum that the whole domain solves can take so many steps to that fall.
 _WARM_UP = 3  # These first steps may be slow, while the damping and the sketch adapt.
 _FIRST = 0.05  # The first stretch is this share of the domain.
 _TOLERANCE = 3e-3  # A looser one lets a chaotic solution take a wrong turn.

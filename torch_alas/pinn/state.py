@@ -33,6 +33,11 @@ class SolveState(NamedTuple):
     trial: tuple[Weights, Points, State] | None = None
     noise: Noise | None = None
 
+    @property
+    def is_marching(self) -> bool:
+        """Say whether the steps are on a stretch, after the trial on the whole domain."""
+        return self.horizon is not None and not self.horizon.is_trial
+
     def without_momentum(self) -> "SolveState":
         """Forget the last step, for a model that has been put back to earlier weights."""
         memory = self.optimizer.memory._replace(step=None)

@@ -140,7 +140,7 @@ class SolveStepper(Stepper[SolveState]):
             is_level=state.held_out.is_level,
             is_saturated=bool(layers and layers.is_saturated),
             reached=reached,
-            is_marching=state.horizon is not None and not state.horizon.is_trial,
+            is_marching=state.is_marching,
             has_grown=bool(state.causal and state.causal.follows_growth),
             noisy=[f"conditions[{i}]" for i, n in enumerate(noisy_rows(self._problem, model)) if n],
         )
@@ -168,8 +168,7 @@ class SolveStepper(Stepper[SolveState]):
     def _rebalanced(self, state: SolveState) -> SolveState:
         """Measure the gains again, if that is due and the steps are on the balanced loss."""
         held_out = state.held_out
-        is_marching = state.horizon is not None and not state.horizon.is_trial
-        is_plain = not (is_marching or state.balance.detour or state.noise)
+        is_plain = not (state.is_marching or state.balance.detour or state.noise)
         if not (held_out.loss_pace.steps in _REBALANCED and is_plain and self._request.is_balanced):
             return state
         found = gains(self._problem, _some(held_out.points), FlatParameters(self._groups))
